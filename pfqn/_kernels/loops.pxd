@@ -1,0 +1,17 @@
+# The table through which the kernels call the inner loops in loops.pxi.
+
+cdef enum:
+    BLOCK = 32  # outputs of one `accumulate`
+    LANES = 8   # arrays with one entry for each station are padded to a multiple of this
+    RUN = 64    # the most that one `scan` takes
+
+ctypedef Py_ssize_t index
+
+cdef struct Loops:
+    void (*accumulate)(double*, const double*, index, const double*, index) noexcept nogil
+    double (*reversed_dot)(const double*, const double*, index) noexcept nogil
+    double (*scan)(double*, const double*, index, const double*, double) noexcept nogil
+    void (*add_scaled)(double*, const double*, index, double, index) noexcept nogil
+    double (*mva_step)(double*, const double*, index, double) noexcept nogil
+    void (*buzen_step)(double*, const double*, const double*, index) noexcept nogil
+    void (*horner_step)(double*, const double*, index, double) noexcept nogil

@@ -1,0 +1,132 @@
+# The inner loops. Each instruction set compiles its own copy; see runtime.pyx.
+# Sums are spread over lanes by hand, since the compiler may not reorder additions.
+
+from cpython.pycapsule cimport PyCapsule_New
+
+from pfqn._kernels.loops cimport BLOCK, LANES, Loops, index
+
+
+cdef void accumulate(
+    double* out, const double* taps, index count, const double* source, index stride
+) noexcept nogil:
+    """out[m] += sum of taps[k] * source[m + k * stride], for one block of m."""
+    cdef double[BLOCK] total
+    cdef double tap
+    cdef index k, m
+    for m in range(BLOCK):
+        total[m] = out[m]
+    for k in range(count):
+        tap = taps[k]
+        for m in range(BLOCK):
+            total[m] += tap * source[m]
+        source += stride
+    for m in range(BLOCK):
+        out[m] = total[m]
+
+
+cdef double reversed_dot(const double* left, const double* right, index count) noexcept nogil:
+    """The sum of left[k] * right[-k]."""
+    cdef double a = 0, b = 0, c = 0, d = 0
+    cdef index k = 0
+    while k + 4 <= count:
+        a += left[k] * right[-k]
+        b += left[k + 1] * right[-k - 1]
+        c += left[k + 2] * right[-k - 2]
+        d += left[k + 3] * right[-k - 3]
+        k += 4
+    while k < count:
+        a += left[k] * right[-k]
+        k += 1
+    return (a + b) + (c + d)
+
+
+cdef double scan(
+    double* out, const double* source, index count, const double* powers, double carry
+) noexcept nogil:
+    """out[k] = r * out[k - 1] + source[k] from out[-1] = carry, with powers[k] = r ** k.
+
+    Returns what the last entry would be with no carry. Four steps are taken at a time, which
+    shortens the chain of dependent operations fourfold.
+    """
+    cdef double r = powers[1], y = 0, a, b, c, d
+    cdef index k = 0
+    while k + 4 <= count:
+        a = source[k]
+        b = source[k + 1] + r * a
+        c = source[k + 2] + r * b
+        d = source[k + 3] + r * c
+        out[k] = a + r * y
+        out[k + 1] = b + powers[2] * y
+        out[k + 2] = c + powers[3] * y
+        y = d + powers[4] * y
+        out[k + 3] = y
+        k += 4
+    while k < count:
+        y = source[k] + r * y
+        out[k] = y
+        k += 1
+    for k in range(count):
+        out[k] += powers[k + 1] * carry
+    return y
+
+
+cdef void add_scaled(
+    double* out, const double* source, index count, double factor, index step
+) noexcept nogil:
+    """out[k * step] += factor * source[k], where step is 1 or -1."""
+    cdef index k
+    if step > 0:
+        for k in range(count):
+            out[k] += factor * source[k]
+    else:
+        for k in range(count):
+            out[-k] += factor * source[k]
+
+
+cdef double mva_step(
+    double* residence, const double* demands, index count, double throughput
+) noexcept nogil:
+    """Add a job: R = D (1 + X R). Returns the new sum of D R, which the next X needs."""
+    cdef double[LANES] total
+    cdef double[LANES] value
+    cdef double[LANES] demand
+    cdef index lane
+    for lane in range(LANES):
+        total[lane] = 0
+    while count > 0:
+        for lane in range(LANES):
+            demand[lane] = demands[lane]
+            value[lane] = demand[lane] * (1 + throughput * residence[lane])
+        for lane in range(LANES):
+            residence[lane] = value[lane]
+            total[lane] += demand[lane] * value[lane]
+        residence += LANES
+        demands += LANES
+        count -= LANES
+    return (
+        ((total[0] + total[4]) + (total[1] + total[5]))
+        + ((total[2] + total[6]) + (total[3] + total[7]))
+    )
+
+
+cdef void buzen_step(
+    double* out, const double* previous, const double* loads, index count
+) noexcept nogil:
+    """The next antidiagonal of Buzen's table, with each factor scaled to sum to 1."""
+    cdef index i
+    for i in range(count):
+        out[i] = (1 - loads[i]) * previous[i - 1] + loads[i] * previous[i]
+
+
+cdef void horner_step(
+    double* totals, const double* loads, index count, double coefficient
+) noexcept nogil:
+    cdef index i
+    for i in range(count):
+        totals[i] = loads[i] * (totals[i] + coefficient)
+
+
+cdef Loops loops = Loops(
+    accumulate, reversed_dot, scan, add_scaled, mva_step, buzen_step, horner_step
+)
+table = PyCapsule_New(&loops, "pfqn.loops", NULL)

@@ -1,0 +1,12 @@
+from pfqn._kernels.loops cimport Loops
+
+cdef extern from "processor.h" nogil:
+    unsigned flush_subnormals "pfqn_flush_subnormals"()
+    void restore_mode "pfqn_restore_mode"(unsigned)
+
+cdef const Loops* selected() noexcept nogil
+
+cdef class Watch:
+    cdef double work
+    cdef public bint cancelled
+    cdef int tick(self, double work) except -1 nogil

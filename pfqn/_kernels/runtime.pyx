@@ -1,0 +1,60 @@
+"""What every kernel needs at run time: the loops for this processor, and a way to be stopped."""
+
+from importlib import import_module
+
+from cpython.exc cimport PyErr_CheckSignals
+from cpython.pycapsule cimport PyCapsule_GetPointer
+
+from pfqn._kernels.loops cimport Loops
+
+cdef extern from "processor.h":
+    bint pfqn_has_avx2()
+    bint pfqn_has_avx512()
+
+cdef const Loops* loops = NULL
+cdef str current = ""
+
+# About ten milliseconds of work, in units of roughly one processor cycle.
+cdef double POLL_EVERY = 3e7
+
+
+def instruction_sets():
+    """The instruction sets that this processor can run, the best one last."""
+    return ["baseline"] + ["avx2"] * pfqn_has_avx2() + ["avx512"] * pfqn_has_avx512()
+
+
+def instruction_set():
+    return current
+
+
+def select(str name):
+    global loops, current
+    if name not in instruction_sets():
+        raise ValueError(f"This processor cannot run {name}.")
+    table = import_module(f"pfqn._kernels.loops_{name}").table
+    loops = <const Loops*>PyCapsule_GetPointer(table, "pfqn.loops")
+    current = name
+
+
+cdef const Loops* selected() noexcept nogil:
+    return loops
+
+
+cdef class Watch:
+    """Lets Ctrl-C, or another thread that sets `cancelled`, end a kernel that runs without the GIL.
+
+    Each thread has its own. Only the main thread sees signals.
+    """
+
+    cdef int tick(self, double work) except -1 nogil:
+        self.work += work
+        if self.work >= POLL_EVERY:
+            self.work = 0
+            with gil:
+                PyErr_CheckSignals()
+                if self.cancelled:
+                    raise KeyboardInterrupt
+        return 0
+
+
+select(instruction_sets().pop())

@@ -1,0 +1,67 @@
+"""Holding a network against every form in the catalog."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from pfqn.catalog.conditions import SINGLE_CLASS
+from pfqn.catalog.form import Check, Subject
+from pfqn.catalog.forms import FORMS
+from pfqn.errors import NotApplicableError, printable
+from pfqn.model.evaluation import UnboundParameterError
+from pfqn.model.network import Network, require_network
+from pfqn.model.single_class import SingleClass
+from pfqn.model.topology import Topology, recognize
+
+
+@dataclass(frozen=True)
+class Classification:
+    """`forms` names those that apply. `checks` has each form's conditions, met or not."""
+
+    forms: list[str]
+    checks: dict[str, list[Check]]
+    topology: Topology | None
+
+    def unmet(self, form: str) -> list[Check]:
+        return [check for check in self.checks[form] if not check.met]
+
+    @property
+    def misses(self) -> list[str]:
+        """The forms that do not apply, the one with the fewest failed conditions first."""
+        failing = [name for name in self.checks if name not in self.forms]
+        return sorted(failing, key=lambda name: len(self.unmet(name)))
+
+    def reasons(self) -> str:
+        """Why each form fails, on one line for each reason that several of them share."""
+        by_reason: dict[str, list[str]] = {}
+        for name in self.misses:
+            failed = (f"needs {check.condition} ({check.reason})" for check in self.unmet(name))
+            by_reason.setdefault("; ".join(failed), []).append(name)
+        lines = (f"  {', '.join(names)}: {reason}" for reason, names in by_reason.items())
+        return "\n".join(map(printable, lines))
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "forms": list(self.forms),
+            "topology": self.topology.shapes if self.topology else None,
+            "checks": {name: [c._asdict() for c in checks] for name, checks in self.checks.items()},
+        }
+
+
+def classify(network: Network) -> Classification:
+    """Which product forms the network has, and why it lacks the others."""
+    require_network(network)
+    try:
+        return examine(Subject(SingleClass(network)))
+    except NotApplicableError as error:
+        obstacle = Check(SINGLE_CLASS, False, str(error))
+    except UnboundParameterError as error:
+        obstacle = Check("known counts", False, f"the parameter {error.name} has no value")
+    return Classification([], {name: [obstacle] for name in sorted(f.name for f in FORMS)}, None)
+
+
+def examine(subject: Subject) -> Classification:
+    checks = {form.name: list(form.checks(subject)) for form in sorted(FORMS)}
+    forms = [name for name, own in checks.items() if all(check.met for check in own)]
+    return Classification(forms, checks, recognize(subject))

@@ -1,0 +1,1 @@
+"""Model files: TOML, YAML and JSON, which all hold the structure of `Network.to_dict`."""

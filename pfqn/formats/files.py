@@ -1,0 +1,108 @@
+"""Loading and saving models."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Mapping
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from pfqn.errors import Fault, ModelError, quote, suggestion
+from pfqn.formats.text import MAX_BYTES, decode, normalized, read_text, too_large, write_text
+from pfqn.model.network import Network, require_network
+from pfqn.model.overrides import overridden
+
+# Each is imported when it is first used.
+_MODULES = {
+    "toml": "toml_format",
+    "yaml": "yaml_format",
+    "yml": "yaml_format",
+    "json": "json_format",
+}
+
+
+def load(
+    path: str | os.PathLike[str],
+    format: str | None = None,
+    *,
+    values: Mapping[str, Any] | None = None,
+    encoding: str | None = None,
+) -> Network:
+    """Read a model file. Its suffix gives the format, or else its content does.
+
+    `values` sets parameters or keys, as `Network.with_values` does, before the model is checked.
+    """
+    file = _path(path)
+    text = read_text(file, str(path), encoding)
+    return loads(text, format or format_of(file), values=values, source=str(path))
+
+
+def loads(
+    text: str | bytes,
+    format: str | None = None,
+    *,
+    values: Mapping[str, Any] | None = None,
+    source: str | None = None,
+) -> Network:
+    """Read a model from text. `source` names it in messages."""
+    if len(text) > MAX_BYTES:
+        raise too_large(source)
+    text = normalized(decode(text, source) if isinstance(text, bytes) else text)
+    try:
+        data = _module(format or _detect(text)).parse(text)
+    except ModelError as error:
+        raise ModelError(error.faults, source) from None
+    return Network.from_dict(overridden(data, values or {}, source), source)
+
+
+def dumps(network: Network, format: str = "toml") -> str:
+    require_network(network)
+    text: str = _module(format).render(network.to_dict())
+    return text
+
+
+def save(network: Network, path: str | os.PathLike[str], format: str | None = None) -> None:
+    """Write a model file in the format that its suffix names, replacing any old one atomically."""
+    file = _path(path)
+    format = format or format_of(file)
+    if format is None:
+        fault = Fault("", "the suffix names no format.", "End it in .toml, .yaml or .json.")
+        raise ModelError(fault, str(path))
+    text = dumps(network, format)
+    if len(text.encode()) > MAX_BYTES:  # it could not be opened again
+        raise too_large(str(path))
+    write_text(file, text)
+
+
+def format_of(path: Path) -> str | None:
+    suffix = path.suffix.lower().lstrip(".")
+    return suffix if suffix in _MODULES else None
+
+
+def _path(path: object) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(Fault("path", f"{quote(path)} is not a path.", "Give a file name."))
+    return Path(path)
+
+
+def _module(format: str) -> ModuleType:
+    name = _MODULES.get(str(format).lower())
+    if name is None:
+        cause = f"there is no format {quote(format)}."
+        raise ModelError(Fault("format", cause, suggestion(format, _MODULES)))
+    return import_module(f"pfqn.formats.{name}")
+
+
+def _detect(text: str) -> str:
+    """By the first line that is not blank or a comment."""
+    start = re.search(r"^[^\S\n]*+([^\s#].{0,200})", text, re.MULTILINE)
+    line = start[1] if start else ""
+    if line.startswith("<"):
+        cause = "this is XML, which pfqn does not read."
+        raise ModelError(Fault("", cause, "Write the model in TOML, YAML or JSON."))
+    if line.startswith("{"):
+        return "json" if start and re.match(r'\{\s*["}]', text[start.start(1) :]) else "yaml"
+    return "toml" if re.match(r"\[|[^:]*=", line) else "yaml"

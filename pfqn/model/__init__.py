@@ -1,0 +1,1 @@
+"""Immutable, validated descriptions of networks, and what can be read off their structure."""

@@ -1,0 +1,119 @@
+"""The numbers that a solve runs on: machine floats, or mpmath at a chosen precision.
+
+Both kinds live in numpy arrays, so one piece of array code serves both.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pfqn.model.budget import whole_argument
+from pfqn.model.evaluation import DIGITS, as_written
+
+Array = NDArray[Any]
+Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
+Number = int | float | Fraction
+
+GUARD_DIGITS = 25
+MAX_DIGITS = 1000
+
+
+class Arithmetic:
+    """Long doubles. A weight is a millionth power of a demand, so demands need the spare bits.
+
+    With `literal`, a float stands for its decimal spelling. That is slower, and only shows in
+    the result where a station can hold very many jobs.
+    """
+
+    digits: int | None = None
+    dtype: Any = np.longdouble
+    working_digits = DIGITS
+    bytes_per_number = 16
+
+    def __init__(self, literal: bool = False) -> None:
+        self.literal = literal
+
+    def precision(self) -> AbstractContextManager[Any]:
+        """The context in which this arithmetic's numbers must be used."""
+        return nullcontext()
+
+    def number(self, value: Number) -> Any:
+        if isinstance(value, Fraction):
+            top, bottom = value.numerator, value.denominator
+            shift = top.bit_length() - bottom.bit_length() - 100
+            mantissa = (top << -shift) // bottom if shift < 0 else top // (bottom << shift)
+            leading = float(mantissa)
+            return np.ldexp(np.longdouble(leading) + float(mantissa - int(leading)), shift)
+        return np.longdouble(repr(value) if self.literal else value)
+
+    def array(self, values: Sequence[Number]) -> Array:
+        if not self.literal and Fraction not in set(map(type, values)):
+            return np.array(values, dtype=np.float64).astype(self.dtype)
+        numbers = {value: self.number(value) for value in set(values)}
+        return np.array([numbers[value] for value in values], dtype=self.dtype)
+
+    def full(self, size: int, value: Number) -> Array:
+        return np.full(size, self.number(value), dtype=self.dtype)
+
+    def sums(self, index: Integers, values: Array, size: int) -> Array:
+        """The total of the values that share each index."""
+        totals = self.full(size, 0)
+        np.add.at(totals, index, values)
+        return totals
+
+    def log(self, values: Any) -> Any:
+        return np.log(values)
+
+    def exp(self, values: Any) -> Any:
+        return np.exp(values)
+
+    def published(self, values: Array) -> Array:
+        """The values as a result holds them."""
+        with np.errstate(over="ignore", under="ignore"):
+            return values.astype(np.float64)
+
+
+class Multiprecision(Arithmetic):
+    """mpmath numbers, worked with enough guard digits for `digits` of them to be right."""
+
+    dtype = object
+
+    def __init__(self, digits: int) -> None:
+        import mpmath
+
+        super().__init__(literal=True)
+        self.mpmath = mpmath
+        self.digits = digits
+        self.working_digits = max(DIGITS, digits + GUARD_DIGITS)
+        self.bytes_per_number = 250 + math.ceil(digits / 2)
+
+    def precision(self) -> AbstractContextManager[Any]:
+        context: AbstractContextManager[Any] = self.mpmath.workdps(self.working_digits)
+        return context
+
+    def number(self, value: Number) -> Any:
+        exact = value if isinstance(value, Fraction) else as_written(value)
+        return self.mpmath.mpf(exact.numerator) / exact.denominator
+
+    def log(self, values: Any) -> Any:
+        return np.frompyfunc(self.mpmath.log, 1, 1)(values)
+
+    def exp(self, values: Any) -> Any:
+        return np.frompyfunc(self.mpmath.exp, 1, 1)(values)
+
+    def published(self, values: Array) -> Array:
+        return np.array([self.mpmath.mpf(value) for value in values], dtype=object)
+
+
+def arithmetic_for(digits: int | None) -> Arithmetic:
+    if digits is None:
+        return Arithmetic()
+    return Multiprecision(whole_argument("digits", digits, 1, MAX_DIGITS))

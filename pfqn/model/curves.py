@@ -1,0 +1,117 @@
+"""Rate factors and acceptance probabilities as tables over the job count."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pfqn.model.arithmetic import Arithmetic, Array
+from pfqn.model.budget import Budget
+from pfqn.model.evaluation import Scope, UnboundParameterError
+from pfqn.model.expression import ONE, Expression, ExpressionError, Node, Value, uses_state
+from pfqn.model.tabulation import exact_entry, tabulate
+
+# A function of the job count, as a file gives it: a list whose last entry goes on for ever.
+Curve = tuple[Value, ...]
+
+_FIRST_CHUNK = 1024
+_COPIES = 8
+
+
+class Table(NamedTuple):
+    """`values[k]` belongs to the count `origin + k`; the ends go on in both directions."""
+
+    values: Array
+    origin: int = 0
+
+    @property
+    def end(self) -> int:
+        return self.origin + len(self.values) - 1
+
+    def at(self, counts: Array | int) -> Array:
+        found: Array = self.values[np.clip(counts - self.origin, 0, len(self.values) - 1)]
+        return found
+
+
+class Tabulator:
+    """Turns curves into tables, and checks each entry that a station can reach."""
+
+    def __init__(self, scope: Scope, arithmetic: Arithmetic, budget: Budget) -> None:
+        self.scope = scope
+        self.arithmetic = arithmetic
+        self.budget = budget
+        self._tables: dict[tuple[Curve, int, int, bool], Table] = {}
+
+    def rate_factors(self, curve: Curve, most: int) -> Table:
+        """f(1), ..., f(most)."""
+        return self._table(curve, 1, most, complement=False)
+
+    def acceptance(self, curve: Curve, most: int) -> Table:
+        """b(0), ..., b(most), or up to the first zero, since no job gets past that."""
+        return self._table(curve, 0, most, complement=False)
+
+    def refusal(self, curve: Curve, most: int) -> Table:
+        """1 - b(n), with full relative accuracy where b(n) is nearly 1."""
+        return self._table(curve, 0, self.acceptance(curve, most).end, complement=True)
+
+    def _table(self, curve: Curve, first: int, last: int, complement: bool) -> Table:
+        if not uses_state(curve[-1]):
+            last = min(last, first + len(curve) - 1)
+        key = (curve, first, max(first, last), complement)
+        if key not in self._tables:
+            self._tables[key] = self._build(*key)
+        return self._tables[key]
+
+    def _build(self, curve: Curve, first: int, last: int, complement: bool) -> Table:
+        for value in curve:
+            names = value.names if isinstance(value, Expression) else frozenset()
+            if missing := names - self.scope.values.keys():
+                raise UnboundParameterError(min(missing))
+        chunks = []
+        start = first
+        while start <= last:
+            entry = curve[min(start - first, len(curve) - 1)]
+            stop = start + 1
+            if start - first >= len(curve) - 1:
+                stop = min(last + 1, start + max(_FIRST_CHUNK, start))
+            if start > 1000 * _FIRST_CHUNK:
+                size = _COPIES * self.arithmetic.bytes_per_number * last
+                self.budget.require(size, f"A table of {entry} for {last:,} job counts")
+            tree = self._tree(entry, complement)
+            values = tabulate(tree, np.arange(start, stop), self.scope, self.arithmetic)
+            if not complement:
+                values = self._reachable(values, tree, start, is_acceptance=first == 0)
+            chunks.append(values)
+            if not complement and values[-1] == 0:
+                break
+            start = stop
+        values = np.concatenate(chunks)
+        changes = np.flatnonzero(values != values[-1])
+        return Table(values[: changes[-1] + 2 if len(changes) else 1], first)
+
+    def _tree(self, entry: Value, complement: bool) -> Node:
+        tree = entry.tree if isinstance(entry, Expression) else None
+        tree = tree or Node("number", value=self.scope.value(entry))
+        return Node("add", (ONE, Node("neg", (tree,)))) if complement else tree
+
+    def _reachable(self, values: Array, tree: Node, start: int, is_acceptance: bool) -> Array:
+        """The values up to a first acceptance of zero. Raises if one of them is out of range."""
+        fine = (values > 0) & (values <= 1 if is_acceptance else values < np.inf)
+        if fine.all():
+            return values
+        position = int(np.argmin(fine))
+        count = start + position
+        if is_acceptance and values[position] == 0 and count > 0:
+            return values[: position + 1]
+        try:
+            value = exact_entry(tree, count, self.scope)
+        except ExpressionError as error:
+            raise ExpressionError(f"at n = {count}, {error.cause}", error.fix) from None
+        if not is_acceptance:
+            fix = "A rate factor must be positive."
+        elif value == 0:
+            fix = "The list starts at n = 0, and an empty station must accept some jobs."
+        else:
+            fix = "An acceptance is a probability: keep it between 0 and 1."
+        raise ExpressionError(f"at n = {count} the value is {float(values[position]):g}.", fix)

@@ -1,0 +1,91 @@
+"""Deadlocks that the structure of a network proves, without listing its states.
+
+A station is stuck on one full destination if it keeps that destination, or has no other. If such
+stations form a cycle that the jobs can fill, some order of events fills it (Akyildiz and Kundu).
+Stations that draw again are stuck only when all destinations are, so by themselves they need
+every place taken. What lies between, `may_deadlock`, takes a search of the states.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pfqn.errors import DeadlockError, Fault, listing
+from pfqn.model.arithmetic import Flags
+from pfqn.model.graph import lightest_cycle
+from pfqn.model.mechanisms import KEEPS_DESTINATION, REDRAWS, Blocking
+from pfqn.model.single_class import UNLIMITED, SingleClass
+from pfqn.model.topology import is_cycle
+
+
+class Deadlock(NamedTuple):
+    """Stations that can all come to wait for each other, and the jobs that this takes."""
+
+    stations: list[int]
+    jobs: int
+
+    def describe(self, layout: SingleClass) -> str:
+        names = listing([layout.names[i] for i in self.stations], 8)
+        return f"{self.jobs} jobs can block each other for ever at {names}"
+
+    def error(self, layout: SingleClass) -> DeadlockError:
+        fix = "Add capacity at one of these stations"
+        if layout.is_closed and self.jobs > 1:
+            fix += f", or lower the population to {self.jobs - 1} or less"
+        if layout.uses(Blocking.BAS)[self.stations].all() and layout.network.deadlock != "swap":
+            fix += ', or set `deadlock = "swap"` to let blocked jobs move together'
+        key = "population" if layout.is_closed else "stations"
+        cause = f"the network can deadlock: {self.describe(layout)}."
+        return DeadlockError(Fault(key, cause, f"{fix}."), layout.network.source)
+
+
+def certain_deadlock(layout: SingleClass) -> Deadlock | None:
+    if not layout.refusable.any() or layout.regions or layout.adaptive.any():
+        return None
+    swaps = _swaps(layout)
+    if is_cycle(layout):
+        # Behind a full station, one with no job on its blocked server refuses one job sooner.
+        unoccupied = min(int(layout.server_not_occupied.sum()), layout.size - 1)
+        jobs = int(layout.room.sum()) - unoccupied
+        stuck = layout.jobs >= jobs and not swaps.all()
+        return Deadlock(list(range(layout.size)), jobs) if stuck else None
+    # These can keep a cycle from ever filling up.
+    guards = layout.uses(Blocking.BBS_O) & layout.refusable & (layout.destinations > 1)
+    if not (guards.any() or layout.server_not_occupied.any()):
+        others = np.bincount(
+            layout.senders[layout.senders != layout.targets], minlength=layout.size
+        )
+        waits = ~layout.uses(Blocking.LOSS, Blocking.RECIRCULATE)
+        insists = layout.uses(*KEEPS_DESTINATION) | (waits & (others == 1))
+        if found := _filled_cycle(layout, insists & ~swaps):
+            return found
+    if layout.is_closed and layout.jobs == layout.room.sum() and not swaps.any():
+        return Deadlock(list(range(layout.size)), layout.jobs)
+    return None
+
+
+def may_deadlock(layout: SingleClass) -> bool:
+    """False if the structure proves the network safe."""
+    if layout.regions or layout.server_not_occupied.any():
+        return True
+    if not layout.adaptive.any():
+        if (_swaps(layout) | ~layout.refusable).all():
+            return False
+        if (layout.uses(*REDRAWS) | ~layout.refusable).all():
+            return layout.is_closed and layout.jobs == layout.room.sum()
+    return _filled_cycle(layout, ~layout.uses(Blocking.LOSS)) is not None
+
+
+def _swaps(layout: SingleClass) -> Flags:
+    return layout.uses(Blocking.BAS) & (layout.network.deadlock == "swap")
+
+
+def _filled_cycle(layout: SingleClass, members: Flags) -> Deadlock | None:
+    eligible = np.append(members & (layout.room < min(layout.jobs, UNLIMITED)), False)
+    arcs = layout.moves & eligible[layout.senders] & eligible[layout.targets]
+    if not arcs.any():
+        return None
+    cycle = lightest_cycle(layout.successors(arcs), layout.room.tolist(), layout.jobs)
+    return None if cycle is None else Deadlock(cycle, int(layout.room[cycle].sum()))

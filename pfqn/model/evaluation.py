@@ -1,0 +1,230 @@
+"""Exact evaluation of expressions.
+
+Numbers are fractions. An irrational result is rounded to `digits` places and carried on as a
+fraction. A parameter may also be a sympy symbol, which makes the result a sympy expression.
+"""
+
+from __future__ import annotations
+
+import decimal
+import math
+import operator
+from collections.abc import Callable, Mapping
+from decimal import Decimal
+from fractions import Fraction
+from functools import reduce
+from typing import Any
+
+from pfqn.model.expression import MAX_EXPONENT, Expression, ExpressionError, Node, Value
+
+DIGITS = 40
+_MAX_BITS = 14_000
+_MAX_FACTORIAL = 1450
+
+COMPARE: dict[str, Callable[[Any, Any], Any]] = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
+
+# Gives the value of a state variable: a leaf `n`, `n[CLASS]` or `jobs[STATION]`.
+StateReader = Callable[[Node], Any]
+
+
+class UnboundParameterError(ExpressionError):
+    """An expression uses a parameter that has no value."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"the parameter {name} has no value.",
+            f"Give it one under `parameters`, or with `--set {name}=VALUE`.",
+        )
+        self.name = name
+
+
+def as_written(number: int | float) -> Fraction:
+    """The fraction that a number's shortest decimal spelling denotes: 0.1 is 1/10."""
+    return Fraction(number) if isinstance(number, int) else Fraction(Decimal(repr(number)))
+
+
+class Scope:
+    """Values of the parameters, and a precision: all that a constant needs to be evaluated."""
+
+    def __init__(self, values: Mapping[str, Any], digits: int = DIGITS) -> None:
+        self.values = dict(values)
+        self.digits = digits
+
+    def value(self, value: Value, state: StateReader | None = None) -> Any:
+        if isinstance(value, Expression):
+            return self.evaluate(value.tree, state)
+        return as_written(value)
+
+    def evaluate(self, tree: Node, state: StateReader | None = None) -> Any:
+        try:
+            return self._walk(tree, state)
+        except ZeroDivisionError:
+            raise ExpressionError(
+                "the expression divides by zero.", "Guard the division with `a if c else b`."
+            ) from None
+        except (decimal.Overflow, decimal.Underflow):
+            raise _runaway() from None
+        except decimal.InvalidOperation:
+            raise _undefined() from None
+
+    def _walk(self, node: Node, state: StateReader | None) -> Any:
+        op = node.op
+        if op == "number":
+            return node.value
+        if op == "name":
+            if node.value not in self.values:
+                raise UnboundParameterError(node.value)
+            return self.values[node.value]
+        if op in ("n", "jobs"):
+            if state is None:
+                raise ExpressionError("this value cannot depend on the state.")
+            return Fraction(state(node))
+        if op == "if":
+            return self._walk(node.args[1 if self._walk(node.args[0], state) else 2], state)
+        args = (self._walk(arg, state) for arg in node.args)
+        if op in ("and", "or"):
+            return Fraction(all(args) if op == "and" else any(args))
+        if op in ("add", "mul"):
+            combine = operator.add if op == "add" else operator.mul
+            return reduce(lambda a, b: self._bounded(combine(a, b)), args)
+        values = list(args)
+        if all(isinstance(value, Fraction) for value in values):
+            return self._bounded(self._apply(op, values))
+        return _symbolic(op, values)
+
+    def _apply(self, op: str, args: list[Fraction]) -> Fraction:
+        first = args[0]
+        if op in COMPARE:
+            return Fraction(COMPARE[op](*args))
+        match op:
+            case "neg":
+                return -first
+            case "inv":
+                return 1 / first
+            case "//":
+                return Fraction(first // args[1])
+            case "%":
+                return first % args[1]
+            case "min":
+                return min(args)
+            case "max":
+                return max(args)
+            case "pow":
+                return self._power(*args)
+            case "sqrt":
+                return self._root(first)
+            case "factorial" | "binomial":
+                return Fraction(_count(op, args))
+            case "exp":
+                return Fraction(self._context().exp(self._decimal(first)))
+        if first <= 0:
+            raise _undefined()
+        return Fraction(self._context().ln(self._decimal(first)))
+
+    def _power(self, base: Fraction, exponent: Fraction) -> Fraction:
+        whole = exponent.denominator == 1
+        if whole and (abs(base) == 1 or base == 0 or _bits(base) * abs(exponent) <= _MAX_BITS):
+            return base**exponent.numerator
+        if base == 0 and exponent < 0:
+            raise ZeroDivisionError
+        return Fraction(self._context().power(self._decimal(base), self._decimal(exponent)))
+
+    def _root(self, number: Fraction) -> Fraction:
+        if number < 0:
+            raise _undefined()
+        root = Fraction(math.isqrt(number.numerator), math.isqrt(number.denominator))
+        if root * root == number:
+            return root
+        return Fraction(self._context().sqrt(self._decimal(number)))
+
+    def _bounded(self, number: Any) -> Any:
+        """Round a fraction that has grown long, and refuse one that has grown out of range."""
+        if isinstance(number, Fraction) and _bits(number) > _MAX_BITS + 8 * self.digits:
+            return Fraction(self._decimal(number))
+        return number
+
+    def _context(self) -> decimal.Context:
+        traps = [decimal.Overflow, decimal.Underflow, decimal.InvalidOperation]
+        return decimal.Context(self.digits, Emin=-MAX_EXPONENT, Emax=MAX_EXPONENT, traps=traps)
+
+    def _decimal(self, number: Fraction) -> Decimal:
+        return self._context().divide(Decimal(number.numerator), Decimal(number.denominator))
+
+
+def bind(
+    parameters: Mapping[str, Value], digits: int = DIGITS, given: Mapping[str, Any] | None = None
+) -> Scope:
+    """Evaluate parameters, leaving out those that depend on one with no value."""
+    scope = Scope(given or {}, digits)
+    for name in dependency_order(parameters):
+        if name not in scope.values:
+            try:
+                scope.values[name] = scope.value(parameters[name])
+            except UnboundParameterError:
+                continue
+    return scope
+
+
+def dependency_order(parameters: Mapping[str, Value]) -> list[str]:
+    """The parameters, each after those that it uses. Raises `graphlib.CycleError`."""
+    from graphlib import TopologicalSorter
+
+    needs = {
+        name: value.names if isinstance(value, Expression) else ()
+        for name, value in parameters.items()
+    }
+    return [name for name in TopologicalSorter(needs).static_order() if name in parameters]
+
+
+def _bits(number: Fraction) -> int:
+    return max(number.numerator.bit_length(), number.denominator.bit_length())
+
+
+def _count(op: str, args: list[Fraction]) -> int:
+    if any(arg.denominator != 1 for arg in args) or args[0] < 0:
+        raise ExpressionError(f"{op} needs whole numbers that are not negative.")
+    total = args[0].numerator
+    if op == "factorial":
+        if total > _MAX_FACTORIAL:
+            raise _runaway()
+        return math.factorial(total)
+    chosen = min(args[1].numerator, total - args[1].numerator)
+    if chosen > 0 and chosen * (total // chosen).bit_length() > _MAX_BITS:
+        raise _runaway()
+    return math.comb(total, chosen) if chosen >= 0 else 0
+
+
+def _symbolic(op: str, args: list[Any]) -> Any:
+    import sympy
+
+    functions = {
+        "neg": operator.neg,
+        "inv": lambda value: 1 / value,
+        "pow": operator.pow,
+        "min": sympy.Min,
+        "max": sympy.Max,
+        **{name: getattr(sympy, name) for name in ("factorial", "binomial", "exp", "log", "sqrt")},
+    }
+    if op not in functions:
+        raise ExpressionError(f"`{op}` needs numbers, not symbols.", "Give the parameters values.")
+    return functions[op](*args)
+
+
+def _runaway() -> ExpressionError:
+    return ExpressionError(
+        f"the expression runs out of range (beyond 1e±{MAX_EXPONENT}).",
+        "Use a smaller power or factorial.",
+    )
+
+
+def _undefined() -> ExpressionError:
+    return ExpressionError(
+        "the expression has no real value.", "Check the arguments of log, sqrt and **."
+    )

@@ -1,0 +1,93 @@
+"""Service-time distributions, and what the solvers need to know of each."""
+
+from __future__ import annotations
+
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+from pfqn.model.evaluation import Scope
+from pfqn.model.expression import Value
+from pfqn.model.stationary import eliminate
+
+# Each named distribution, with the sets of keys that can describe it.
+DISTRIBUTIONS = {
+    "exponential": [("mean",), ("rate",)],
+    "erlang": [("mean", "phases")],
+    "hyperexponential": [("mean", "scv"), ("probabilities", "rates"), ("probabilities", "means")],
+    "deterministic": [("mean",)],
+    "uniform": [("low", "high")],
+    "gamma": [("mean", "scv"), ("mean", "shape")],
+    "lognormal": [("mean", "scv")],
+    "weibull": [("mean", "shape")],
+}
+# The kinds that a `service` table shows by its keys alone.
+UNNAMED = {"map": ("D0", "D1"), "phase-type": ("alpha", "T"), "fitted": ("mean", "scv")}
+
+
+class Service(NamedTuple):
+    """A kind of distribution and its settings. The kind `plain` is a bare `rate` or `mean`."""
+
+    kind: str
+    settings: tuple[tuple[str, Any], ...]
+
+    @property
+    def rate(self) -> Value | None:
+        """The rate, if it was given as such."""
+        key, value = self.settings[0]
+        return value if key == "rate" else None
+
+    def to_keys(self) -> dict[str, Any]:
+        """The keys that stand for this service in a station's table."""
+        if self.kind == "plain":
+            return dict(self.settings)
+        named = {"distribution": self.kind} if self.kind in DISTRIBUTIONS else {}
+        return {"service": named | dict(self.settings)}
+
+    def is_exponential(self, scope: Scope) -> bool:
+        if self.kind in ("plain", "exponential"):
+            return True
+        given = dict(self.settings)
+        for key in ("D0", "T", "probabilities"):
+            if key in given:
+                return len(given[key]) == 1
+        shape = given.get("scv", given.get("phases", given.get("shape")))
+        return self.kind != "lognormal" and shape is not None and scope.value(shape) == 1
+
+    def is_renewal(self) -> bool:
+        """Whether successive service times are sure to be independent."""
+        return self.kind != "map"
+
+    def mean(self, scope: Scope) -> Any:
+        given = {key: _evaluated(value, scope) for key, value in self.settings}
+        if "mean" in given:
+            return given["mean"]
+        if "rate" in given:
+            return 1 / given["rate"]
+        if "low" in given:
+            return (given["low"] + given["high"]) / 2
+        if "probabilities" in given:
+            means = given.get("means") or [1 / rate for rate in given["rates"]]
+            weights = given["probabilities"]
+            return sum(p * mean for p, mean in zip(weights, means, strict=True)) / sum(weights)
+        if "alpha" in given:
+            exits = [max(Fraction(0), -sum(row)) / sum(given["alpha"]) for row in given["T"]]
+            return _map_mean(given["T"], [[e * a for a in given["alpha"]] for e in exits])
+        return _map_mean(given["D0"], given["D1"])
+
+
+def _evaluated(value: Any, scope: Scope) -> Any:
+    if type(value) is tuple:
+        return [_evaluated(item, scope) for item in value]
+    return scope.value(value)
+
+
+def _map_mean(hidden: list[list[Any]], completing: list[list[Any]]) -> Any:
+    """1 / (π D1 1), with π stationary for D0 + D1."""
+    phases = range(len(hidden))
+    rates = [
+        {j: rate for j in phases if j != i and (rate := hidden[i][j] + completing[i][j]) != 0}
+        for i in phases
+    ]
+    start = next(j for row in completing for j in phases if row[j] != 0)
+    weights = eliminate(rates, Fraction(1), last=start)
+    return sum(weights) / sum(w * sum(row) for w, row in zip(weights, completing, strict=True))

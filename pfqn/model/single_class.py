@@ -1,0 +1,236 @@
+"""A network with one class of jobs, laid out as arrays for conditions and solvers."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pfqn.errors import Fault, ModelError, NotApplicableError, listing
+from pfqn.model.arithmetic import Arithmetic, Flags, Integers
+from pfqn.model.budget import Budget
+from pfqn.model.curves import Curve, Table, Tabulator
+from pfqn.model.evaluation import UnboundParameterError
+from pfqn.model.expression import Expression, ExpressionError, Value, uses_state
+from pfqn.model.frozen import EMPTY, FrozenMap
+from pfqn.model.mechanisms import Blocking
+from pfqn.model.network import EXIT, Limits, Network, Station, Workload
+from pfqn.model.routes import is_entry
+from pfqn.model.validation import rule_bites
+
+# Stands for infinity in integer arrays. It exceeds any population, and sums of it fit in 64 bits.
+UNLIMITED = 2**40
+# Above this many jobs at one station, the last bit of a rate can reach the tenth digit of a result.
+_LITERAL_ABOVE = 10_000
+
+
+class SingleClass:
+    """Stations are numbered in the file's order; `size` is the number of the outside.
+
+    `jobs` is the most that the network can hold. `room` is the most that a station admits: its
+    capacity, or the first count at which its acceptance is zero. The arcs are the entries of the
+    routing tables, by sender, without those that are always zero.
+    """
+
+    def __init__(self, network: Network, budget: Budget | None = None) -> None:
+        if len(network.classes) > 1:
+            raise NotApplicableError(f"the model has {len(network.classes)} classes")
+        self.network = network
+        self.budget = budget or Budget.of()
+        self.job_class = next(iter(network.classes), None)
+        self.names = list(network.stations)
+        self.size = len(self.names)
+        self.index = dict(zip(self.names, range(self.size), strict=True))
+        self.stations = list(network.stations.values())
+        self.limits: Limits | None = network.population_limits
+        population = network.population
+        if self.job_class is not None:
+            self.stations = [_merged(network, s, self.job_class) for s in self.stations]
+            own = network.classes[self.job_class]
+            population = own.population
+            if any(getattr(own, entry.name) is not None for entry in fields(Limits)):
+                self.limits = _only_one("population limits", self.limits, own)
+        self.is_closed = population is not None
+        self.jobs = self.count(self.limits.max if self.limits else population)
+        self.mechanisms = [station.blocking or network.blocking for station in self.stations]
+        self.servers = np.array([self.count(station.servers) for station in self.stations])
+        self._read_limits()
+        self._read_arcs()
+
+    def count(self, value: Value | None) -> int:
+        if isinstance(value, Expression):
+            value = self.network.scope.value(value)
+        return UNLIMITED if value is None or value >= UNLIMITED else int(value)
+
+    def _read_limits(self) -> None:
+        waiting = np.array([self.count(station.waiting_room) for station in self.stations])
+        capacity = np.array([self.count(station.capacity) for station in self.stations])
+        self.room: Integers = np.minimum(capacity, waiting + self.servers)
+        self.refuses_at_random = np.zeros(self.size, dtype=bool)
+        tabulator = Tabulator(self.network.scope, Arithmetic(), self.budget)
+        for i, station in enumerate(self.stations):
+            if station.acceptance is None:
+                continue
+            most = min(int(self.room[i]), self.jobs)
+            if most == UNLIMITED and uses_state(station.acceptance[-1]):
+                self.refuses_at_random[i] = True  # an open station: there is no end to look to
+                continue
+            try:
+                values = self.table(i, "acceptance", tabulator.acceptance, most - 1).values
+                refusal = self.table(i, "acceptance", tabulator.refusal, most - 1).values
+            except UnboundParameterError:
+                self.refuses_at_random[i] = True
+                continue
+            if values[-1] == 0:
+                self.room[i] = len(values) - 1
+            self.refuses_at_random[i] = (refusal[: self.room[i]] > 0).any()
+        if self.is_closed and self.jobs > self.room.sum():
+            cause = f"{self.jobs} jobs do not fit into a total capacity of {self.room.sum()}."
+            raise self.error("population", cause, "Lower the population, or add capacity.")
+
+    def _read_arcs(self) -> None:
+        index = self.index | {EXIT: self.size}
+        senders, targets = [], []
+        self.shares: list[Value] = []
+        self.adaptive = np.zeros(self.size, dtype=bool)
+        for i, station in enumerate(self.stations):
+            for key, share in (station.routing or EMPTY).items():
+                if uses_state(share):
+                    self.adaptive[i] = True
+                elif self.network.known(share) == 0:
+                    continue
+                senders.append(i)
+                targets.append(index[key])
+                self.shares.append(share)
+        self.senders: Integers = np.array(senders, dtype=np.int64)
+        self.targets: Integers = np.array(targets, dtype=np.int64)
+
+    def table(self, i: int, key: str, tabulate: Callable[[Curve, int], Table], most: int) -> Table:
+        """A station's curve, with any fault in it reported under its key."""
+        try:
+            return tabulate(getattr(self.stations[i], key), most)
+        except UnboundParameterError:
+            raise
+        except ExpressionError as error:
+            raise self.error(f"stations.{self.names[i]}.{key}", error.cause, error.fix) from None
+
+    def error(self, key: str, cause: str, fix: str) -> ModelError:
+        return ModelError(Fault(key, cause, fix), self.network.source)
+
+    def named(self, stations: Flags) -> str:
+        return listing([self.names[i] for i in np.flatnonzero(stations)])
+
+    def uses(self, *mechanisms: Blocking) -> Flags:
+        return np.array([mechanism in mechanisms for mechanism in self.mechanisms])
+
+    def any_arc(self, arcs: Flags) -> Flags:
+        """The stations that send along one of these arcs."""
+        return np.bincount(self.senders[arcs], minlength=self.size) > 0
+
+    @cached_property
+    def floats(self) -> Arithmetic:
+        return Arithmetic(literal=bool(self.most.max() > _LITERAL_ABOVE))
+
+    @cached_property
+    def most(self) -> Integers:
+        """The most jobs that each station can come to hold."""
+        return np.minimum(self.room, self.jobs)
+
+    @cached_property
+    def has_routing(self) -> bool:
+        return len(self.senders) > 0
+
+    @cached_property
+    def entries(self) -> list[int]:
+        """The stations at which jobs come in from outside."""
+        if self.is_closed:
+            return []
+        return [i for i, s in enumerate(self.stations) if is_entry(self.network, s, None)]
+
+    @cached_property
+    def moves(self) -> Flags:
+        """The arcs from one station to another."""
+        moves: Flags = (self.senders != self.targets) & (self.targets < self.size)
+        return moves
+
+    @cached_property
+    def destinations(self) -> Integers:
+        """How many destinations each station has, itself and the outside included."""
+        return np.bincount(self.senders, minlength=self.size)
+
+    @cached_property
+    def refuses(self) -> Flags:
+        return (self.room < self.jobs) | self.refuses_at_random
+
+    @cached_property
+    def refusable_arcs(self) -> Flags:
+        return self.moves & np.append(self.refuses, False)[self.targets]
+
+    @cached_property
+    def refusable(self) -> Flags:
+        """The stations whose jobs can be refused. Only their mechanisms matter."""
+        return self.any_arc(self.refusable_arcs)
+
+    @cached_property
+    def server_not_occupied(self) -> Flags:
+        """The stations at which BBS-SNO can differ from BBS-SO."""
+        bites = np.zeros(self.size, dtype=bool)
+        if Blocking.BBS_SNO in self.mechanisms:
+            arcs = set(self.arc_list(self.moves))
+            for i, j in arcs:
+                if self.mechanisms[i] is Blocking.BBS_SNO and self.room[[i, j]].max() < UNLIMITED:
+                    rooms = int(self.room[i]), int(self.room[j])
+                    bites[i] |= rule_bites(*rooms, (j, i) in arcs, self.jobs)
+        return bites
+
+    @cached_property
+    def regions(self) -> dict[str, tuple[list[int], int, int]]:
+        """The regions whose limits can bind: their stations, least jobs and most jobs."""
+        binding = {}
+        for name, region in self.network.regions.items():
+            members = [self.index[station] for station in region.stations]
+            least, most = self.count(region.min or 0), self.count(region.max)
+            inside = int(self.room[members].sum())
+            forced = self.jobs - (int(self.room.sum()) - inside) if self.is_closed else 0
+            if least > max(0, forced) or most < min(inside, self.jobs):
+                binding[name] = (members, least, most)
+        return binding
+
+    def arc_list(self, arcs: Flags) -> list[tuple[int, int]]:
+        return list(zip(self.senders[arcs].tolist(), self.targets[arcs].tolist(), strict=True))
+
+    def successors(self, arcs: Flags) -> list[list[int]]:
+        successors: list[list[int]] = [[] for _ in range(self.size)]
+        for i, j in self.arc_list(arcs):
+            successors[i].append(j)
+        return successors
+
+
+def _merged(network: Network, station: Station, job_class: str) -> Station:
+    """The station with the settings of the only class made its own."""
+    keys = ("service", "routing", "visits", "arrival_rate", "rate_factors")
+    settings = {key: station.setting(key, job_class) for key in keys}
+    if settings["routing"]:
+        targets = {network.target(key)[0]: p for key, p in settings["routing"].items()}
+        if len(targets) < len(settings["routing"]):
+            raise NotApplicableError("a destination is listed both with and without its class")
+        settings["routing"] = FrozenMap(targets)
+    parts = [station, station.classes.get(job_class, Workload()), *station.groups.values()]
+    capacities = [part.capacity for part in parts if part.capacity is not None]
+    known = [math.inf if (k := network.known(c)) is None else k for c in capacities]
+    if math.inf in known and len(known) > 1:
+        raise NotApplicableError("a capacity has no value")
+    settings["capacity"] = capacities[known.index(min(known))] if known else None
+    settings["acceptance"] = _only_one("acceptances", *(part.acceptance for part in parts))
+    return replace(station, **settings, classes=EMPTY, groups=EMPTY)
+
+
+def _only_one(what: str, *given: Any) -> Any:
+    present = [value for value in given if value is not None]
+    if len(present) > 1:
+        raise NotApplicableError(f"the only class has {what} of its own, on top of the shared ones")
+    return present[0] if present else None

@@ -1,0 +1,199 @@
+"""Reading one station's table."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from pfqn.errors import Fault
+from pfqn.model.curves import Curve
+from pfqn.model.evaluation import as_written
+from pfqn.model.expression import Expression, Value
+from pfqn.model.fields import (
+    AT_LEAST_ONE,
+    COUNT,
+    NOT_NEGATIVE,
+    POSITIVE,
+    PROBABILITY,
+    Fields,
+    Range,
+    is_unlimited,
+)
+from pfqn.model.frozen import EMPTY, FrozenMap
+from pfqn.model.mechanisms import Blocking, Discipline
+from pfqn.model.network import EXIT, Group, Station, Workload
+from pfqn.model.service_reader import SERVICE_KEYS, read_service
+
+SUM_IS_FINE = 1e-9
+SUM_IS_RESCALED = 2e-3 + 1e-12
+ACCEPTANCE = PROBABILITY._replace(most=1)
+
+WORKLOAD_KEYS = dict.fromkeys(
+    (*SERVICE_KEYS, "routing", "visits", "arrival_rate", "rate_factors", "capacity", "acceptance")
+)
+STATION_KEYS = WORKLOAD_KEYS | dict.fromkeys(
+    ("servers", "waiting_room", "blocking", "discipline", "saturated", "classes", "groups")
+)
+_GROUP_KEYS = ("classes", "capacity", "acceptance")
+
+
+class StationReader:
+    """Reads stations, knowing the names that they may refer to."""
+
+    def __init__(self, fields: Fields, stations: Collection[str], classes: Collection[str]) -> None:
+        self.fields = fields
+        self.stations = stations
+        self.classes = classes
+
+    def station(self, raw: object, key: str) -> Station:
+        fields = self.fields
+        before = len(fields.faults)
+        table = fields.table(raw, key, STATION_KEYS)
+        if len(fields.faults) == before and "classes" not in table:
+            if not any(name in table for name in SERVICE_KEYS):
+                fields.fault(key, "there is no service time.", "Give `rate`, `mean` or `service`.")
+            if "routing" not in table and "visits" not in table:
+                fix = f'Add `routing = "STATION"`, or `routing = "{EXIT}"`.'
+                fields.fault(key, "there is no routing.", fix)
+        servers = fields.limit(table, "servers", key, AT_LEAST_ONE)
+        discipline = table.get("discipline")
+        station = Station(
+            **self._workload(table, key),
+            servers=math.inf if is_unlimited(table.get("servers")) else servers or 1,
+            waiting_room=fields.limit(table, "waiting_room", key, COUNT),
+            blocking=fields.choice(table.get("blocking"), f"{key}.blocking", "mechanism", Blocking),
+            discipline=fields.choice(discipline, f"{key}.discipline", "discipline", Discipline)
+            or Discipline.FCFS,
+            saturated=fields.flag(table.get("saturated"), f"{key}.saturated"),
+            classes=self._classes(table["classes"], key) if "classes" in table else EMPTY,
+            groups=self._groups(table["groups"], key) if "groups" in table else EMPTY,
+        )
+        self._check_room(station, "capacity" in table and "waiting_room" in table, key)
+        return station
+
+    def curve(self, table: dict[str, Any], name: str, key: str, allowed: Range) -> Curve | None:
+        if name not in table:
+            return None
+        key = f"{key}.{name}"
+        curve = self.fields.numbers(table[name], key, allowed, state=True)
+        for value in curve or ():
+            self._check_state(value, key, may_see_others=False)
+        return curve
+
+    def _workload(self, table: dict[str, Any], key: str) -> dict[str, Any]:
+        fields = self.fields
+        if "routing" in table and "visits" in table:
+            fields.fault(key, "both routing and visits are given.", "Keep one of them.")
+        return {
+            "service": read_service(fields, table, key),
+            "routing": self._routing(table.get("routing"), f"{key}.routing"),
+            "visits": fields.optional(table, "visits", key, NOT_NEGATIVE),
+            "arrival_rate": fields.optional(table, "arrival_rate", key, NOT_NEGATIVE),
+            "rate_factors": self.curve(table, "rate_factors", key, POSITIVE),
+            "capacity": fields.limit(table, "capacity", key, AT_LEAST_ONE),
+            "acceptance": self.curve(table, "acceptance", key, ACCEPTANCE),
+        }
+
+    def _classes(self, raw: object, key: str) -> FrozenMap[str, Workload]:
+        workloads = {}
+        for name, entry in self.fields.table(raw, f"{key}.classes").items():
+            place = f"{key}.classes.{name}"
+            if name not in self.classes:
+                self.fields.unknown(place, "class", name, self.classes)
+            table = self.fields.table(entry, place, WORKLOAD_KEYS)
+            workloads[name] = Workload(**self._workload(table, place))
+        return FrozenMap(workloads)
+
+    def _groups(self, raw: object, key: str) -> FrozenMap[str, Group]:
+        fields = self.fields
+        groups = {}
+        for name, entry in fields.table(raw, f"{key}.groups").items():
+            place = f"{key}.groups.{name}"
+            table = fields.table(entry, place, _GROUP_KEYS)
+            members = table.get("classes", [])
+            groups[name] = Group(
+                classes=fields.names(members, f"{place}.classes", "class", self.classes),
+                capacity=fields.limit(table, "capacity", place, AT_LEAST_ONE),
+                acceptance=self.curve(table, "acceptance", place, ACCEPTANCE),
+            )
+        return FrozenMap(groups)
+
+    def _routing(self, raw: object, key: str) -> FrozenMap[str, Value] | None:
+        if raw is None:
+            return None
+        fields = self.fields
+        before = len(fields.faults)
+        if isinstance(raw, list | tuple):
+            fix = "Name one station, or give a table such as { a = 0.5, b = 0.5 }."
+            fields.fault(key, "a list does not say how likely each destination is.", fix)
+            return None
+        routing = {}
+        for target, entry in fields.table(_as_table(raw, fields, key), key).items():
+            if target not in self.stations and target != EXIT:
+                self._check_switch(target, key)
+            value = fields.number(entry, f"{key}.{target}", PROBABILITY, state=True)
+            if value is not None:
+                self._check_state(value, f"{key}.{target}", may_see_others=True)
+                routing[target] = value
+        return FrozenMap(self._summed(routing, key) if len(fields.faults) == before else routing)
+
+    def _check_switch(self, target: str, key: str) -> None:
+        station, colon, job_class = target.rpartition(":")
+        if not colon or station not in self.stations:
+            near = self.stations if len(self.stations) > 5000 else [*self.stations, EXIT]
+            self.fields.unknown(key, "station", station or target, near)
+        elif job_class not in self.classes:
+            self.fields.unknown(key, "class", job_class, self.classes)
+
+    def _summed(self, routing: dict[str, Value], key: str) -> dict[str, Value]:
+        constants = [self.fields.constant(value) for value in routing.values()]
+        if None in constants:
+            return routing
+        total = math.fsum(constants)
+        if abs(total - 1) <= SUM_IS_FINE:
+            return routing
+        cause = f"the probabilities sum to {total:.10g}."
+        if abs(total - 1) > SUM_IS_RESCALED:
+            fix = "Make them sum to 1."
+            if total < 1 and EXIT not in routing:
+                fix = f"Add `{EXIT} = {1 - total:.10g}` if the other jobs leave the network."
+            self.fields.fault(key, cause, fix)
+            return routing
+        self.fields.warnings.append(Fault(key, cause, "They were rescaled to sum to 1."))
+        if any(isinstance(value, Expression) for value in routing.values()):
+            return routing  # solvers divide by the sum, and the expressions must survive saving
+        exact = [as_written(constant) for constant in constants]
+        return {name: float(p / sum(exact)) for name, p in zip(routing, exact, strict=True)}
+
+    def _check_state(self, value: Value, key: str, may_see_others: bool) -> None:
+        for leaf in value.state if isinstance(value, Expression) else ():
+            if leaf.op == "jobs" and not may_see_others:
+                self.fields.fault(key, "only routing can use jobs[...].", "Use n, the jobs here.")
+            elif leaf.op == "jobs" and leaf.value not in self.stations:
+                self.fields.unknown(key, "station", leaf.value, self.stations)
+            elif leaf.op == "n" and leaf.value is not None and leaf.value not in self.classes:
+                self.fields.unknown(key, "class", leaf.value, self.classes)
+
+    def _check_room(self, station: Station, has_both: bool, key: str) -> None:
+        fields = self.fields
+        capacity, servers = fields.constant(station.capacity), fields.constant(station.servers)
+        if has_both:
+            fix = "Keep one of them: capacity = waiting_room + servers."
+            fields.fault(key, "both capacity and waiting_room are given.", fix)
+        elif servers == math.inf and station.waiting_room is not None:
+            fix = "Give `capacity` to limit the jobs here."
+            fields.fault(f"{key}.waiting_room", "no job waits for infinitely many servers.", fix)
+        elif capacity is not None and servers is not None and capacity < servers < math.inf:
+            fields.fault(
+                f"{key}.capacity",
+                f"a capacity of {capacity} has no room for the jobs on {servers} servers.",
+                f"Capacity includes the jobs in service; did you mean `waiting_room = {capacity}`?",
+            )
+
+
+def _as_table(raw: object, fields: Fields, key: str) -> object:
+    if isinstance(raw, dict | Mapping):
+        return raw
+    name = raw if type(raw) is str and raw.isascii() else fields.name(raw, key)
+    return {} if name is None else {name: 1}

@@ -1,0 +1,243 @@
+"""Checks of a network as a whole, once each of its parts is valid."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from typing import Any
+
+from pfqn.errors import listing
+from pfqn.model.arithmetic import Arithmetic
+from pfqn.model.budget import Budget
+from pfqn.model.curves import Tabulator
+from pfqn.model.evaluation import UnboundParameterError
+from pfqn.model.expression import Expression, ExpressionError
+from pfqn.model.fields import Fields
+from pfqn.model.mechanisms import Blocking
+from pfqn.model.network import EXIT, MAX_JOBS, Group, Network, Station, Workload
+from pfqn.model.routes import check_routes, taken
+
+# Loading looks this far along a curve; solving checks the rest.
+_PREVIEW = 256
+
+
+def check_network(network: Network, fields: Fields) -> None:
+    if network.classes and network.population is not None:
+        fix = "Give each closed class its own `population`, and remove this one."
+        fields.fault("population", "a model with classes has no population of its own.", fix)
+        return
+    check_routes(network, fields)
+    _Limits(network, fields).check()
+
+
+def own_capacity(network: Network, station: Station) -> Any:
+    """The station's capacity: `math.inf` if it has none, None if a parameter has no value."""
+    if station.waiting_room is None:
+        return math.inf if station.capacity is None else network.known(station.capacity)
+    waiting, servers = network.known(station.waiting_room), network.known(station.servers)
+    return None if waiting is None or servers is None else waiting + servers
+
+
+def most_jobs(network: Network) -> Any:
+    """The greatest number of jobs in the network, or `math.inf` if that is not known."""
+
+    def bound(population: Any, most: Any) -> Any:
+        known = network.known(most if population is None else population)
+        return math.inf if known is None else known
+
+    overall = bound(network.population, network.population_limits and network.population_limits.max)
+    if not network.classes:
+        return overall
+    return min(overall, sum(bound(c.population, c.max) for c in network.classes.values()))
+
+
+def rule_bites(room: int, next_room: int, next_feeds_back: bool, jobs: float) -> bool:
+    """Whether BBS-SNO can differ from BBS-SO at a station, given its destination's room.
+
+    A sender must hold a job while the station is one short of full and its destination is full.
+    """
+    return jobs >= room + next_room - next_feeds_back
+
+
+class _Limits:
+    """The capacities and acceptances, and whether the mechanisms suit them."""
+
+    def __init__(self, network: Network, fields: Fields) -> None:
+        self.network = network
+        self.fields = fields
+        self.jobs = most_jobs(network)
+        self.tabulator = Tabulator(network.scope, Arithmetic(), Budget.of())
+        self.room: dict[str, Any] = {}
+        self.refusing: set[str] = set()
+        self.at_random: set[str] = set()
+        for name, station in network.stations.items():
+            self._measure(name, station)
+        self.targets = {name: self._targets(s) for name, s in network.stations.items()}
+
+    def _measure(self, name: str, station: Station) -> None:
+        key = f"stations.{name}"
+        capacity = own_capacity(self.network, station)
+        self.room[name] = self._room(name, station, capacity, self.jobs, key)
+        parts: dict[str, Workload | Group] = {f"classes.{k}": v for k, v in station.classes.items()}
+        parts |= {f"groups.{k}": v for k, v in station.groups.items()}
+        for place, part in parts.items():
+            own = math.inf if part.capacity is None else self.network.known(part.capacity)
+            jobs = min(self.jobs, self.room[name] + 1)
+            room = self._room(name, part, own, jobs, f"{key}.{place}")
+            if len(self.network.classes) == 1:
+                self.room[name] = min(self.room[name], room)
+
+    def _room(self, name: str, part: Workload | Group, capacity: Any, jobs: Any, key: str) -> Any:
+        """The most jobs that a part admits; also notes how it refuses, and checks its curves."""
+        room = math.inf if capacity is None else capacity
+        most = int(min(room, jobs, _PREVIEW))
+        place = f"{key}.acceptance"
+        try:
+            if part.acceptance is not None:
+                self.refusing.add(name)
+                if _is_single(part.acceptance):
+                    values = self.tabulator.acceptance(part.acceptance, most - 1).values
+                    if values[-1] == 0:
+                        room = most = len(values) - 1
+                    if ((values > 0) & (values < 1)).any():
+                        self.at_random.add(name)
+                    if (values == 1).all() and (most < _PREVIEW or part.acceptance == (1,)):
+                        self.refusing.discard(name)
+            place = f"{key}.rate_factors"
+            if isinstance(part, Workload) and part.rate_factors and _is_single(part.rate_factors):
+                self.tabulator.rate_factors(part.rate_factors, most)
+        except UnboundParameterError:
+            pass
+        except ExpressionError as error:
+            self.fields.fault(place, error.cause, error.fix)
+        if capacity is None or room < jobs:
+            self.refusing.add(name)
+        return room
+
+    def _targets(self, station: Station) -> set[str]:
+        network = self.network
+        tables = [station.routing, *(workload.routing for workload in station.classes.values())]
+        return {network.target(key)[0] for table in tables for key, _ in taken(network, table)}
+
+    def check(self) -> None:
+        self._check_population()
+        self._check_mechanisms()
+        self._check_open_control()
+        self._check_visits()
+        senders = Counter(t for name, targets in self.targets.items() for t in targets - {name})
+        for name, station in self.network.stations.items():
+            if self.network.mechanism(station) is Blocking.BBS_SNO:
+                self._check_server_not_occupied(name, senders)
+            if station.saturated and (
+                senders[name] or station.arrival_rate is not None or station.servers == math.inf
+            ):
+                cause = "a saturated station makes its own jobs, on a finite number of servers."
+                fix = "Send no jobs to it, and give it no `arrival_rate`."
+                self.fields.fault(f"stations.{name}.saturated", cause, fix)
+
+    def _check_population(self) -> None:
+        network = self.network
+        owners = network.classes.values() if network.classes else [network]
+        closed = sum(network.known(owner.population) or 0 for owner in owners)
+        total = sum(self.room.values())
+        if closed > min(total, MAX_JOBS):
+            cause = f"{int(closed):,} jobs are more than the limit of {MAX_JOBS:,}."
+            if closed > total:
+                cause = f"{closed} jobs do not fit into a total capacity of {total}."
+            self.fields.fault("population", cause, "Lower the population, or add capacity.")
+        for name, region in network.regions.items():
+            inside = sum(self.room[station] for station in region.stations)
+            members = set(region.stations)
+            outside = sum(room for station, room in self.room.items() if station not in members)
+            most = network.known(region.max)
+            fewest = max(network.known(region.min) or 0, closed - outside)
+            if fewest > min(inside, self.jobs, math.inf if most is None else most):
+                cause = "no placement of the jobs meets these limits."
+                self.fields.fault(f"regions.{name}", cause, "Widen min and max.")
+
+    def _refused(self) -> set[str]:
+        """The stations whose jobs can be turned away."""
+        refused = {n for n, targets in self.targets.items() if (targets - {n}) & self.refusing}
+        for region in self.network.regions.values():
+            inside = set(region.stations)
+            most = self.network.known(region.max)
+            if region.max is not None and (most is None or most < self.jobs):
+                refused |= {n for n, to in self.targets.items() if n not in inside and to & inside}
+            if region.min is not None and self.network.known(region.min) != 0:
+                refused |= {n for n in inside if self.targets[n] - inside}
+        return refused
+
+    def _check_mechanisms(self) -> None:
+        network = self.network
+        refused = self._refused()
+        missing = []
+        for name, station in network.stations.items():
+            mechanism = network.mechanism(station)
+            key = f"stations.{name}.blocking" if station.blocking else "blocking"
+            if name not in refused:
+                continue
+            if mechanism is None:
+                missing.append(name)
+            elif mechanism in (Blocking.LOSS, Blocking.RECIRCULATE) and network.is_closed:
+                cause = f"{mechanism} at {name} needs an open network."
+                self.fields.fault(key, cause, "Choose BAS, BBS, RS or Stop for a closed one.")
+            elif mechanism is Blocking.BAS and (
+                targets := sorted(self.targets[name] & self.at_random - {name})
+            ):
+                self.fields.fault(
+                    f"stations.{targets[0]}.acceptance",
+                    f"it refuses at random, which has no meaning under BAS at {name}.",
+                    "Use a capacity, or RS or BBS blocking.",
+                )
+        if missing:
+            self.fields.fault(
+                "blocking",
+                f"jobs from {listing(missing)} can be refused, and no mechanism says what then.",
+                f"Set `blocking` to one of {', '.join(Blocking)}.",
+            )
+
+    def _check_open_control(self) -> None:
+        network = self.network
+        limits = network.population_limits
+        if limits is not None and network.is_closed:
+            fix = "Remove them, or use `regions` to limit a part of the network."
+            self.fields.fault("population_limits", "a closed population cannot vary.", fix)
+            return
+        controls = [c for c in (limits, *network.classes.values()) if c is not None]
+        if any(network.known(c.min) or c.departure_factors for c in controls) and not any(
+            network.mechanism(station) in (Blocking.STOP, Blocking.RECIRCULATE)
+            for station in network.stations.values()
+        ):
+            cause = "`min` and `departure_factors` hold jobs back, and no mechanism says how."
+            self.fields.fault("blocking", cause, "Set `blocking` to Stop or Recirculate.")
+
+    def _check_visits(self) -> None:
+        if not any(self.targets.values()) and self.refusing:
+            names = [name for name in self.network.stations if name in self.refusing]
+            self.fields.fault(
+                f"stations.{names[0]}.visits",
+                f"{listing(names)} can refuse jobs, and visits do not say who is blocked.",
+                "Give `routing` instead of `visits`.",
+            )
+
+    def _check_server_not_occupied(self, name: str, senders: Counter[str]) -> None:
+        if self.network.is_closed and self.jobs == math.inf:
+            return
+        for target in sorted(self.targets[name] - {name, EXIT}):
+            rooms = self.room[name], self.room[target]
+            shared = len(self.targets[name]) > 1 or senders[target] > 1
+            feeds_back = name in self.targets[target]
+            if shared and sum(rooms) < math.inf and rule_bites(*rooms, feeds_back, self.jobs):
+                self.fields.fault(
+                    f"stations.{name}.blocking",
+                    f"BBS-SNO is not defined here: {name} and {target} are both finite, so "
+                    f"{target} must be its only destination and have no other sender.",
+                    "Use BBS-SO.",
+                )
+                return
+
+
+def _is_single(curve: tuple[Any, ...]) -> bool:
+    """Whether a curve depends on one count only, and not on those of single classes."""
+    expressions = [value for value in curve if isinstance(value, Expression)]
+    return all(leaf.value is None for value in expressions for leaf in value.state)

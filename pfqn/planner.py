@@ -1,0 +1,112 @@
+"""Choosing how to solve a network, and saying why when nothing can."""
+
+from __future__ import annotations
+
+from pfqn.catalog.classification import classify, examine
+from pfqn.catalog.form import ProductForm, Subject
+from pfqn.catalog.forms import FORMS
+from pfqn.errors import (
+    Fault,
+    ModelError,
+    NotApplicableError,
+    TooLargeError,
+    printable,
+    quote,
+    suggestion,
+)
+from pfqn.model.arithmetic import arithmetic_for
+from pfqn.model.budget import Budget, whole_argument
+from pfqn.model.deadlock import may_deadlock
+from pfqn.model.evaluation import UnboundParameterError
+from pfqn.model.network import Network, require_network
+from pfqn.model.single_class import SingleClass
+from pfqn.model.unbound import require_values
+from pfqn.productform.solver import METHODS, cheapest_first, solve_form
+from pfqn.results import Result
+
+# These names are reserved for methods that this release does not have.
+_UNAVAILABLE = ("markov", "mem", "mmi", "decomposition", "simulation")
+
+
+def solve(
+    network: Network,
+    method: str = "auto",
+    digits: int | None = None,
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    seed: int | None = None,
+) -> Result:
+    """The stationary measures of a network.
+
+    `auto` takes the cheapest exact method that fits; a named method never falls back to another.
+    `digits` solves in mpmath. `seed` is for methods that draw random numbers; exact ones do not.
+    """
+    require_network(network)
+    method = _method(method)
+    arithmetic = arithmetic_for(digits)
+    budget = Budget.of(threads, max_memory)
+    if seed is not None:
+        whole_argument("seed", seed, 0, 2**64 - 1)
+    try:
+        with arithmetic.precision():
+            subject = Subject(_layout(network, budget), arithmetic if digits else None)
+            return _solve(subject, _form(subject), method)
+    except UnboundParameterError:
+        require_values(network)
+        raise
+
+
+def _method(given: object) -> str:
+    method = str(given).strip().lower()
+    if method in _UNAVAILABLE:
+        raise NotApplicableError(
+            f"This release of pfqn has no method {method}.\n  Use auto, {' or '.join(METHODS)}."
+        )
+    if method not in ("auto", *METHODS):
+        fix = suggestion(given, ("auto", *METHODS))
+        raise ModelError(Fault("method", f"there is no method {quote(given)}.", fix))
+    return method
+
+
+def _layout(network: Network, budget: Budget) -> SingleClass:
+    try:
+        return SingleClass(network, budget)
+    except NotApplicableError:
+        raise _no_form(network, classify(network).reasons()) from None
+
+
+def _form(subject: Subject) -> ProductForm:
+    layout = subject.layout
+    if subject.deadlock:
+        raise subject.deadlock.error(layout)
+    for form in FORMS:
+        if form.applies(subject):
+            return form
+    require_values(layout.network)
+    if may_deadlock(layout):
+        from pfqn.dynamics.deadlock import search_for_deadlock
+
+        if deadlock := search_for_deadlock(layout):
+            raise deadlock.error(layout)
+    raise _no_form(layout.network, examine(subject).reasons())
+
+
+def _no_form(network: Network, reasons: str) -> NotApplicableError:
+    source = f"{printable(network.source)}: " if network.source else ""
+    return NotApplicableError(f"{source}no product form in the catalog applies.\n{reasons}")
+
+
+def _solve(subject: Subject, form: ProductForm, method: str) -> Result:
+    weights = form.weights(subject)
+    if method != "auto":
+        return solve_form(subject, form, weights, method)
+    first, second = cheapest_first(weights.factors)
+    try:
+        return solve_form(subject, form, weights, first)
+    except TooLargeError as error:
+        try:
+            return solve_form(subject, form, weights, second)
+        except TooLargeError:
+            need = str(error).partition("\n")[0]
+            fix = "No other method fits either. Raise max_memory, or make the model smaller."
+            raise TooLargeError(f"{need}\n  {fix}") from None

@@ -1,0 +1,1 @@
+"""Solving product forms, by convolution or by mean value analysis."""

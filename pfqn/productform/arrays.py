@@ -1,0 +1,162 @@
+"""MVA and convolution on plain arrays, for users who have demands and no model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pfqn.catalog.weights import Factors
+from pfqn.errors import Fault, ModelError, NotApplicableError
+from pfqn.model.arithmetic import Arithmetic, Array, Integers, arithmetic_for
+from pfqn.model.budget import Budget, whole_argument
+from pfqn.model.network import MAX_JOBS
+from pfqn.model.single_class import UNLIMITED
+from pfqn.productform.engine import Engine
+from pfqn.productform.probes import Packer, alone
+from pfqn.productform.shortcuts import Plain, solve_plain
+from pfqn.productform.solver import engine_for
+from pfqn.results import ArrayResult
+
+
+def mva(
+    demands: Any,
+    population: Any,
+    think_time: Any = 0,
+    *,
+    servers: Any = None,
+    digits: int | None = None,
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+) -> ArrayResult:
+    """Mean value analysis of a closed network with no blocking.
+
+    A station's demand is its visits times its mean service time. `queue_length` leaves out the
+    thinking jobs. `demands` of shape (M, 1) give results with that class axis.
+    """
+    engine = engine_for("mva", arithmetic_for(digits), Budget.of(threads, max_memory))
+    return _solve(engine, demands, population, think_time, None, servers)
+
+
+def convolution(
+    demands: Any,
+    population: Any,
+    capacities: Any = None,
+    servers: Any = None,
+    *,
+    think_time: Any = 0,
+    digits: int | None = None,
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+) -> ArrayResult:
+    """Convolution of the standard product form, cut off at `capacities`.
+
+    `throughput` is G(N - 1) / G(N). If a capacity binds, that is the throughput only where jobs
+    skip a full station. Under blocking it depends on the routing, so use `pfqn.solve` for it.
+    """
+    engine = engine_for("convolution", arithmetic_for(digits), Budget.of(threads, max_memory))
+    return _solve(engine, demands, population, think_time, capacities, servers)
+
+
+def _solve(
+    engine: Engine, demands: Any, population: Any, think_time: Any, capacities: Any, servers: Any
+) -> ArrayResult:
+    arithmetic = engine.arithmetic
+    given = _floats("demands", demands)
+    if given.ndim not in (1, 2) or given.size == 0:
+        fix = "Give one for each station, or a matrix of stations by classes."
+        raise ModelError(Fault("demands", f"the array has the shape {given.shape}.", fix))
+    if given.ndim == 2 and given.shape[1] > 1:
+        raise NotApplicableError(f"The demands have {given.shape[1]} classes; pfqn solves one.")
+    jobs = whole_argument("population", _single("population", population), 0, MAX_JOBS)
+    think = _single("think_time", _floats("think_time", think_time))
+    size = len(given)
+    times = np.append(given, think)
+    used = times > 0
+    room = _counts("capacities", capacities, size, UNLIMITED)[used]
+    pool = _counts("servers", servers, size, 1)[used]
+    if jobs > room.sum():
+        cause = f"{jobs} jobs do not fit into the stations that have a demand."
+        raise ModelError(Fault("population", cause, "Add capacity, or a positive demand."))
+
+    with arithmetic.precision(), np.errstate(under="ignore"):
+        queues, throughput, log_g = arithmetic.full(size + 1, 0), 0, 0
+        if jobs:
+            exact = _numbers(arithmetic, times[used])
+            plain = Plain(exact, jobs, pool > 1, of_holes=False)
+            if ((pool == 1) | (pool >= jobs)).all() and room.min() >= jobs and engine.takes(plain):
+                log_g, throughput, queues[used] = solve_plain(plain, engine.solve_plain, arithmetic)
+            else:
+                factors = Factors(jobs, 0 * room, np.minimum(room, jobs), pool, exact, {})
+                log_g, throughput, queues[used] = _solve_limited(engine, factors, room)
+        throughput, log_g = arithmetic.published(np.array([throughput, log_g])).tolist()
+        queues = arithmetic.published(queues[:size])
+    if throughput == np.inf:
+        raise NotApplicableError("The throughput exceeds the range of a double. Use `digits=20`.")
+    if given.ndim == 2:
+        throughput, queues = np.array([throughput]), queues[:, None]
+    return ArrayResult(throughput=throughput, queue_length=queues, log_g=log_g)
+
+
+def _solve_limited(engine: Engine, factors: Factors, room: Integers) -> tuple[Any, Any, Array]:
+    tight, dropped = engine.narrowed(factors, factors.low, factors.high)
+    packer = Packer(engine.arithmetic.dtype)
+    packer.add(np.arange(len(room)), first=1, servers=UNLIMITED)
+    # A station with room for every job completes X · demand jobs in a mean service time.
+    roomy = np.flatnonzero(room >= factors.population)
+    witness = roomy[[np.argmax(factors.demands[roomy])]] if len(roomy) else roomy
+    packer.add(witness, first=1, servers=factors.servers[witness])
+    probes = packer.packed()
+    log_g, means = engine.expect(tight, probes, alone(np.arange(len(probes.rows))))
+    if len(witness) and means[-1] > 1e-250:
+        throughput = means[-1] / factors.demands[witness[0]]
+    else:
+        fewer = factors._replace(population=factors.population - 1)
+        fewer, dropped_too = engine.narrowed(fewer, fewer.low, fewer.high)
+        throughput = engine.arithmetic.exp(
+            engine.log_constant(fewer) - log_g + (dropped_too - dropped)
+        )
+    return log_g + dropped, throughput, means[: len(room)]
+
+
+def _numbers(arithmetic: Arithmetic, values: Array) -> Array:
+    return arithmetic.array(values.tolist()) if arithmetic.digits else values.astype(np.longdouble)
+
+
+def _floats(name: str, values: Any, finite: bool = True) -> Array:
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind in "cb":
+            raise TypeError
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(Fault(name, "these are not real numbers.", "Give an array.")) from None
+    if array.size and not (array.min() >= 0 and (array.max() < np.inf or not finite)):
+        fix = "Give finite numbers that are not negative."
+        raise ModelError(Fault(name, "an entry is negative, infinite or NaN.", fix))
+    return array
+
+
+def _single(name: str, value: Any) -> Any:
+    array = np.asarray(value, dtype=object)
+    if array.size != 1:
+        raise ModelError(
+            Fault(name, f"there are {array.size} entries.", "Give one for each class.")
+        )
+    return array.item()
+
+
+def _counts(name: str, values: Any, size: int, default: int) -> Integers:
+    """One for each station, and then an unlimited one for the thinking jobs."""
+    counts = np.full(size + 1, UNLIMITED)
+    if values is None:
+        counts[:size] = default
+        return counts
+    if isinstance(values, list | tuple):
+        values = [default if value is None else value for value in values]
+    array = np.minimum(_floats(name, values, finite=False), UNLIMITED)
+    if array.shape not in ((), (size,)) or (array < 1).any() or (array % 1).any():
+        fix = f"Give a whole number from 1 up, or inf: one for all stations, or {size} of them."
+        raise ModelError(Fault(name, "these are not counts of the stations' places.", fix))
+    counts[:size] = array
+    return counts

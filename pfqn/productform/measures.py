@@ -1,0 +1,172 @@
+"""From a product form's weights to the measures of every station."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pfqn.catalog.weights import Factors, Weights, product
+from pfqn.errors import NotApplicableError
+from pfqn.model.arithmetic import Array, Integers
+from pfqn.model.curves import Table
+from pfqn.model.single_class import UNLIMITED
+from pfqn.model.traffic import Traffic
+from pfqn.productform.engine import Engine
+from pfqn.productform.law import ProductLaw
+from pfqn.productform.probes import Packer, alone, paired
+
+# Below this, a double no longer has ten digits to spare for a quotient.
+_SMALLEST = 1e-280
+
+
+def measure(
+    traffic: Traffic, weights: Weights, engine: Engine
+) -> tuple[dict[str, Array], Any, ProductLaw]:
+    """The columns of a result, log G, and the distribution.
+
+    Each measure is a sum of positive terms of its own. In particular `blocked` is not taken as a
+    difference, so that it is accurate however small it is.
+    """
+    layout, arithmetic = traffic.layout, traffic.arithmetic
+    factors, dropped = engine.narrowed(weights.factors, weights.factors.low, weights.factors.high)
+    log_g, found = _expectations(traffic, weights, factors, engine)
+    transfers = weights.transfers
+
+    def by_sender(name: str) -> Array:
+        return arithmetic.sums(transfers.senders, transfers.shares * found[name], layout.size)
+
+    jobs, busy = found["jobs"], found["busy"]
+    useful = transfers.free * busy + by_sender("accepted")
+    wasted = by_sender("refused")
+    work = transfers.free * found["work"] + by_sender("accepted work")
+    if weights.steering and weights.steering.loops:
+        hub = weights.steering.hub
+        useful[hub] = max(useful[hub], busy[hub] - wasted[hub])
+        work[hub] = max(work[hub], found["work"][hub] - by_sender("refused work")[hub])
+
+    law = ProductLaw(engine, factors, layout.most, weights.holdups)
+    if weights.holdups:
+        log_g = law.log_g
+        jobs, busy, useful, wasted, work = (
+            x * law.unblocked for x in (jobs, busy, useful, wasted, work)
+        )
+    for holdup, chance in zip(weights.holdups, law.holdup_chances, strict=True):
+        serving = min(holdup.target_jobs, int(layout.servers[holdup.target]))
+        for i, count, active, stalled in (
+            (holdup.sender, holdup.sender_jobs, holdup.active, holdup.held),
+            (holdup.target, holdup.target_jobs, serving * holdup.useful, serving * holdup.wasted),
+        ):
+            jobs[i] += chance * count
+            busy[i] += chance * (active + stalled)
+            useful[i] += chance * active
+            wasted[i] += chance * stalled
+            work[i] += chance * active * _rate_factor(traffic, i, count)
+
+    throughput = work * traffic.rates
+    is_delay = layout.servers == UNLIMITED
+    servers = np.where(is_delay, 1, layout.servers)
+    most = np.where(is_delay, layout.jobs, 1) * arithmetic.number(1)
+    occupancy = np.minimum(busy / servers, most)
+    columns = {
+        "throughput": throughput,
+        "occupancy": occupancy,
+        "utilization": np.minimum(useful / servers, occupancy),
+        "blocked": np.minimum(wasted / servers, occupancy),
+        "queue_length": np.minimum(jobs, layout.most * arithmetic.number(1)),
+        "response_time": _response_times(traffic, factors, jobs, work),
+        "loss_rate": arithmetic.full(layout.size, 0),
+    }
+    return columns, log_g + dropped + weights.log_constant, law
+
+
+def _expectations(
+    traffic: Traffic, weights: Weights, factors: Factors, engine: Engine
+) -> tuple[Any, dict[str, Array]]:
+    """By station: jobs, busy servers, and work (busy servers times the rate factor).
+
+    By transfer: the sender's busy servers, and its work, while the target accepts or refuses.
+    """
+    layout, steering = traffic.layout, weights.steering
+    senders, targets = weights.transfers.senders, weights.transfers.targets
+    stations = np.arange(layout.size)
+    packer = Packer(traffic.arithmetic.dtype)
+    paced = traffic.rate_factors
+
+    def variant(base: Integers, curves: dict[int, Table], **columns: Any) -> Integers:
+        """`base`, but with new probes at the stations that have these curves."""
+        having = np.fromiter(curves, dtype=np.int64, count=len(curves))
+        own = {key: value[having] if np.ndim(value) else value for key, value in columns.items()}
+        probes = base.copy()
+        probes[having] = packer.add(having, **own, curves=dict(enumerate(curves.values())))
+        return probes
+
+    def serving(base: Integers, curves: dict[int, Table]) -> Integers:
+        return variant(base, curves, first=1, servers=layout.servers)
+
+    busy = packer.add(stations, first=1, servers=layout.servers)
+    work = serving(busy, paced)
+    blocks = {
+        "jobs": alone(packer.add(stations, first=1, servers=UNLIMITED)),
+        "busy": alone(busy),
+        "work": alone(work),
+    }
+    accepts = refuses = stations[:0]
+    if len(senders):
+        room = layout.room
+        one = traffic.arithmetic.full(1, 1)
+        accepting, refusing = dict(traffic.acceptances), {}
+        for j, table in traffic.refusals.items():
+            # A full station refuses for certain, whatever its acceptance says there.
+            below = table.at(np.arange(room[j])) if room[j] < layout.jobs else table.values
+            refusing[j] = Table(np.concatenate([below, one if room[j] < layout.jobs else one[:0]]))
+        starts = np.where(layout.refuses_at_random, 0, room)
+        if steering:
+            hub, hub_factor = steering.hub, steering.hub_factor
+            busy = serving(busy, {hub: hub_factor})
+            if hub in paced:
+                work = serving(work, {hub: product(paced[hub], hub_factor)})
+            else:
+                work = np.where(stations == hub, busy, work)
+            for j, own in steering.rim_factors.items():
+                accepting[j] = product(accepting.get(j), own)
+                refusing[j] = product(refusing.get(j), own)
+        accepts = packer.add(stations, last=room - 1, curves=accepting)[targets]
+        refuses = packer.add(stations, first=starts, curves=refusing)[targets]
+    blocks["accepted"] = paired(busy[senders], accepts)
+    blocks["refused"] = paired(busy[senders], refuses)
+    blocks["accepted work"] = paired(work[senders], accepts)
+    if steering and steering.loops:
+        blocks["refused work"] = paired(work[senders], refuses)
+
+    # Without rate factors, work is the same probe as busy; ask for each term once.
+    probes = packer.packed()
+    terms = np.concatenate(list(blocks.values()))
+    keys = terms[:, 0] * (len(probes.rows) + 1) + terms[:, 1]
+    _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
+    log_g, values = engine.expect(factors, probes, terms[firsts])
+    ends = np.cumsum([len(block) for block in blocks.values()])
+    return log_g, dict(zip(blocks, np.split(values[places], ends[:-1]), strict=True))
+
+
+def _rate_factor(traffic: Traffic, station: int, count: int) -> Any:
+    factors = traffic.rate_factors.get(station)
+    return 1 if factors is None else factors.at(count)
+
+
+def _response_times(traffic: Traffic, factors: Factors, jobs: Array, work: Array) -> Array:
+    """Little's law. It gives 0 where no job ever comes."""
+    layout, arithmetic = traffic.layout, traffic.arithmetic
+    visited = factors.high > 0
+    faint = visited & (work < (0 if arithmetic.digits else _SMALLEST))
+    usable = visited & ~faint
+    times = arithmetic.full(layout.size, 0)
+    times[usable] = jobs[usable] / (work[usable] * traffic.rates[usable])
+    if (lost := faint & (layout.refusable | (jobs > 1e-20))).any():
+        raise NotApplicableError(
+            f"The throughput of {layout.named(lost)} is too small for a double.\n"
+            "  Solve with `digits=20`, which has no limit on exponents."
+        )
+    for i in np.flatnonzero(faint).tolist():  # so seldom visited that a job is always alone there
+        times[i] = 1 / (traffic.rates[i] * _rate_factor(traffic, i, 1))
+    return times

@@ -1,0 +1,248 @@
+"""Sums over the states of a product form in mpmath, on the schedules that the kernels use.
+
+mpmath has no limit on exponents, so nothing is tilted, scaled or dropped here.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from fractions import Fraction
+from itertools import accumulate
+from operator import mul
+from typing import Any, NamedTuple
+
+import mpmath
+import numpy as np
+
+from pfqn._kernels.schedule import KINDS
+from pfqn.catalog.weights import Factors
+from pfqn.model.arithmetic import Arithmetic, Array, Integers, Multiprecision
+from pfqn.model.budget import Budget
+from pfqn.model.curves import Table
+from pfqn.productform.agenda import Agenda
+from pfqn.productform.engine import Engine, head_lengths
+from pfqn.productform.probes import ALONE, FIRST, LAST, SERVERS, STATION, Rows, factor_rows
+from pfqn.productform.shortcuts import Plain
+
+ENTER, ABSORB, LEAF = KINDS
+# About an hour.
+_MOST_WORK = 2e9
+
+
+class Series(NamedTuple):
+    """Values for the counts from `low` on. From `knee` on they grow by a constant `ratio`."""
+
+    low: int
+    values: list[Any]
+    knee: int = 0
+    ratio: Any = None
+
+    @property
+    def high(self) -> int:
+        return self.low + len(self.values) - 1
+
+
+class _Precise(Engine):
+    @abstractmethod
+    def combine(
+        self, rest: Series, factor: Series, probe: Series | None, low: int, high: int
+    ) -> Series:
+        """The constants of `rest` with one more station, weighted by its probe, for low..high."""
+
+    def takes(self, plain: Plain) -> bool:
+        return plain.population * len(plain.demands) < _MOST_WORK / 10
+
+    def log_weights(self, factors: Factors, stations: Integers, counts: Integers) -> Array:
+        rows = factor_rows(factors)
+        knees = factors.low + head_lengths(factors, rows)
+        logs = self.arithmetic.full(len(stations), 0)
+        for k, (i, count) in enumerate(zip(stations.tolist(), counts.tolist(), strict=True)):
+            knee = min(int(knees[i]), count)
+            *head, tail = _ratios(factors, rows, i, knee + 1)
+            logs[k] = mpmath.log(mpmath.fprod(head))
+            if count > knee:
+                logs[k] += (count - knee) * mpmath.log(tail)
+        return logs
+
+    def sums(self, factors: Factors, probes: Rows, terms: Integers) -> tuple[Any, Array]:
+        rows = factor_rows(factors)
+        heads = head_lengths(factors, rows)
+        population = factors.population
+        agenda = Agenda(population, factors.low, factors.high, heads, probes, terms)
+        count = (agenda.whole.depth + 6) * agenda.whole.width + (factors.high - factors.low).sum()
+        size = float(count) * self.arithmetic.bytes_per_number
+        instead = 'Use method="mva" without `digits`: its kernel has an extended exponent.'
+        agenda.admit(self.budget, size, _MOST_WORK, "Solving in mpmath", instead)
+        series = [_factor(factors, rows, i, int(heads[i])) for i in range(len(heads))]
+        steady = probes.steady_from().tolist()
+        out = self.arithmetic.full(len(terms), 0)
+        stack = {-1: Series(0, [mpmath.mpf(1)])}
+        for kind, depth, index, low, high in agenda.whole.steps.tolist():
+            if kind == ENTER:
+                stack[depth] = stack[depth - 1]
+            elif kind == ABSORB:
+                stack[depth] = self.combine(stack[depth], series[index], None, low, high)
+            for t in range(*agenda.starts[index : index + 2]) if kind == LEAF else ():
+                left, right = agenda.terms[t].tolist()
+                outer = _weighted(*_restricted(series, probes, left, steady[left]))
+                rest = stack[depth]
+                if right != ALONE:
+                    inner = _restricted(series, probes, right, steady[right])
+                    rest = self.combine(
+                        rest, *inner, population - outer.high, population - outer.low
+                    )
+                out[t] = _entry(rest, outer, outer.high, population)
+        out = agenda.in_given_order(out)
+        self.note("the same recursion in mpmath" if self.notes else "the recursion in mpmath")
+        return mpmath.log(out[0]), out / out[0]
+
+
+class PreciseConvolution(_Precise):
+    method = "convolution"
+
+    def takes(self, plain: Plain) -> bool:
+        return super().takes(plain) and not plain.delays.any()
+
+    def solve_plain(self, demands: Array, population: int, _: Any) -> tuple[Any, Any, Array]:
+        constants = [mpmath.mpf(1)] + [mpmath.mpf(0)] * population
+        for demand in demands:
+            constants = list(accumulate(constants, lambda a, b, d=demand: a * d + b))  # type: ignore[misc]
+        queues = np.array([d * mpmath.polyval(constants[:-1], d) for d in demands])
+        return mpmath.log(constants[-1]), constants[-2] / constants[-1], queues / constants[-1]
+
+    def combine(
+        self, rest: Series, factor: Series, probe: Series | None, low: int, high: int
+    ) -> Series:
+        factor = _weighted(factor, probe)
+        totals = range(low, high + 1)
+        if factor.high - factor.knee < 8 or len(rest.values) < 8:
+            return Series(low, [_entry(rest, factor, factor.high, n) for n in totals])
+        tails = _tail_sums(rest, factor, low, high)
+        heads = (_entry(rest, factor, factor.knee - 1, n) for n in totals)
+        return Series(low, [head + tail for head, tail in zip(heads, tails, strict=True)])
+
+
+class PreciseMeanValues(_Precise):
+    method = "mva"
+
+    def solve_plain(self, demands: Array, population: int, think: Any) -> tuple[Any, Any, Array]:
+        queues, constant, throughput = demands * 0, mpmath.mpf(1), mpmath.mpf(0)
+        for jobs in range(1, population + 1):
+            residence = demands * (queues + 1)
+            throughput = jobs / (think + mpmath.fsum(residence))
+            queues, constant = residence * throughput, constant / throughput
+        return mpmath.log(constant), throughput, queues
+
+    def combine(
+        self, rest: Series, factor: Series, probe: Series | None, low: int, high: int
+    ) -> Series:
+        """The recursion of _kernels/marginals.pyx. `shares[m]` is p(n - m | n)."""
+        out = dict.fromkeys(range(low, high + 1), mpmath.mpf(0))
+        if not (factor.values and rest.values):
+            return Series(low, list(out.values()))
+        ratios = [b / a for a, b in zip(factor.values, factor.values[1:], strict=False)]
+        # The geometric tail can be one lump as long as nothing falls off its far end.
+        knee = factor.knee if high - rest.low <= factor.high else factor.high + 1
+        shares: dict[int, Any] = {}
+        constant, fresh, lump = factor.values[0] * rest.values[0], mpmath.mpf(1), mpmath.mpf(0)
+        for n in range(rest.low + factor.low, min(high, rest.high + factor.high) + 1):
+            shares = {
+                m: p * ratios[n - m - factor.low - 1]
+                for m, p in shares.items()
+                if n - m <= factor.high
+            }
+            if (m := n - factor.low) <= rest.high:
+                fresh *= rest.values[m - rest.low] / rest.values[max(0, m - rest.low - 1)]
+                shares[m] = fresh
+            lump = (lump * factor.ratio if lump else lump) + shares.pop(n - knee, 0)
+            throughput = 1 / (mpmath.fsum(shares.values()) + lump)
+            shares = {m: p * throughput for m, p in shares.items()}
+            constant, fresh, lump = constant / throughput, fresh * throughput, lump * throughput
+            if n >= low and probe:
+                mean = mpmath.fsum(p * probe.values[n - m - probe.low] for m, p in shares.items())
+                out[n] = constant * (mean + lump * probe.values[-1])
+            elif n >= low:
+                out[n] = constant
+        return Series(low, list(out.values()))
+
+
+def convolve_in_wide_range(
+    factors: Factors, probes: Rows, terms: Integers, budget: Budget
+) -> tuple[Any, Array]:
+    """`Engine.sums` for long doubles whose sums do not fit the range of a double."""
+    wide = Multiprecision(1)
+
+    def widened(values: Array) -> Array:
+        return wide.array([Fraction(*value.as_integer_ratio()) for value in values])
+
+    with wide.precision():
+        curves = {i: Table(widened(c.values), c.origin) for i, c in factors.curves.items()}
+        log_g, values = PreciseConvolution(wide, budget).sums(
+            factors._replace(demands=widened(factors.demands), curves=curves),
+            Rows(probes.rows, widened(probes.pool)),
+            terms,
+        )
+        digits = [mpmath.nstr(x, 25) if abs(x) > 1e-300 else "0" for x in (log_g, *values)]
+    narrow = np.array(digits, dtype=Arithmetic.dtype)
+    return narrow[0], narrow[1:]
+
+
+def _ratios(factors: Factors, rows: Rows, i: int, last: int) -> Iterator[Any]:
+    servers = int(factors.servers[i])
+    for n in range(int(factors.low[i]) + 1, last + 1):
+        yield factors.demands[i] * rows.curve(i, n) / min(n, servers)
+
+
+def _factor(factors: Factors, rows: Rows, i: int, head: int) -> Series:
+    low, high = int(factors.low[i]), int(factors.high[i])
+    *ratios, tail = _ratios(factors, rows, i, low + head + 1)
+    ratios += [tail] * (high - low - head)
+    return Series(low, list(accumulate(ratios, mul, initial=mpmath.mpf(1))), low + head, tail)
+
+
+def _restricted(
+    series: list[Series], probes: Rows, probe: int, steady: int
+) -> tuple[Series, Series]:
+    """A probe's factor, cut to the probe's range, and the probe's values there."""
+    station, first, last, servers = probes.rows[probe, [STATION, FIRST, LAST, SERVERS]].tolist()
+    factor = series[station]
+    counts = range(max(first, factor.low), min(last, factor.high) + 1)
+    values = [probes.curve(probe, n) * (min(n, servers) if servers else 1) for n in counts]
+    cut = factor.values[counts.start - factor.low : counts.start - factor.low + len(counts)]
+    knee = max(factor.knee, steady, counts.start)
+    return Series(counts.start, cut, knee, factor.ratio), Series(counts.start, values)
+
+
+def _weighted(factor: Series, probe: Series | None) -> Series:
+    if probe is None:
+        return factor
+    return factor._replace(values=list(map(mul, factor.values, probe.values)))
+
+
+def _entry(rest: Series, factor: Series, last: int, total: int) -> Any:
+    """The sum of factor(k) rest(total - k) over k ≤ last."""
+    counts = range(max(factor.low, total - rest.high), min(last, total - rest.low) + 1)
+    return mpmath.fdot(
+        (factor.values[k - factor.low], rest.values[total - k - rest.low]) for k in counts
+    )
+
+
+def _tail_sums(rest: Series, factor: Series, low: int, high: int) -> Iterator[Any]:
+    """For each total, the sum over the factor's geometric tail, from blocks as long as that."""
+    tail = factor.values[factor.knee - factor.low :]
+    span = len(tail)
+    begin = low - factor.high
+    line = [
+        rest.values[m - rest.low] if rest.low <= m <= rest.high else 0
+        for m in range(begin, high - factor.knee + 1)
+    ]
+    suffixes: list[Any] = [0] * span
+    for start in range(0, len(line), span):
+        block = line[start : start + span]
+        prefixes = accumulate(block, lambda total, value: total * factor.ratio + value)
+        for q, prefix in enumerate(prefixes):
+            if start + q >= span - 1:
+                earlier = suffixes[q + 1] * tail[q + 1] / tail[0] if q + 1 < span else 0
+                yield prefix * tail[0] + earlier
+        suffixes = list(accumulate(map(mul, reversed(block), tail)))[::-1]

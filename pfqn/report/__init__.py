@@ -1,0 +1,1 @@
+"""Results and classifications as text: tables for people, and CSV for spreadsheets."""

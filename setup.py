@@ -1,0 +1,49 @@
+"""Compiles the kernels. Everything else about the package is in pyproject.toml."""
+
+import os
+import platform
+import sys
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, setup
+
+KERNELS = Path("pfqn/_kernels")
+MSVC = sys.platform == "win32"
+X86 = platform.machine().lower() in ("x86_64", "amd64")
+
+# The inner loops are compiled once for each instruction set, and one is chosen at import.
+INSTRUCTION_SETS = {
+    "loops_avx2": ["/arch:AVX2"] if MSVC else ["-mavx2", "-mfma"],
+    "loops_avx512": ["/arch:AVX512"] if MSVC else ["-mavx512f", "-mfma"],
+}
+
+
+def extension(source: Path) -> Extension:
+    flags = ["/O2"] if MSVC else ["-O3" if source.stem.startswith("loops") else "-O2", "-g0"]
+    if X86:
+        flags += INSTRUCTION_SETS.get(source.stem, [])
+    return Extension(
+        f"pfqn._kernels.{source.stem}",
+        [source.as_posix()],
+        include_dirs=[KERNELS.as_posix()],
+        depends=[(KERNELS / "processor.h").as_posix()],
+        extra_compile_args=flags,
+    )
+
+
+setup(
+    ext_modules=cythonize(
+        [extension(source) for source in sorted(KERNELS.glob("*.pyx"))],
+        build_dir="build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": False,
+            "wraparound": False,
+            "cdivision": True,
+            "initializedcheck": False,
+            "auto_pickle": False,
+        },
+    ),
+    options={"build_ext": {"parallel": os.cpu_count()}},
+)
