@@ -167,6 +167,8 @@ def nothing_binds(subject: Subject) -> Verdict:
         return False, f"the acceptance at {layout.named(layout.refuses_at_random)} is below 1"
     if not layout.refuses.any():
         return True, "every station has room for all jobs"
+    if layout.room.min() >= layout.jobs:
+        return False, f"BBS-SNO takes a place at {layout.named(layout.server_not_occupied)}"
     i = int(np.argmin(layout.room))
     jobs = f"{layout.jobs} jobs" if layout.is_closed else "an open network"
     return False, f"{jobs}, but {layout.names[i]} has room for {layout.room[i]}"

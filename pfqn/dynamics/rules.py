@@ -69,12 +69,10 @@ class Dynamics:
         for _ in jobs:
             if jobs[j] >= self.layout.room[j]:
                 return True
-            unoccupied = self.layout.mechanisms[j] is Blocking.BBS_SNO and not self.choosing[j]
+            unoccupied = self.layout.server_not_occupied[j]
             if not unoccupied or jobs[j] < self.layout.room[j] - 1:
                 return False
             (j,) = self.quantities.shares[j]
-            if j == self.outside:
-                return False
         return False
 
     def _passes(self, jobs: Counts, i: int, j: int) -> Any:

@@ -28,7 +28,7 @@ class Deadlock(NamedTuple):
 
     def describe(self, layout: SingleClass) -> str:
         names = listing([layout.names[i] for i in self.stations], 8)
-        return f"{self.jobs} jobs can block each other for ever at {names}"
+        return f"{self.jobs} job{'s' * (self.jobs != 1)} can be blocked for ever at {names}"
 
     def error(self, layout: SingleClass) -> DeadlockError:
         fix = "Add capacity at one of these stations"
@@ -61,7 +61,7 @@ def certain_deadlock(layout: SingleClass) -> Deadlock | None:
         insists = layout.uses(*KEEPS_DESTINATION) | (waits & (others == 1))
         if found := _filled_cycle(layout, insists & ~swaps):
             return found
-    if layout.is_closed and layout.jobs == layout.room.sum() and not swaps.any():
+    if layout.is_closed and layout.jobs == layout.room.sum() and not swaps.all():
         return Deadlock(list(range(layout.size)), layout.jobs)
     return None
 

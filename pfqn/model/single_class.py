@@ -164,7 +164,7 @@ class SingleClass:
 
     @cached_property
     def refuses(self) -> Flags:
-        return (self.room < self.jobs) | self.refuses_at_random
+        return (self.room < self.jobs) | self.refuses_at_random | self.server_not_occupied
 
     @cached_property
     def refusable_arcs(self) -> Flags:

@@ -1,0 +1,1 @@
+"""pfqn beside its peers. Run `python -m benchmarks --help`."""
