@@ -114,6 +114,8 @@ cdef class Convolver:
                 memcpy(self.line, line, have * sizeof(double))
             memset(self.line + have, 0, (end + 1 - skip - have) * sizeof(double))
             line = self.line
+        if level * power(piece.decay, span) < NEGLIGIBLE:
+            span = end + 1  # where the tail ends makes no difference
         self.window_sums(line, end + 1 - skip, span, piece.decay)
         self.loops.add_scaled(
             out.values + corner + step * begin - out.low, self.summed + begin - skip,
@@ -131,9 +133,7 @@ cdef class Convolver:
         cdef double[RUN + 1] small
         cdef long double carry, stride = power(decay, RUN), suffix
         cdef int64_t block = 0, u, count, q, stop
-        if span >= size or power(decay, span) < NEGLIGIBLE:
-            span = size
-        else:
+        if span < size:
             fill_powers(self.powers, span, 1, 1, decay)
         fill_powers(small, RUN + 1, 1, 1, decay)
         while block < size:

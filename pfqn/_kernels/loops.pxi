@@ -9,17 +9,19 @@ from pfqn._kernels.loops cimport BLOCK, LANES, Loops, index
 cdef void accumulate(
     double* out, const double* taps, index count, const double* source, index stride
 ) noexcept nogil:
-    """out[m] += sum of taps[k] * source[m + k * stride], for one block of m."""
+    """out[m] += sum of taps[k] * source[m + k * stride], for one block of m and count >= 1."""
     cdef double[BLOCK] total
     cdef double tap
     cdef index k, m
     for m in range(BLOCK):
-        total[m] = out[m]
-    for k in range(count):
+        total[m] = out[m] + taps[0] * source[m]
+    k = 1
+    while k != count:
+        source += stride
         tap = taps[k]
         for m in range(BLOCK):
             total[m] += tap * source[m]
-        source += stride
+        k += 1
     for m in range(BLOCK):
         out[m] = total[m]
 

@@ -1,43 +1,37 @@
-"""The `pfqn` command."""
+"""The `pfqn` command. It uses argparse, since importing typer takes longer than a small solve."""
 
 from __future__ import annotations
 
+import argparse
 import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from pfqn import __version__
 from pfqn.cli import classify, convert, example, solve
 from pfqn.errors import PfqnError, PfqnWarning, TooLargeError
 
-app = typer.Typer(
-    add_completion=False,
-    no_args_is_help=True,
-    pretty_exceptions_enable=False,
-    rich_markup_mode=None,
-    context_settings={"help_option_names": ["-h", "--help"]},
-)
-for command in (solve.solve, classify.classify, convert.convert, example.example):
-    app.command()(command)
+COMMANDS = {"solve": solve, "classify": classify, "convert": convert, "example": example}
+INTERRUPTED = 130
+PIPE_CLOSED = 141
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"pfqn {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _pfqn(
-    version: Annotated[
-        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
-    ] = False,
-) -> None:
-    """Solve queueing networks with finite buffers and blocking."""
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pfqn",
+        description="Solve queueing networks with finite buffers and blocking.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"pfqn {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, module in COMMANDS.items():
+        summary = module.SUMMARY
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
 
 
 def _show_warning(message: Any, *_: Any) -> None:
@@ -46,22 +40,29 @@ def _show_warning(message: Any, *_: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    arguments = sys.argv[1:] if arguments is None else arguments
     with warnings.catch_warnings():
         warnings.simplefilter("always", PfqnWarning)
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
-            app(arguments, prog_name="pfqn")
+            options = _parser().parse_args(arguments or ["--help"])
+            options.run(options)
         except SystemExit as stop:
-            return stop.code if isinstance(stop.code, int) else 0
+            return int(stop.code or 0)
         except PfqnError as error:
             print(error, file=sys.stderr)
             return error.exit_code
+        except KeyboardInterrupt:
+            print("Interrupted.", file=sys.stderr)
+            return INTERRUPTED
         except MemoryError:
             print("The machine ran out of memory.\n  Lower --max-memory.", file=sys.stderr)
             return TooLargeError.exit_code
         except OSError as error:
-            print(f"The output cannot be written: {error.strerror}.", file=sys.stderr)
-            # Or Python would try again to flush it on its way out.
+            # Or Python would try again to flush the output on its way out.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            if isinstance(error, BrokenPipeError):
+                return PIPE_CLOSED
+            print(f"The output cannot be written: {error.strerror}.", file=sys.stderr)
             return PfqnError.exit_code
     return 0

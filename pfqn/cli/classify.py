@@ -1,24 +1,27 @@
 """`pfqn classify`"""
 
-from pfqn.catalog import classification
-from pfqn.cli.options import Encoding, Format, Layout, Model, Output, Settings, emit, read_model
+from argparse import ArgumentParser, Namespace
+
+from pfqn.catalog.classification import classify
+from pfqn.cli.options import LAYOUTS, add_model, add_output, emit, read_model
 from pfqn.formats import json_format
 from pfqn.report.spreadsheet import classification_csv
 from pfqn.report.tables import classification_table
 
+SUMMARY = "show which product forms apply, and why the others do not"
 
-def classify(
-    model: Model,
-    settings: Settings = None,
-    layout: Format = Layout.TABLE,
-    output: Output = None,
-    encoding: Encoding = None,
-) -> None:
-    """Show which product forms apply, and why the others do not."""
-    found = classification.classify(read_model(model, settings, encoding))
-    if layout is Layout.JSON:
-        emit(json_format.render(found.to_dict()), output)
-    elif layout is Layout.CSV:
-        emit(classification_csv(found), output)
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    add_output(parser, LAYOUTS)
+
+
+def run(options: Namespace) -> None:
+    found = classify(read_model(options))
+    if options.format == "json":
+        text = json_format.render(found.to_dict())
+    elif options.format == "csv":
+        text = classification_csv(found)
     else:
-        emit(classification_table(found), output)
+        text = classification_table(found)
+    emit(text, options.output)

@@ -1,42 +1,20 @@
 """`pfqn convert`"""
 
-from typing import Annotated
+from argparse import ArgumentParser, Namespace
 
-import typer
-
-from pfqn.cli.options import (
-    Encoding,
-    Language,
-    Model,
-    ModelFormat,
-    Output,
-    Settings,
-    emit,
-    read_model,
-)
+from pfqn.cli.options import LANGUAGES, add_model, add_output, read_model, write_model
 from pfqn.errors import Fault, ModelError
-from pfqn.formats.files import dumps, save
-from pfqn.model.network import Network
+
+SUMMARY = "check a model, and write it as TOML, YAML or JSON"
 
 
-def convert(
-    model: Model,
-    target: Annotated[
-        str | None, typer.Argument(metavar="[FILE]", help="The same as --output.")
-    ] = None,
-    output: Output = None,
-    language: ModelFormat = None,
-    settings: Settings = None,
-    encoding: Encoding = None,
-) -> None:
-    """Check a model and write it as TOML, YAML or JSON."""
-    if target and output:
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    parser.add_argument("file", nargs="?", help="the same as --output")
+    add_output(parser, LANGUAGES)
+
+
+def run(options: Namespace) -> None:
+    if options.file and options.output:
         raise ModelError(Fault("--output", "there are two output files.", "Name one."))
-    write_model(read_model(model, settings, encoding), target or output, language)
-
-
-def write_model(network: Network, output: str | None, language: Language | None) -> None:
-    if output is None or output == "-":
-        emit(dumps(network, language or Language.TOML), None, exact=True)
-    else:
-        save(network, output, language)
+    write_model(read_model(options), options.file or options.output, options.format)

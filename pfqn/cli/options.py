@@ -3,59 +3,45 @@
 from __future__ import annotations
 
 import sys
-from enum import StrEnum
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Annotated
-
-import typer
 
 from pfqn.errors import Fault, ModelError, quote
-from pfqn.formats.files import load, loads
+from pfqn.formats.files import dumps, load, loads, save
 from pfqn.formats.text import read_text, write_text
 from pfqn.model.network import Network
 
-
-class Layout(StrEnum):
-    TABLE = "table"
-    JSON = "json"
-    CSV = "csv"
+LAYOUTS = ("table", "json", "csv")
+LANGUAGES = ("toml", "yaml", "json")
 
 
-class Language(StrEnum):
-    TOML = "toml"
-    YAML = "yaml"
-    JSON = "json"
+def add_model(parser: ArgumentParser) -> None:
+    parser.add_argument("model", help="a TOML, YAML or JSON file, or - for standard input")
+    parser.add_argument("--encoding", metavar="NAME", help="the file's code page, if it has one")
+    add_settings(parser)
 
 
-Model = Annotated[
-    str, typer.Argument(metavar="MODEL", help="A TOML, YAML or JSON file, or - for standard input.")
-]
-Settings = Annotated[
-    list[str] | None,
-    typer.Option(
+def add_settings(parser: ArgumentParser) -> None:
+    parser.add_argument(
         "--set",
+        action="append",
+        default=[],
         metavar="NAME=VALUE",
-        help="Set a parameter, or a key such as population or stations.cpu.capacity.",
-    ),
-]
-Format = Annotated[Layout, typer.Option("--format", case_sensitive=False, help="How to print it.")]
-ModelFormat = Annotated[
-    Language | None,
-    typer.Option(
-        "--format", "--to", case_sensitive=False, help="By default the output's suffix, or TOML."
-    ),
-]
-Output = Annotated[
-    str | None, typer.Option("--output", "-o", metavar="FILE", help="Write to a file.")
-]
-Encoding = Annotated[
-    str | None, typer.Option(metavar="NAME", help="The model file's code page, if it has one.")
-]
+        help="set a parameter, or a key such as population or stations.cpu.capacity",
+    )
 
 
-def values_of(settings: list[str] | None) -> dict[str, str]:
+def add_output(parser: ArgumentParser, formats: tuple[str, ...]) -> None:
+    default = "the output's suffix, or " if formats is LANGUAGES else ""
+    parser.add_argument(
+        "--format", type=str.lower, choices=formats, help=f"by default {default}{formats[0]}"
+    )
+    parser.add_argument("-o", "--output", metavar="FILE", help="write to a file")
+
+
+def values_of(options: Namespace) -> dict[str, str]:
     values = {}
-    for setting in settings or ():
+    for setting in options.set:
         name, equals, value = setting.partition("=")
         if not (equals and name.strip()):
             cause = f"{quote(setting)} is not NAME=VALUE."
@@ -64,20 +50,27 @@ def values_of(settings: list[str] | None) -> dict[str, str]:
     return values
 
 
-def read_model(model: str, settings: list[str] | None, encoding: str | None) -> Network:
-    values = values_of(settings)
-    if model != "-":
-        return load(model, values=values, encoding=encoding)
+def read_model(options: Namespace) -> Network:
+    values = values_of(options)
+    if options.model != "-":
+        return load(options.model, values=values, encoding=options.encoding)
     source = "standard input"
-    return loads(read_text(sys.stdin.buffer, source, encoding), values=values, source=source)
+    text = read_text(sys.stdin.buffer, source, options.encoding)
+    return loads(text, values=values, source=source)
+
+
+def write_model(network: Network, output: str | None, language: str | None) -> None:
+    if output is None or output == "-":
+        emit(dumps(network, language or "toml"), None, exact=True)
+    else:
+        save(network, output, language)
 
 
 def emit(text: str, output: str | None, exact: bool = False) -> None:
-    """Print or write the text. Unless it must be `exact`, escape what the terminal cannot encode."""
-    if output not in (None, "-"):
-        write_text(Path(str(output)), text)
+    """Print or write the text. Unless `exact`, escape what the terminal cannot encode."""
+    if output is not None and output != "-":
+        write_text(Path(output), text)
         return
-    sys.stdout.flush()
     encoding = "utf-8" if exact else sys.stdout.encoding
     sys.stdout.buffer.write(text.encode(encoding, "backslashreplace"))
     sys.stdout.buffer.flush()

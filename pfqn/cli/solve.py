@@ -1,38 +1,37 @@
 """`pfqn solve`"""
 
-from typing import Annotated
+from argparse import ArgumentParser, Namespace
 
-import typer
-
-from pfqn import planner
-from pfqn.cli.options import Encoding, Format, Layout, Model, Output, Settings, emit, read_model
+from pfqn.cli.options import LAYOUTS, add_model, add_output, emit, read_model
 from pfqn.formats import json_format
+from pfqn.planner import solve
 from pfqn.report.spreadsheet import result_csv
 from pfqn.report.tables import result_table
 
+SUMMARY = "give the stationary measures of every station"
 
-def solve(
-    model: Model,
-    settings: Settings = None,
-    method: Annotated[str, typer.Option(metavar="NAME", help="auto, convolution or mva.")] = "auto",
-    layout: Format = Layout.TABLE,
-    distributions: Annotated[
-        bool, typer.Option("--distributions", help="Also give each queue-length distribution.")
-    ] = False,
-    digits: Annotated[int | None, typer.Option(help="Solve to this many digits.")] = None,
-    threads: Annotated[int | None, typer.Option(help="By default, one for each core.")] = None,
-    max_memory: Annotated[
-        str | None, typer.Option(metavar="SIZE", help="Such as 2GB; by default half of all.")
-    ] = None,
-    output: Output = None,
-    encoding: Encoding = None,
-) -> None:
-    """Give the stationary measures of every station."""
-    network = read_model(model, settings, encoding)
-    result = planner.solve(network, method, digits, threads, max_memory)
-    if layout is Layout.JSON:
-        emit(json_format.render(result.to_dict(distributions)), output)
-    elif layout is Layout.CSV:
-        emit(result_csv(result, distributions), output)
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    add_output(parser, LAYOUTS)
+    parser.add_argument("--method", default="auto", help="auto (default), convolution or mva")
+    parser.add_argument(
+        "--distributions", action="store_true", help="also give each queue-length distribution"
+    )
+    parser.add_argument("--digits", type=int, help="solve to this many digits, in mpmath")
+    parser.add_argument("--threads", type=int, help="by default one for each core")
+    parser.add_argument(
+        "--max-memory", metavar="SIZE", help="such as 2GB; by default half of the machine's"
+    )
+
+
+def run(options: Namespace) -> None:
+    network = read_model(options)
+    result = solve(network, options.method, options.digits, options.threads, options.max_memory)
+    if options.format == "json":
+        text = json_format.render(result.to_dict(options.distributions))
+    elif options.format == "csv":
+        text = result_csv(result, options.distributions)
     else:
-        emit(result_table(result, network.name, distributions), output)
+        text = result_table(result, network.name, options.distributions)
+    emit(text, options.output)

@@ -56,11 +56,25 @@ class Scope:
     def __init__(self, values: Mapping[str, Any], digits: int = DIGITS) -> None:
         self.values = dict(values)
         self.digits = digits
+        self._constants: dict[str, Any] = {}
 
     def value(self, value: Value, state: StateReader | None = None) -> Any:
-        if isinstance(value, Expression):
+        if not isinstance(value, Expression):
+            return as_written(value)
+        if value.state:
             return self.evaluate(value.tree, state)
-        return as_written(value)
+        if value.text not in self._constants:
+            self._constants[value.text] = self.evaluate(value.tree)
+        return self._constants[value.text]
+
+    def known(self, value: Value | None) -> Any:
+        """A constant's value; None if it is absent, reads the state, or lacks a parameter."""
+        if not isinstance(value, Expression):
+            return value
+        try:
+            return None if value.state else self.value(value)
+        except UnboundParameterError:
+            return None
 
     def evaluate(self, tree: Node, state: StateReader | None = None) -> Any:
         try:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from pfqn.errors import Fault, ModelError, quote, suggestion
-from pfqn.model.evaluation import Scope, UnboundParameterError
+from pfqn.model.evaluation import Scope
 from pfqn.model.expression import NUMBER, Expression, ExpressionError, Value, parse
 from pfqn.model.network import MAX_JOBS
 
@@ -60,7 +60,6 @@ class Fields:
         self.faults: list[Fault] = []
         self.warnings: list[Fault] = []
         self.scope = Scope({})
-        self._constants: dict[str, Any] = {}
 
     def fault(self, key: str, cause: str, fix: str = "") -> None:
         self.faults.append(Fault(key, cause, fix))
@@ -147,7 +146,7 @@ class Fields:
         """A number or an expression. With `state`, it may use the job counts."""
         try:
             value = _value(raw)
-            constant = self.constant(value)
+            constant = self.scope.known(value)
         except ExpressionError as error:
             self.fault(key, error.cause, error.fix or f"Give {allowed.wanted}.")
             return None
@@ -180,19 +179,6 @@ class Fields:
         values = [self.number(item, key, allowed, state) for item in self.items(raw, key)]
         valid = tuple(value for value in values if value is not None)
         return valid if valid and len(valid) == len(values) else None
-
-    def constant(self, value: Value | None) -> Any:
-        """A value's number, or None if that rests on the state or on a parameter with no value."""
-        if not isinstance(value, Expression):
-            return value
-        if value.state:
-            return None
-        if value.text not in self._constants:
-            try:
-                self._constants[value.text] = self.scope.value(value)
-            except UnboundParameterError:
-                return None
-        return self._constants[value.text]
 
 
 def _value(raw: object) -> Value:

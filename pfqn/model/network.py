@@ -9,7 +9,7 @@ from typing import Any
 
 from pfqn.errors import Fault, ModelError, quote
 from pfqn.model.curves import Curve
-from pfqn.model.evaluation import Scope, UnboundParameterError, bind
+from pfqn.model.evaluation import Scope, bind
 from pfqn.model.expression import Expression, Value
 from pfqn.model.frozen import EMPTY, FrozenMap
 from pfqn.model.mechanisms import Blocking, Discipline
@@ -149,15 +149,6 @@ class Network:
         if self.classes:
             return all(job_class.population is not None for job_class in self.classes.values())
         return self.population is not None
-
-    def known(self, value: Value | None) -> Any:
-        """A constant's value, or None if it is absent or rests on a parameter with no value."""
-        if not isinstance(value, Expression):
-            return value
-        try:
-            return self.scope.value(value)
-        except UnboundParameterError:
-            return None
 
     def mechanism(self, station: Station) -> Blocking | None:
         return station.blocking or self.blocking

@@ -135,7 +135,7 @@ def _read_parameters(fields: Fields, raw: object) -> dict[str, Value]:
 
 def _bounds(fields: Fields, table: dict[str, Any], key: str) -> dict[str, Any]:
     least, most = fields.optional(table, "min", key, JOBS), fields.limit(table, "max", key, JOBS)
-    low, high = fields.constant(least), fields.constant(most)
+    low, high = fields.scope.known(least), fields.scope.known(most)
     if low is not None and high is not None and low > high:
         fields.fault(key, f"min ({low}) is above max ({high}).", "Swap them.")
     return {"min": least, "max": most}

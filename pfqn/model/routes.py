@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pfqn.errors import listing
-from pfqn.model.expression import Value, uses_state
+from pfqn.model.expression import Value
 from pfqn.model.fields import Fields
 from pfqn.model.graph import closed_components, reachable, reversed_graph
 from pfqn.model.network import EXIT, Network, Station
@@ -16,7 +16,7 @@ MAX_PLACES = 2_000_000
 def taken(network: Network, routing: dict[str, Value] | None) -> Iterator[tuple[str, Value]]:
     """The entries of a routing table, but for those that are always zero."""
     for key, value in (routing or {}).items():
-        if uses_state(value) or network.known(value) != 0:
+        if network.scope.known(value) != 0:
             yield key, value
 
 
@@ -25,9 +25,9 @@ def is_entry(network: Network, station: Station, job_class: str | None) -> bool:
     if job_class is not None and network.classes[job_class].population is not None:
         own = station.classes.get(job_class)
         rate = own.arrival_rate if own else None
-        return rate is not None and network.known(rate) != 0
+        return rate is not None and network.scope.known(rate) != 0
     rate = station.setting("arrival_rate", job_class)
-    return station.saturated or (rate is not None and network.known(rate) != 0)
+    return station.saturated or (rate is not None and network.scope.known(rate) != 0)
 
 
 def check_routes(network: Network, fields: Fields) -> None:
@@ -60,7 +60,7 @@ def _check_visits(network: Network, fields: Fields) -> None:
         visited = False
         for name, station in network.stations.items():
             visits = station.setting("visits", job_class)
-            if visits is not None and network.known(visits) != 0:
+            if visits is not None and network.scope.known(visits) != 0:
                 visited = True
                 if station.setting("service", job_class) is None:
                     cause = f"class {job_class} has visits but no service time here."

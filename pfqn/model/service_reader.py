@@ -101,7 +101,7 @@ def _check(fields: Fields, kind: str, settings: dict[str, Any], key: str) -> Non
 def _floats(fields: Fields, value: Any) -> Any:
     if type(value) is tuple:
         return [_floats(fields, item) for item in value]
-    return float(fields.constant(value))
+    return float(fields.scope.known(value))
 
 
 def _check_phases(

@@ -101,7 +101,7 @@ class SingleClass:
             for key, share in (station.routing or EMPTY).items():
                 if uses_state(share):
                     self.adaptive[i] = True
-                elif self.network.known(share) == 0:
+                elif self.network.scope.known(share) == 0:
                     continue
                 senders.append(i)
                 targets.append(index[key])
@@ -221,7 +221,7 @@ def _merged(network: Network, station: Station, job_class: str) -> Station:
         settings["routing"] = FrozenMap(targets)
     parts = [station, station.classes.get(job_class, Workload()), *station.groups.values()]
     capacities = [part.capacity for part in parts if part.capacity is not None]
-    known = [math.inf if (k := network.known(c)) is None else k for c in capacities]
+    known = [math.inf if (k := network.scope.known(c)) is None else k for c in capacities]
     if math.inf in known and len(known) > 1:
         raise NotApplicableError("a capacity has no value")
     settings["capacity"] = capacities[known.index(min(known))] if known else None

@@ -147,7 +147,7 @@ class StationReader:
             self.fields.unknown(key, "class", job_class, self.classes)
 
     def _summed(self, routing: dict[str, Value], key: str) -> dict[str, Value]:
-        constants = [self.fields.constant(value) for value in routing.values()]
+        constants = [self.fields.scope.known(value) for value in routing.values()]
         if None in constants:
             return routing
         total = math.fsum(constants)
@@ -177,7 +177,10 @@ class StationReader:
 
     def _check_room(self, station: Station, has_both: bool, key: str) -> None:
         fields = self.fields
-        capacity, servers = fields.constant(station.capacity), fields.constant(station.servers)
+        capacity, servers = (
+            fields.scope.known(station.capacity),
+            fields.scope.known(station.servers),
+        )
         if has_both:
             fix = "Keep one of them: capacity = waiting_room + servers."
             fields.fault(key, "both capacity and waiting_room are given.", fix)

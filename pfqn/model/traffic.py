@@ -41,13 +41,17 @@ class Traffic:
         self.tabulator = Tabulator(self.scope, self.arithmetic, layout.budget)
 
     def numbers(self, values: Sequence[Any]) -> Array:
-        known: dict[str, Any] = {}
-        for value in values:
-            if isinstance(value, Expression) and value.text not in known:
-                known[value.text] = self.scope.value(value)
-        if known:
-            values = [known[v.text] if isinstance(v, Expression) else v for v in values]
-        return self.arithmetic.array(values)
+        """Constants as an array. An expression that stands many times is converted once."""
+        plain = list(values)
+        places: dict[str, list[int]] = {}
+        for k, value in enumerate(values):
+            if isinstance(value, Expression):
+                places.setdefault(value.text, []).append(k)
+                plain[k] = 0
+        numbers = self.arithmetic.array(plain)
+        for same in places.values():
+            numbers[same] = self.arithmetic.number(self.scope.value(values[same[0]]))
+        return numbers
 
     @cached_property
     def rates(self) -> Array:

@@ -33,8 +33,11 @@ def check_network(network: Network, fields: Fields) -> None:
 def own_capacity(network: Network, station: Station) -> Any:
     """The station's capacity: `math.inf` if it has none, None if a parameter has no value."""
     if station.waiting_room is None:
-        return math.inf if station.capacity is None else network.known(station.capacity)
-    waiting, servers = network.known(station.waiting_room), network.known(station.servers)
+        return math.inf if station.capacity is None else network.scope.known(station.capacity)
+    waiting, servers = (
+        network.scope.known(station.waiting_room),
+        network.scope.known(station.servers),
+    )
     return None if waiting is None or servers is None else waiting + servers
 
 
@@ -42,7 +45,7 @@ def most_jobs(network: Network) -> Any:
     """The greatest number of jobs in the network, or `math.inf` if that is not known."""
 
     def bound(population: Any, most: Any) -> Any:
-        known = network.known(most if population is None else population)
+        known = network.scope.known(most if population is None else population)
         return math.inf if known is None else known
 
     overall = bound(network.population, network.population_limits and network.population_limits.max)
@@ -81,7 +84,7 @@ class _Limits:
         parts: dict[str, Workload | Group] = {f"classes.{k}": v for k, v in station.classes.items()}
         parts |= {f"groups.{k}": v for k, v in station.groups.items()}
         for place, part in parts.items():
-            own = math.inf if part.capacity is None else self.network.known(part.capacity)
+            own = math.inf if part.capacity is None else self.network.scope.known(part.capacity)
             jobs = min(self.jobs, self.room[name] + 1)
             room = self._room(name, part, own, jobs, f"{key}.{place}")
             if len(self.network.classes) == 1:
@@ -138,7 +141,7 @@ class _Limits:
     def _check_population(self) -> None:
         network = self.network
         owners = network.classes.values() if network.classes else [network]
-        closed = sum(network.known(owner.population) or 0 for owner in owners)
+        closed = sum(network.scope.known(owner.population) or 0 for owner in owners)
         total = sum(self.room.values())
         if closed > min(total, MAX_JOBS):
             cause = f"{int(closed):,} jobs are more than the limit of {MAX_JOBS:,}."
@@ -149,8 +152,8 @@ class _Limits:
             inside = sum(self.room[station] for station in region.stations)
             members = set(region.stations)
             outside = sum(room for station, room in self.room.items() if station not in members)
-            most = network.known(region.max)
-            fewest = max(network.known(region.min) or 0, closed - outside)
+            most = network.scope.known(region.max)
+            fewest = max(network.scope.known(region.min) or 0, closed - outside)
             if fewest > min(inside, self.jobs, math.inf if most is None else most):
                 cause = "no placement of the jobs meets these limits."
                 self.fields.fault(f"regions.{name}", cause, "Widen min and max.")
@@ -160,10 +163,10 @@ class _Limits:
         refused = {n for n, targets in self.targets.items() if (targets - {n}) & self.refusing}
         for region in self.network.regions.values():
             inside = set(region.stations)
-            most = self.network.known(region.max)
+            most = self.network.scope.known(region.max)
             if region.max is not None and (most is None or most < self.jobs):
                 refused |= {n for n, to in self.targets.items() if n not in inside and to & inside}
-            if region.min is not None and self.network.known(region.min) != 0:
+            if region.min is not None and self.network.scope.known(region.min) != 0:
                 refused |= {n for n in inside if self.targets[n] - inside}
         return refused
 
@@ -204,7 +207,7 @@ class _Limits:
             self.fields.fault("population_limits", "a closed population cannot vary.", fix)
             return
         controls = [c for c in (limits, *network.classes.values()) if c is not None]
-        if any(network.known(c.min) or c.departure_factors for c in controls) and not any(
+        if any(network.scope.known(c.min) or c.departure_factors for c in controls) and not any(
             network.mechanism(station) in (Blocking.STOP, Blocking.RECIRCULATE)
             for station in network.stations.values()
         ):

@@ -84,14 +84,12 @@ def sums(
     values, certified = np.empty(len(terms)), np.empty(len(terms), dtype=bool)
     for start in range(0, len(terms), _TERMS_AT_ONCE):
         chunk = slice(start, start + _TERMS_AT_ONCE)
-        left, right = terms[chunk].T
-        rows = probes.rows[left]
-        ratios = transform(rows, probes.pool) * inverse[rows[:, STATION]]
-        pairs = right != ALONE
-        if pairs.any():
-            needed, places = np.unique(right[pairs], return_inverse=True)
-            rows = probes.rows[needed]
-            ratios[pairs] *= (transform(rows, probes.pool) * inverse[rows[:, STATION]])[places]
+        needed, places = np.unique(terms[chunk], return_inverse=True)
+        rows = probes.rows[needed]
+        each = transform(rows, probes.pool) * inverse[rows[:, STATION]]
+        each[needed == ALONE] = 1
+        left, right = places.reshape(-1, 2).T
+        ratios = each[left] * each[right]
         found = np.einsum("tk,k->t", ratios, whole).real
         error = noise * ratios[:, 0].real
         # The long product is off by up to M roundings, which cancel where the ratio is constant.
