@@ -7,6 +7,8 @@ from itertools import islice
 from typing import NamedTuple
 
 MOST_FAULTS_SHOWN = 50
+# Spaces and joiners, which names in many scripts need.
+_HARMLESS = "\u00a0\u202f\u3000\u200c\u200d"
 
 
 class Fault(NamedTuple):
@@ -72,7 +74,10 @@ def printable(text: str) -> str:
     """Escape whatever a terminal would act on instead of showing."""
     if text.isprintable():
         return text
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+    return "".join(
+        c if c.isprintable() or c in _HARMLESS else c.encode("unicode_escape").decode()
+        for c in text
+    )
 
 
 def quote(value: object, most: int = 60) -> str:

@@ -102,7 +102,7 @@ def _solve(subject: Subject, form: ProductForm, method: str) -> Result:
         return solve_form(subject, form, weights, method)
     first, second = cheapest_first(weights.factors)
     try:
-        return solve_form(subject, form, weights, first)
+        return solve_form(subject, form, weights, first, has_alternative=True)
     except TooLargeError as error:
         try:
             return solve_form(subject, form, weights, second)

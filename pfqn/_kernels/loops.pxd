@@ -13,5 +13,7 @@ cdef struct Loops:
     double (*scan)(double*, const double*, index, const double*, double) noexcept nogil
     void (*add_scaled)(double*, const double*, index, double, index) noexcept nogil
     double (*mva_step)(double*, const double*, index, double) noexcept nogil
+    void (*marginal_step)(double*, double*, double*, const double*, index, double) noexcept nogil
+    double (*add_up)(const double*, index) noexcept nogil
     void (*buzen_step)(double*, const double*, const double*, index) noexcept nogil
     void (*horner_step)(double*, const double*, index, double) noexcept nogil

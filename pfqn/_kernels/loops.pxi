@@ -3,6 +3,7 @@
 
 from cpython.pycapsule cimport PyCapsule_New
 
+from pfqn._kernels.extended cimport LEVEL
 from pfqn._kernels.loops cimport BLOCK, LANES, Loops, index
 
 
@@ -105,6 +106,47 @@ cdef double mva_step(
         residence += LANES
         demands += LANES
         count -= LANES
+    return across(total)
+
+
+cdef void marginal_step(
+    double* shares, double* mantissas, double* levels, const double* ratios, index count,
+    double throughput,
+) noexcept nogil:
+    """Multiply extended numbers by throughput * ratios, and write them out as plain `shares`.
+
+    That factor must be within 2 ** ±256, and the products below 2 ** 256.
+    """
+    cdef double value, level, scale, up = LEVEL, down = 1 / LEVEL
+    cdef index k
+    for k in range(count):
+        value = mantissas[k] * (throughput * ratios[k])
+        level = levels[k] + (1.0 if value > up else 0.0) - (1.0 if value < down else 0.0)
+        value *= (down if value > up else 1.0) * (up if value < down else 1.0)
+        mantissas[k] = value
+        levels[k] = level
+        scale = (up if level > 0.5 else 1.0) * (down if level < -0.5 else 1.0)
+        scale *= (down if level < -1.5 else 1.0) * (0.0 if level < -2.5 else 1.0)
+        shares[k] = value * scale
+
+
+cdef double add_up(const double* values, index count) noexcept nogil:
+    cdef double[LANES] total
+    cdef double rest = 0
+    cdef index lane
+    for lane in range(LANES):
+        total[lane] = 0
+    while count >= LANES:
+        for lane in range(LANES):
+            total[lane] += values[lane]
+        values += LANES
+        count -= LANES
+    for lane in range(count):
+        rest += values[lane]
+    return rest + across(total)
+
+
+cdef inline double across(const double* total) noexcept nogil:
     return (
         ((total[0] + total[4]) + (total[1] + total[5]))
         + ((total[2] + total[6]) + (total[3] + total[7]))
@@ -129,6 +171,7 @@ cdef void horner_step(
 
 
 cdef Loops loops = Loops(
-    accumulate, reversed_dot, scan, add_scaled, mva_step, buzen_step, horner_step
+    accumulate, reversed_dot, scan, add_scaled, mva_step, marginal_step, add_up, buzen_step,
+    horner_step,
 )
 table = PyCapsule_New(&loops, "pfqn.loops", NULL)

@@ -16,10 +16,11 @@ from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc
 
 from pfqn._kernels.extended cimport Extended, at_level, extended, over, plus, scaled, times
+from pfqn._kernels.loops cimport Loops
 from pfqn._kernels.rows cimport (
     ABSORB, ENTER, Row, Step, knee_of, probe_at, ratio_at, steady_from,
 )
-from pfqn._kernels.runtime cimport Watch
+from pfqn._kernels.runtime cimport Watch, selected
 
 # A subnetwork with low..high jobs: its normalizing constant at low, and 1 / Y from low + 1 on.
 cdef struct Subnetwork:
@@ -30,7 +31,11 @@ cdef struct Subnetwork:
 
 
 def bytes_needed(int64_t depth, int64_t width):
-    return <double>width * ((depth + 4) * sizeof(long double) + sizeof(Extended))
+    return <double>width * ((depth + 3) * sizeof(long double) + 40 + sizeof(Extended))
+
+
+cdef inline bint is_moderate(long double value) noexcept nogil:
+    return 1e-30 < value < 1e30
 
 
 cdef class Recursion:
@@ -38,7 +43,12 @@ cdef class Recursion:
     cdef const long double* pool
     cdef const long double* probe_pool
     cdef long double* spare
-    cdef long double* ratios
+    cdef const Loops* loops
+    cdef double* ratios  # of the head, from the knee down
+    cdef double* weights
+    cdef double* shares
+    cdef double* mantissas
+    cdef double* levels
     cdef long double* means
     cdef Extended* entries
 
@@ -54,14 +64,18 @@ cdef class Recursion:
         With a probe, the station is cut to the probe's range, and `means` gets the probe's
         expectation at each population.
 
-        An entry is kept under m = n - k, which a step leaves unchanged. In the geometric tail
-        all entries grow alike, so they are stored divided by a common `scale`, and their sum is
+        An entry is kept under m = n - k, which a step leaves unchanged. Those of the head are
+        doubles with a level each, advanced across SIMD lanes. In the geometric tail all
+        entries grow alike, so they are stored divided by a common `scale`, and their sum is
         a queue made of two stacks: suffix sums up to `split`, and one running sum after it.
         """
         cdef int64_t first = factor.first, last = factor.last, knee = knee_of(factor)
-        cdef int64_t n, m, k, oldest, newest, split = rest.low - 1
+        cdef int64_t n, m, k, stop, oldest, newest, split = rest.low - 1
         cdef Extended fresh = rest.constant, constant = extended(1, 0), scale = constant
-        cdef Extended back = extended(0, 0), tail
+        cdef Extended back = extended(0, 0), tail, entry
+        cdef double* mantissas = self.mantissas - rest.low
+        cdef double* levels = self.levels - rest.low
+        cdef bint moderate = True
         cdef Extended* entries = self.entries - rest.low
         cdef long double total, mean, share, throughput = 1, tail_ratio = 1
         if probe != NULL:
@@ -75,31 +89,58 @@ cdef class Recursion:
             return 0
         for k in range(factor.first + 1, first + 1):
             fresh = scaled(fresh, ratio_at(factor, self.pool, demand, k))
-        for k in range(first + 1, knee + 1):
-            self.ratios[k - first] = ratio_at(factor, self.pool, demand, k)
+        for k in range(first, knee + 1):
+            share = ratio_at(factor, self.pool, demand, k) if k > first else 1
+            moderate = moderate and is_moderate(share)
+            self.ratios[knee - k] = <double>share
+            if probe != NULL:
+                self.weights[k - first] = <double>probe_at(probe, self.probe_pool, k)
         if knee < last:
             tail_ratio = ratio_at(factor, self.pool, demand, knee + 1)
         constant, fresh = fresh, constant
 
         for n in range(rest.low + first, high + 1):
             total = mean = 0
-            for m in range(max(rest.low, n - knee), min(rest.high + 1, n - first)):
-                entries[m] = scaled(entries[m], throughput * self.ratios[n - m - first])
-            if n - first <= rest.high:
-                if n - first > rest.low:
-                    fresh = scaled(fresh, throughput * rest.growth[n - first - rest.low])
-                entries[n - first] = fresh
-            for m in range(max(rest.low, n - knee + 1), min(rest.high, n - first) + 1):
-                share = at_level(entries[m], 0)
-                total += share
+            m, stop = max(rest.low, n - knee), min(rest.high + 1, n - first)
+            if m < stop and moderate and is_moderate(throughput):
+                self.loops.marginal_step(
+                    self.shares, mantissas + m, levels + m, self.ratios + knee - n + m, stop - m,
+                    <double>throughput,
+                )
+                k = m == n - knee  # that entry passes into the tail
+                total = self.loops.add_up(self.shares + k, stop - m - k)
                 if probe != NULL:
-                    mean += share * probe_at(probe, self.probe_pool, n - m)
+                    mean = self.loops.reversed_dot(
+                        self.shares + k, self.weights + n - m - k - first, stop - m - k
+                    )
+            else:
+                for k in range(n - m, n - stop, -1):
+                    entry = extended(mantissas[n - k], <int64_t>levels[n - k])
+                    entry = scaled(entry, throughput * ratio_at(factor, self.pool, demand, k))
+                    mantissas[n - k], levels[n - k] = <double>entry.mantissa, entry.level
+                    share = at_level(entry, 0) if k < knee else 0
+                    total += share
+                    if probe != NULL:
+                        mean += share * probe_at(probe, self.probe_pool, k)
+            m = n - first
+            if m <= rest.high:
+                if m > rest.low:
+                    fresh = scaled(fresh, throughput * rest.growth[m - rest.low])
+                if knee > first:
+                    mantissas[m], levels[m] = <double>fresh.mantissa, fresh.level
+                    share = at_level(fresh, 0)
+                    total += share
+                    if probe != NULL:
+                        mean += share * probe_at(probe, self.probe_pool, first)
 
             oldest, newest = max(rest.low, n - last), min(rest.high, n - knee)
             if oldest <= newest:
                 scale = scaled(scale, throughput * tail_ratio)
                 if newest == n - knee:
-                    entries[newest] = over(entries[newest], scale)
+                    entry = fresh
+                    if knee > first:
+                        entry = extended(mantissas[newest], <int64_t>levels[newest])
+                    entries[newest] = over(entry, scale)
                     back = plus(back, entries[newest])
                 if oldest > split:
                     for m in range(newest - 1, oldest - 1, -1):
@@ -118,7 +159,8 @@ cdef class Recursion:
                 self.spare[n - low] = total
                 if probe != NULL:
                     self.means[n - low] = mean * throughput
-            self.watch.tick(100 + 40.0 * min(knee - first, rest.high - rest.low))
+            m = max(0, stop - max(rest.low, n - knee))
+            self.watch.tick(200 + (2.0 if moderate else 60.0) * m)
         out.constant = constant
         return 0
 
@@ -162,7 +204,8 @@ def run(
     long double[::1] mantissas, int64_t[::1] exponents, Watch watch,
 ):
     """As `convolution.run`, but each term's sum is given as mantissa * 2 ** exponent."""
-    cdef long double[:, ::1] memory = np.empty((depth + 4, width), np.longdouble)
+    cdef long double[:, ::1] memory = np.empty((depth + 3, width), np.longdouble)
+    cdef double[:, ::1] heads = np.empty((5, width))
     cdef Subnetwork[256] networks
     cdef long double* owned[256]
     cdef const Row* factors = <const Row*>&factor_rows[0, 0]
@@ -180,9 +223,11 @@ def run(
     if self.entries == NULL:
         raise MemoryError
     self.watch, self.pool, self.probe_pool = watch, &pool[0], &probe_pool[0]
-    self.spare, self.ratios, self.means = &memory[0, 0], &memory[1, 0], &memory[2, 0]
+    self.loops, self.spare, self.means = selected(), &memory[0, 0], &memory[1, 0]
+    self.ratios, self.weights, self.shares = &heads[0, 0], &heads[1, 0], &heads[2, 0]
+    self.mantissas, self.levels = &heads[3, 0], &heads[4, 0]
     for k in range(depth + 1):
-        owned[k] = &memory[3 + k, 0]
+        owned[k] = &memory[2 + k, 0]
     with nogil:
         for k in range(schedule.shape[0]):
             step = <const Step*>&schedule[k, 0]

@@ -122,7 +122,7 @@ def _by_structure(hub: _Hub) -> Separation | None:
         if not _near(scale, scale[0], scale[0]):
             return None
         own[j] = own[j] * scale[0]
-    # The shares sum to 1 in every state if the w_j are lines of one slope, and w is 1 over their sum.
+    # The shares sum to 1 in every state if the w_j are lines of one slope, and 1/w is their sum.
     longest = max(own.values(), key=len)
     slope = (longest[-1] - longest[0]) / max(1, len(longest) - 1)
     if not all(_near(w, w[0] + slope * np.arange(len(w)), w.max()) for w in own.values()):

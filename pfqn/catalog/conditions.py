@@ -32,7 +32,7 @@ def mechanisms_of(layout: SingleClass, stations: Flags) -> str:
 def acts_as_repeated_service(layout: SingleClass) -> Flags:
     """The stations whose chain is that of RS-RD: with one destination, so is BBS or RS-FD."""
     alike = layout.uses(Blocking.BBS_SO, Blocking.BBS_SNO, Blocking.BBS_O, Blocking.RS_FD)
-    single = alike & (layout.destinations == 1) & ~layout.server_not_occupied
+    single: Flags = alike & (layout.destinations == 1) & ~layout.server_not_occupied
     return ~layout.refusable | layout.uses(*REDRAWS) | single
 
 

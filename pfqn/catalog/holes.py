@@ -48,8 +48,8 @@ def hole_weights(subject: Subject) -> Weights:
     moves = layout.moves
     senders, targets = layout.senders[moves], layout.targets[moves]
     speeds = subject.rates.copy()
-    for i, factors in subject.rate_factors.items():
-        speeds[i] *= factors.values[0]
+    for i, constant in subject.rate_factors.items():
+        speeds[i] *= constant.values[0]
     rates = speeds[senders] * subject.probabilities[moves]
     epsilon = subject.stationary(targets, senders, rates)
     # This scale makes g_i(n) = μ_(i-1)^n on a cycle.

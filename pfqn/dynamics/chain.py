@@ -117,7 +117,7 @@ class Chain:
             "blocked": self.mean(lambda s: dynamics.busy(s, i) - dynamics.useful(s, i)) / servers,
             "queue_length": queue_length,
             "response_time": queue_length / throughput if throughput != 0 else throughput,
-            "loss_rate": self._frequency(lambda transition: transition.lost_at == i),
+            "loss_rate": self._frequency(lambda transition: int(transition.lost_at == i)),
         }
 
 

@@ -25,8 +25,10 @@ def syntax_error(language: str, text: str, line: int | None, problem: str) -> Mo
         fix = "Keep one of them."
     elif re.search(r"\d,\d", shown[:1000]):
         fix = "If that comma is a decimal comma, write a point."
-    elif re.search("[\u2018\u2019\u201c\u201d\u00a0]", shown[:1000]):
-        fix = "Replace the curly quotes or no-break spaces with plain ones."
+    elif re.search("[\u2018\u2019\u201c\u201d\u00a0]", "".join(lines[max(0, line - 2) : line])):
+        fix = "Replace the curly quotes or no-break spaces here, or just above, with plain ones."
+    elif language == "YAML" and "\t" in lines[min(line, len(lines)) - 1]:
+        fix = "Indent with spaces, not tabs."
     return ModelError(Fault(f"line {line}", cause, f"The line is {quote(shown)}. {fix}"))
 
 

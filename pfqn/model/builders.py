@@ -72,7 +72,7 @@ def central_server(
 ) -> Network:
     """A closed star around the first station, which splits evenly or by `probabilities`."""
     size = _size(rates, 2)
-    routes = [_branches(probabilities, size), *({0: 1} for _ in range(size - 1))]
+    routes = _fan(probabilities, size, onward=0)
     return _network(routes, rates, capacities, population, blocking, options)
 
 
@@ -99,7 +99,7 @@ def split(
 ) -> Network:
     """The first station feeds the others, which jobs then leave. Saturated with no arrival rate."""
     size = _size(rates, 2)
-    routes = [_branches(probabilities, size), *({EXIT: 1} for _ in range(size - 1))]
+    routes = _fan(probabilities, size, onward=EXIT)
     return _network(routes, rates, capacities, None, blocking, _fed([arrival_rate], size) | options)
 
 
@@ -144,10 +144,11 @@ def _each(values: Any, size: int, name: str) -> list[Any]:
     return list(values.tolist() if hasattr(values, "tolist") else values)
 
 
-def _branches(probabilities: Any, size: int) -> Route:
+def _fan(probabilities: Any, size: int, onward: int | str) -> list[Route]:
     even = Fraction(1, size - 1)
     shares = _each(even if probabilities is None else probabilities, size - 1, "probabilities")
-    return dict(enumerate(shares, start=1))
+    routes: list[Route] = [{onward: 1} for _ in shares]
+    return [dict(enumerate(shares, start=1)), *routes]
 
 
 def _fed(arrivals: list[Any], size: int) -> dict[str, Any]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from pfqn.model.arithmetic import Arithmetic, Array
 from pfqn.model.budget import Budget
 from pfqn.model.evaluation import Scope, UnboundParameterError
 from pfqn.model.expression import ONE, Expression, ExpressionError, Node, Value, uses_state
-from pfqn.model.tabulation import exact_entry, tabulate
+from pfqn.model.tabulation import tabulate
 
 # A function of the job count, as a file gives it: a list whose last entry goes on for ever.
 Curve = tuple[Value, ...]
@@ -69,34 +71,40 @@ class Tabulator:
             if missing := names - self.scope.values.keys():
                 raise UnboundParameterError(min(missing))
         chunks = []
-        start = first
-        while start <= last:
-            entry = curve[min(start - first, len(curve) - 1)]
-            stop = start + 1
-            if start - first >= len(curve) - 1:
-                stop = min(last + 1, start + max(_FIRST_CHUNK, start))
-            if start > 1000 * _FIRST_CHUNK:
-                size = _COPIES * self.arithmetic.bytes_per_number * last
-                self.budget.require(size, f"A table of {entry} for {last:,} job counts")
-            tree = self._tree(entry, complement)
-            values = tabulate(tree, np.arange(start, stop), self.scope, self.arithmetic)
-            if not complement:
-                values = self._reachable(values, tree, start, is_acceptance=first == 0)
-            chunks.append(values)
-            if not complement and values[-1] == 0:
+        for start, values in self._chunks(curve, first, last, complement):
+            chunks.append(values if complement else self._reachable(values, curve, first, start))
+            if not complement and chunks[-1][-1] == 0:
                 break
-            start = stop
         values = np.concatenate(chunks)
         changes = np.flatnonzero(values != values[-1])
         return Table(values[: changes[-1] + 2 if len(changes) else 1], first)
 
-    def _tree(self, entry: Value, complement: bool) -> Node:
-        tree = entry.tree if isinstance(entry, Expression) else None
-        tree = tree or Node("number", value=self.scope.value(entry))
-        return Node("add", (ONE, Node("neg", (tree,)))) if complement else tree
+    def _chunks(
+        self, curve: Curve, first: int, last: int, complement: bool
+    ) -> Iterator[tuple[int, Array]]:
+        """Runs of values, each with its first count. They double, so a zero ends the work early."""
+        start = first
+        for is_plain, run in groupby(curve[: last - first + 1], lambda v: not uses_state(v)):
+            if is_plain:
+                exact = [self.scope.value(v) if complement else self.scope.known(v) for v in run]
+                yield start, self.arithmetic.array([1 - v for v in exact] if complement else exact)
+                start += len(exact)
+                continue
+            for entry in run:
+                assert isinstance(entry, Expression)
+                tree = Node("add", (ONE, Node("neg", (entry.tree,)))) if complement else entry.tree
+                end = last + 1 if start - first == len(curve) - 1 else start + 1
+                while start < end:
+                    if start > 1000 * _FIRST_CHUNK:
+                        size = _COPIES * self.arithmetic.bytes_per_number * last
+                        self.budget.require(size, f"A table of {entry} for {last:,} job counts")
+                    counts = np.arange(start, min(end, start + max(_FIRST_CHUNK, start)))
+                    yield start, tabulate(tree, counts, self.scope, self.arithmetic)
+                    start += len(counts)
 
-    def _reachable(self, values: Array, tree: Node, start: int, is_acceptance: bool) -> Array:
+    def _reachable(self, values: Array, curve: Curve, first: int, start: int) -> Array:
         """The values up to a first acceptance of zero. Raises if one of them is out of range."""
+        is_acceptance = first == 0
         fine = (values > 0) & (values <= 1 if is_acceptance else values < np.inf)
         if fine.all():
             return values
@@ -105,7 +113,7 @@ class Tabulator:
         if is_acceptance and values[position] == 0 and count > 0:
             return values[: position + 1]
         try:
-            value = exact_entry(tree, count, self.scope)
+            value = self.scope.value(curve[min(count - first, len(curve) - 1)], lambda _: count)
         except ExpressionError as error:
             raise ExpressionError(f"at n = {count}, {error.cause}", error.fix) from None
         if not is_acceptance:

@@ -85,6 +85,9 @@ class Expression(NamedTuple):
     def __str__(self) -> str:
         return self.text
 
+    def __hash__(self) -> int:
+        return hash(self.text)
+
 
 Value = int | float | Expression
 
@@ -183,7 +186,7 @@ class _Parser:
 
     def comparison(self) -> Node:
         left = self.sum()
-        tests = []
+        tests: list[Node] = []
         while sign := self.take(*COMPARISONS):
             if tests and left.args:
                 # `a < b < c` holds b twice; were b any tree, nesting would double it each time.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
 from fractions import Fraction
 from typing import Any, NamedTuple, TypeVar
@@ -121,7 +121,7 @@ class Fields:
             return []
         return items
 
-    def choice(self, raw: object, key: str, what: str, words: Collection[Word]) -> Word | None:
+    def choice(self, raw: object, key: str, what: str, words: Iterable[Word]) -> Word | None:
         """One of `words`, in any letter case and with `_` or a space for `-`."""
         if raw is None:
             return None

@@ -61,7 +61,7 @@ class Station(Workload):
 
     def setting(self, key: str, job_class: str | None) -> Any:
         """A class's own value for a key, or else the station's."""
-        own = getattr(self.classes[job_class], key) if job_class in self.classes else None
+        own = getattr(self.classes.get(job_class), key, None) if job_class is not None else None
         return getattr(self, key) if own is None else own
 
 

@@ -72,15 +72,14 @@ def _assigned(table: Any, path: str, value: Any, section: str) -> dict[Any, Any]
     if not fitting and section in _NAMED_TABLES:
         fix = suggestion(key, [str(known) for known in copy])
         raise ModelError(Fault("", f"there is no {quote(key)} under {section}.", fix))
+    if section == "":
+        rivals = next((keys for keys in _RIVALS if key in keys), ())
+        copy = {k: v for k, v in copy.items() if k == key or k not in rivals}
     rest = path[len(str(key)) + 1 :]
     if rest:
         if path.count(".") > 20:
             raise ModelError(Fault("", "the key is nested too deep.", "Check its dots."))
         copy[key] = _assigned(copy.get(key), rest, value, "" if section in _NAMED_TABLES else key)
         return copy
-    if section not in ("parameters", "routing", "service", *_NAMED_TABLES):
-        for rivals in _RIVALS:
-            if key in rivals:
-                copy = {k: v for k, v in copy.items() if k not in rivals}
     copy[key] = value
     return copy

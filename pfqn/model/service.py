@@ -10,7 +10,7 @@ from pfqn.model.expression import Value
 from pfqn.model.stationary import eliminate
 
 # Each named distribution, with the sets of keys that can describe it.
-DISTRIBUTIONS = {
+DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
     "exponential": [("mean",), ("rate",)],
     "erlang": [("mean", "phases")],
     "hyperexponential": [("mean", "scv"), ("probabilities", "rates"), ("probabilities", "means")],

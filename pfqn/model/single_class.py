@@ -18,7 +18,7 @@ from pfqn.model.evaluation import UnboundParameterError
 from pfqn.model.expression import Expression, ExpressionError, Value, uses_state
 from pfqn.model.frozen import EMPTY, FrozenMap
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.network import EXIT, Limits, Network, Station, Workload
+from pfqn.model.network import EXIT, Group, Limits, Network, Station, Workload
 from pfqn.model.routes import is_entry
 from pfqn.model.validation import rule_bites
 
@@ -164,7 +164,8 @@ class SingleClass:
 
     @cached_property
     def refuses(self) -> Flags:
-        return (self.room < self.jobs) | self.refuses_at_random | self.server_not_occupied
+        refuses: Flags = (self.room < self.jobs) | self.refuses_at_random | self.server_not_occupied
+        return refuses
 
     @cached_property
     def refusable_arcs(self) -> Flags:
@@ -219,7 +220,11 @@ def _merged(network: Network, station: Station, job_class: str) -> Station:
         if len(targets) < len(settings["routing"]):
             raise NotApplicableError("a destination is listed both with and without its class")
         settings["routing"] = FrozenMap(targets)
-    parts = [station, station.classes.get(job_class, Workload()), *station.groups.values()]
+    parts: list[Workload | Group] = [
+        station,
+        station.classes.get(job_class, Workload()),
+        *station.groups.values(),
+    ]
     capacities = [part.capacity for part in parts if part.capacity is not None]
     known = [math.inf if (k := network.scope.known(c)) is None else k for c in capacities]
     if math.inf in known and len(known) > 1:

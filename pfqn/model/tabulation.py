@@ -32,14 +32,14 @@ def tabulate(tree: Node, counts: Integers, scope: Scope, arithmetic: Arithmetic)
         doubtful = doubt | ~np.isfinite(values)
     for position in np.flatnonzero(doubtful):
         try:
-            values[position] = arithmetic.number(exact_entry(tree, int(counts[position]), scope))
+            values[position] = arithmetic.number(_exactly(tree, int(counts[position]), scope))
         except ExpressionError:
             values[position:] = np.nan
             break
     return values
 
 
-def exact_entry(tree: Node, count: int, scope: Scope) -> Any:
+def _exactly(tree: Node, count: int, scope: Scope) -> Any:
     return scope.evaluate(tree, lambda _: count)
 
 

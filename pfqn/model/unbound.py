@@ -13,7 +13,7 @@ def require_values(network: Network) -> None:
     for key, expression in network.expressions():
         for name in sorted(expression.names - network.parameters.keys()):
             places.setdefault(name, key)
-    faults = []
+    faults: list[Fault] = []
     for name, key in places.items():
         error = UnboundParameterError(name)
         hint = suggestion(name, network.parameters) if len(faults) < 20 else ""

@@ -80,7 +80,8 @@ def _solve(
         raise ModelError(Fault("population", cause, "Add capacity, or a positive demand."))
 
     with arithmetic.precision(), np.errstate(under="ignore"):
-        queues, throughput, log_g = arithmetic.full(size + 1, 0), 0, 0
+        queues = arithmetic.full(size + 1, 0)
+        throughput = log_g = arithmetic.number(0)
         if jobs:
             exact = _numbers(arithmetic, times[used])
             plain = Plain(exact, jobs, pool > 1, of_holes=False)

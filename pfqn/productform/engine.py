@@ -35,6 +35,8 @@ class Engine(ABC):
         self.arithmetic = arithmetic
         self.budget = budget
         self.notes: dict[str, None] = {}
+        # While another method stands ready, decline rather than take a very slow route.
+        self.has_alternative = False
 
     @abstractmethod
     def log_weights(self, factors: Factors, stations: Integers, counts: Integers) -> Array:

@@ -39,9 +39,9 @@ def plain_network(factors: Factors) -> Plain | None:
     spans = factors.high - factors.low
     delays = factors.servers > 1
     jobs = factors.population - int(factors.low.sum())
-    if jobs and (spans == jobs).all():
-        if not delays.any() or (factors.low.max() == 0 and (factors.servers[delays] >= jobs).all()):
-            return Plain(factors.demands, jobs, delays, of_holes=False)
+    ample = not delays.any() or (factors.low.max() == 0 and (factors.servers[delays] >= jobs).all())
+    if jobs and ample and (spans == jobs).all():
+        return Plain(factors.demands, jobs, delays, of_holes=False)
     holes = int(factors.high.sum()) - factors.population
     if holes and (spans == holes).all() and not delays.any():
         return Plain(1 / factors.demands, holes, delays, of_holes=True)

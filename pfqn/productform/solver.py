@@ -53,12 +53,20 @@ def require_in_range(factors: Factors) -> None:
         raise _out_of_range("The visit ratios or rate factors")
 
 
-def solve_form(subject: Subject, form: ProductForm, weights: Weights, method: str) -> Result:
+def solve_form(
+    subject: Subject,
+    form: ProductForm,
+    weights: Weights,
+    method: str,
+    has_alternative: bool = False,
+) -> Result:
     layout, arithmetic = subject.layout, subject.arithmetic
     require_in_range(weights.factors)
     engine = engine_for(method, arithmetic, layout.budget)
+    engine.has_alternative = has_alternative
     with np.errstate(under="ignore"):
         columns, log_g, law = measure(subject, weights, engine)
+    engine.has_alternative = False  # the distributions must come from this engine
     columns = {name: arithmetic.published(column) for name, column in columns.items()}
     if arithmetic.digits is None and not all(np.isfinite(c).all() for c in columns.values()):
         raise _out_of_range("The measures")

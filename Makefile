@@ -1,0 +1,48 @@
+# Each target first creates .venv, installs the pinned dependencies and compiles the kernels.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+KERNELS := $(wildcard pfqn/_kernels/*.pyx pfqn/_kernels/*.px[di] pfqn/_kernels/*.h)
+
+.PHONY: demo test lint benchmark packages build clean
+
+demo: build
+	$(BIN)/pfqn example cpu-disks | $(BIN)/pfqn solve -
+
+test: lint
+	$(BIN)/pytest
+
+lint: build $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/cython-lint pfqn/_kernels
+	$(BIN)/lint-imports
+
+benchmark: build $(VENV)/.peers
+	$(BIN)/python -m benchmarks $(CASES)
+
+packages: build $(VENV)/.dev
+	$(BIN)/python tests/check_packages.py
+
+build: $(VENV)/.built
+	@$(BIN)/python -m compileall -q pfqn
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.built: pyproject.toml constraints.txt setup.py $(KERNELS) | $(BIN)/python
+	$(INSTALL) setuptools Cython
+	$(INSTALL) --no-build-isolation --editable .
+	touch $@
+
+$(VENV)/.dev $(VENV)/.peers: pyproject.toml constraints.txt | $(VENV)/.built
+	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb')) \
+		['project']['optional-dependencies']['$(subst .,,$(notdir $@))'], sep='\n')" > $@.txt
+	$(INSTALL) --requirement $@.txt
+	touch $@
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info pfqn/_kernels/*.so

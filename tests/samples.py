@@ -1,0 +1,56 @@
+"""Models that several tests share."""
+
+LOOP = {
+    "population": 5,
+    "blocking": "RS-RD",
+    "stations": {
+        "a": {"rate": 1, "capacity": 3, "routing": "b"},
+        "b": {"mean": 0.5, "capacity": 4, "routing": "a"},
+    },
+}
+
+# Every key of the format.
+EVERYTHING = {
+    "version": 1,
+    "name": 'A "mixed" model\\\n\u00e9\u4e2d\U0001f600',
+    "blocking": "Stop",
+    "deadlock": "swap",
+    "parameters": {"mu": 35.0, "third": "1/3", "lambda": "mu * third", "stations": 1e-9},
+    "population_limits": {"max": 50},
+    "classes": {
+        "batch": {"population": 2},
+        "idle": {"population": 0},
+        "web": {"min": 1, "max": 9, "arrival_factors": [1, 0.5], "departure_factors": "min(n, 1)"},
+    },
+    "regions": {"no": {"stations": ["cpu", "1"], "min": 0, "max": 8}},
+    "stations": {
+        "cpu": {
+            "rate": "mu",
+            "servers": 2,
+            "capacity": 6,
+            "discipline": "PS",
+            "rate_factors": "1 + n[web] / 10",
+            "acceptance": [1, 0.9],
+            "groups": {"all": {"classes": ["batch", "web"], "capacity": 5, "acceptance": [1.0]}},
+            "classes": {
+                "batch": {"mean": 2, "routing": "1:idle", "capacity": 1},
+                "web": {"arrival_rate": "lambda", "routing": {"d.1 é": "third", "exit": "2/3"}},
+            },
+        },
+        "1": {
+            "service": {"D0": [[-2, 0], [0, -4]], "D1": [[0, 2], [4, 0]]},
+            "servers": "inf",
+            "routing": "cpu:batch",
+        },
+        "d.1 é": {
+            "service": {"distribution": "erlang", "mean": "unset", "phases": 3},
+            "waiting_room": 0,
+            "blocking": "RS-FD",
+            "routing": {"cpu": "1 / (1 + jobs[cpu])", "exit": "1 - 1 / (1 + jobs[cpu])"},
+        },
+        "null": {
+            "saturated": True,
+            "classes": {"web": {"service": {"alpha": [1], "T": [[-1]]}, "routing": "exit"}},
+        },
+    },
+}
