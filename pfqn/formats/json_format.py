@@ -6,10 +6,11 @@ import json
 from typing import Any
 
 from pfqn.errors import Fault, ModelError, quote
-from pfqn.formats.syntax import TOO_DEEP, syntax_error
+from pfqn.formats.syntax import TOO_DEEP, count_json_stations, limit_stations, syntax_error
 
 
 def parse(text: str) -> Any:
+    limit_stations(count_json_stations(text))
     faults = []
 
     def table(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

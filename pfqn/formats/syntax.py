@@ -32,6 +32,14 @@ def syntax_error(language: str, text: str, line: int | None, problem: str) -> Mo
     return ModelError(Fault(f"line {line}", cause, f"The line is {quote(shown)}. {fix}"))
 
 
+def count_json_stations(text: str) -> int:
+    """Without classes, only a station has both a service and a way on. 0 if that cannot tell."""
+    if "classes" in text or not re.match(r"\s*\{", text):
+        return 0
+    services = max(text.count('"rate":') + text.count('"service":'), text.count('"mean":'))
+    return min(services, text.count('"routing":') + text.count('"visits":'))
+
+
 def limit_stations(count: int) -> None:
     """Refuse early, on a count from a scan of the text, what would take long to parse."""
     if count > MAX_STATIONS:

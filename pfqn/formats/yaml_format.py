@@ -13,7 +13,13 @@ from typing import Any
 import yaml
 
 from pfqn.errors import Fault, ModelError, quote
-from pfqn.formats.syntax import MAX_DEPTH, TOO_DEEP, limit_stations, syntax_error
+from pfqn.formats.syntax import (
+    MAX_DEPTH,
+    TOO_DEEP,
+    count_json_stations,
+    limit_stations,
+    syntax_error,
+)
 
 # Enough for 100,000 stations to share a template.
 MAX_ALIASED_VALUES = 3_000_000
@@ -28,7 +34,7 @@ _DUMPER = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
 
 
 def parse(text: str) -> Any:
-    limit_stations(_count_stations(text))
+    limit_stations(_count_stations(text) or count_json_stations(text))
     try:
         return _Builder(yaml.parse(text, Loader=_LOADER)).document()
     except yaml.MarkedYAMLError as error:

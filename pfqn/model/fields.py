@@ -60,6 +60,7 @@ class Fields:
         self.faults: list[Fault] = []
         self.warnings: list[Fault] = []
         self.scope = Scope({})
+        self._lists: dict[tuple[int, Range, bool], tuple[object, tuple[Value, ...]]] = {}
 
     def fault(self, key: str, cause: str, fix: str = "") -> None:
         self.faults.append(Fault(key, cause, fix))
@@ -176,9 +177,15 @@ class Fields:
     def numbers(
         self, raw: object, key: str, allowed: Range, state: bool = False
     ) -> tuple[Value, ...] | None:
-        values = [self.number(item, key, allowed, state) for item in self.items(raw, key)]
-        valid = tuple(value for value in values if value is not None)
-        return valid if valid and len(valid) == len(values) else None
+        """A list of them. One that many stations share, as YAML aliases allow, is read once."""
+        shared = id(raw), allowed, state
+        if shared not in self._lists:
+            values = [self.number(item, key, allowed, state) for item in self.items(raw, key)]
+            valid = tuple(value for value in values if value is not None)
+            if not valid or len(valid) < len(values):
+                return None
+            self._lists[shared] = raw, valid  # `raw` is kept so that its id stays its own
+        return self._lists[shared][1]
 
 
 def _value(raw: object) -> Value:

@@ -43,7 +43,7 @@ _MOST_WARNINGS = 10
 
 
 def too_many_stations(count: int) -> Fault:
-    cause = f"there are {count:,} stations, and the limit is {MAX_STATIONS:,}."
+    cause = f"there are {count:,} stations or more, and the limit is {MAX_STATIONS:,}."
     return Fault("stations", cause, "Merge stations, or split the model.")
 
 

@@ -129,7 +129,7 @@ class SingleClass:
 
     def any_arc(self, arcs: Flags) -> Flags:
         """The stations that send along one of these arcs."""
-        return np.bincount(self.senders[arcs], minlength=self.size) > 0
+        return np.bincount(self.senders[arcs], minlength=self.size).astype(bool)
 
     @cached_property
     def floats(self) -> Arithmetic:
