@@ -169,7 +169,8 @@ class SingleClass:
 
     @cached_property
     def refusable_arcs(self) -> Flags:
-        return self.moves & np.append(self.refuses, False)[self.targets]
+        arcs: Flags = self.moves & np.append(self.refuses, False)[self.targets]
+        return arcs
 
     @cached_property
     def refusable(self) -> Flags:
