@@ -6,6 +6,9 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 KERNELS := $(wildcard pfqn/_kernels/*.pyx pfqn/_kernels/*.px[di] pfqn/_kernels/*.h)
 
+# cython-lint starts pycodestyle by name.
+export PATH := $(abspath $(BIN)):$(PATH)
+
 .PHONY: demo test lint benchmark packages build clean
 
 demo: build
