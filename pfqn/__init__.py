@@ -1,5 +1,8 @@
 """Exact solutions of queueing networks with finite buffers and blocking."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from pfqn.catalog.classification import Classification, classify
 from pfqn.catalog.form import Check
 from pfqn.errors import (
@@ -8,6 +11,7 @@ from pfqn.errors import (
     NotApplicableError,
     PfqnError,
     PfqnWarning,
+    TimeLimitError,
     TooLargeError,
     UnstableError,
 )
@@ -20,7 +24,15 @@ from pfqn.planner import solve
 from pfqn.productform.arrays import convolution, mva
 from pfqn.results import ArrayResult, Result, StationResult
 
+if TYPE_CHECKING:
+    from pfqn.markov.generator import generator
+
 __version__ = "0.1.0"
+
+# These are imported when they are first used, which keeps `import pfqn` quick.
+_LATER = {
+    "generator": "markov.generator",
+}
 
 __all__ = [
     "ArrayResult",
@@ -36,6 +48,7 @@ __all__ = [
     "PfqnWarning",
     "Result",
     "StationResult",
+    "TimeLimitError",
     "TooLargeError",
     "Topology",
     "UnstableError",
@@ -44,6 +57,7 @@ __all__ = [
     "convolution",
     "cyclic",
     "dumps",
+    "generator",
     "load",
     "loads",
     "merge",
@@ -54,3 +68,15 @@ __all__ = [
     "tandem",
     "topology",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LATER:
+            raise AttributeError(f"module 'pfqn' has no attribute {name!r}")
+        return getattr(import_module(f"pfqn.{_LATER[name]}"), name)

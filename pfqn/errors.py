@@ -66,6 +66,10 @@ class TooLargeError(PfqnError):
     exit_code = 3
 
 
+class TimeLimitError(TooLargeError):
+    """The method did not finish, or would not, within `time_limit`."""
+
+
 class PfqnWarning(UserWarning):
     """The input was usable, but not exactly as it was written."""
 

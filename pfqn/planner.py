@@ -19,13 +19,13 @@ from pfqn.model.budget import Budget, whole_argument
 from pfqn.model.deadlock import may_deadlock
 from pfqn.model.evaluation import UnboundParameterError
 from pfqn.model.network import Network, require_network
-from pfqn.model.single_class import SingleClass
+from pfqn.model.layout import SingleClass, layout_of
 from pfqn.model.unbound import require_values
 from pfqn.productform.solver import METHODS, cheapest_first, solve_form
 from pfqn.results import Result
 
 # These names are reserved for methods that this release does not have.
-_UNAVAILABLE = ("markov", "mem", "mmi", "decomposition", "simulation")
+_UNAVAILABLE = ("mem", "mmi", "decomposition", "simulation")
 
 
 def solve(
@@ -35,6 +35,8 @@ def solve(
     threads: int | None = None,
     max_memory: int | str | None = None,
     seed: int | None = None,
+    *,
+    symmetry: bool = True,
 ) -> Result:
     """The stationary measures of a network.
 
@@ -49,8 +51,16 @@ def solve(
         whole_argument("seed", seed, 0, 2**64 - 1)
     try:
         with arithmetic.precision():
-            subject = Subject(_layout(network, budget), arithmetic if digits else None)
-            return _solve(subject, _form(subject), method)
+            if method != "markov":
+                try:
+                    subject = Subject(_layout(network, budget), arithmetic if digits else None)
+                    return _solve(subject, _form(subject), method)
+                except NotApplicableError:
+                    if method != "auto":
+                        raise
+            from pfqn.markov.solver import solve_chain
+
+            return solve_chain(layout_of(network, budget), arithmetic, symmetry)
     except UnboundParameterError:
         require_values(network)
         raise
@@ -62,7 +72,7 @@ def _method(given: object) -> str:
         raise NotApplicableError(
             f"This release of pfqn has no method {method}.\n  Use auto, {' or '.join(METHODS)}."
         )
-    if method not in ("auto", *METHODS):
+    if method not in ("auto", "markov", *METHODS):
         fix = suggestion(given, ("auto", *METHODS))
         raise ModelError(Fault("method", f"there is no method {quote(given)}.", fix))
     return method
@@ -83,11 +93,6 @@ def _form(subject: Subject) -> ProductForm:
         if form.applies(subject):
             return form
     require_values(layout.network)
-    if may_deadlock(layout):
-        from pfqn.dynamics.deadlock import search_for_deadlock
-
-        if deadlock := search_for_deadlock(layout):
-            raise deadlock.error(layout)
     raise _no_form(layout.network, examine(subject).reasons())
 
 

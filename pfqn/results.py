@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfqn.errors import Fault, ModelError, quote, suggestion
 from pfqn.model.budget import whole_argument
+from pfqn.model.frozen import EMPTY
 
 MEASURES = (
     "throughput",
@@ -27,7 +28,7 @@ MEASURES = (
 class Law(Protocol):
     """The stationary distribution of the job counts, evaluated on demand."""
 
-    def distribution(self, station: int) -> NDArray[Any]: ...
+    def distribution(self, station: int, job_class: int | None = None) -> NDArray[Any]: ...
 
     def probability(self, counts: dict[int, int]) -> Any: ...
 
@@ -43,19 +44,30 @@ class Measures:
     queue_length: Any
     response_time: Any
     loss_rate: Any
+    intervals: Mapping[str, tuple[float, float]]
+    _law: Law = field(repr=False, compare=False)
+    _place: tuple[int, int | None] = field(repr=False, compare=False)
+
+    @property
+    def distribution(self) -> NDArray[Any]:
+        """P(n = 0), P(n = 1), ..., up to the most jobs that the station can hold."""
+        return self._law.distribution(*self._place)
 
 
 @dataclass(frozen=True, kw_only=True)
 class StationResult(Measures):
     classes: Mapping[str, Measures]
-    intervals: Mapping[str, tuple[float, float]]
-    _law: Law = field(repr=False, compare=False)
-    _index: int = field(repr=False, compare=False)
 
-    @property
-    def distribution(self) -> NDArray[Any]:
-        """P(n = 0), P(n = 1), ..., up to the most jobs that the station can hold."""
-        return self._law.distribution(self._index)
+
+class Figures(NamedTuple):
+    """Each measure as an array over the stations; and for some, rows of (low, high)."""
+
+    columns: Mapping[str, NDArray[Any]]
+    intervals: Mapping[str, NDArray[Any]] = EMPTY
+
+    def at(self, i: int) -> dict[str, Any]:
+        values = {measure: self.columns[measure].item(i) for measure in MEASURES}
+        return values | {"intervals": {m: tuple(v[i].tolist()) for m, v in self.intervals.items()}}
 
 
 class Stations(Mapping[str, StationResult]):
@@ -64,24 +76,27 @@ class Stations(Mapping[str, StationResult]):
     def __init__(
         self,
         names: Sequence[str],
-        columns: Mapping[str, NDArray[Any]],
+        figures: Figures,
         law: Law,
-        only_class: str | None = None,
+        classes: Mapping[str, Figures] = EMPTY,
     ) -> None:
         self.index = dict(zip(names, range(len(names)), strict=True))
-        self.columns = columns
+        self.figures = figures
+        self.columns = figures.columns
         self.law = law
-        self._only_class = only_class
-        for column in columns.values():
+        self.classes = classes
+        for column in self.columns.values():
             column.flags.writeable = False
 
     def __getitem__(self, name: str) -> StationResult:
         if str(name) not in self.index:
             raise KeyError(f"There is no station {quote(name)}. {suggestion(name, self.index)}")
-        i = self.index[str(name)]
-        values = {measure: self.columns[measure].item(i) for measure in MEASURES}
-        classes = {} if self._only_class is None else {self._only_class: Measures(**values)}
-        return StationResult(**values, classes=classes, intervals={}, _law=self.law, _index=i)
+        i, several = self.index[str(name)], len(self.classes) > 1
+        classes = {
+            job_class: Measures(**own.at(i), _law=self.law, _place=(i, r if several else None))
+            for r, (job_class, own) in enumerate(self.classes.items())
+        }
+        return StationResult(**self.figures.at(i), classes=classes, _law=self.law, _place=(i, None))
 
     def __contains__(self, name: object) -> bool:
         return name in self.index
@@ -108,6 +123,7 @@ class Result:
     log_normalizing_constant: Any = None
     states: int | None = None
     residual: float | None = None
+    neglected_mass: float | None = None
     digits: int | None = None
     delay_stations: frozenset[str] = field(default=frozenset(), repr=False)
 
@@ -144,13 +160,9 @@ class Result:
         """Plain data that JSON can hold. With `digits`, figures are strings of that many digits."""
         stations = {}
         for name, station in self.stations.items():
-            entry = self._figures(station)
-            if distributions:
-                entry["distribution"] = [self._plain(p) for p in station.distribution.tolist()]
-            if station.classes:
-                entry["classes"] = {c: self._figures(part) for c, part in station.classes.items()}
-            if station.intervals:
-                entry["intervals"] = {key: list(pair) for key, pair in station.intervals.items()}
+            entry = self._figures(station, distributions)
+            if parts := station.classes.items():
+                entry["classes"] = {c: self._figures(part, distributions) for c, part in parts}
             stations[name] = entry
         return {
             "method": self.method,
@@ -160,12 +172,18 @@ class Result:
             "log_normalizing_constant": self._plain(self.log_normalizing_constant),
             "states": self.states,
             "residual": self.residual,
+            "neglected_mass": self.neglected_mass,
             "bottleneck": self.bottleneck,
             "stations": stations,
         }
 
-    def _figures(self, measures: Measures) -> dict[str, Any]:
-        return {measure: self._plain(getattr(measures, measure)) for measure in MEASURES}
+    def _figures(self, measures: Measures, distribution: bool) -> dict[str, Any]:
+        entry = {measure: self._plain(getattr(measures, measure)) for measure in MEASURES}
+        if distribution:
+            entry["distribution"] = [self._plain(p) for p in measures.distribution.tolist()]
+        if measures.intervals:
+            entry["intervals"] = {key: list(pair) for key, pair in measures.intervals.items()}
+        return entry
 
     def _plain(self, figure: Any) -> Any:
         if self.digits is None or figure is None:

@@ -60,3 +60,123 @@ def model(seed, shape=None, mechanisms=None, population=None, rich=True, loops=T
     if rng.random() < 0.2:
         data["deadlock"] = "swap"
     return data
+
+
+SERVICES = [
+    {"distribution": "erlang", "mean": 0.7, "phases": 2},
+    {"mean": 0.6, "scv": 3},
+    {"mean": 0.9, "scv": 0.7},
+    {"alpha": [0.25, 0.75], "T": [[-3, 1], [0.5, -2]]},
+]
+MAP = {"D0": [[-3, 0.5], [0.25, -1]], "D1": [[2, 0.5], [0.25, 0.5]]}
+DISCIPLINES = ["FCFS", "PS", "LCFS-PR", "RAND"]
+
+
+def varied(seed, classes=None, closed=None, phases=0.25):
+    """A small finite model over all of the format's features. It need not be valid."""
+    rng = random.Random(seed)
+    classes = classes or rng.choice([1, 1, 2])
+    closed = rng.random() < 0.55 if closed is None else closed
+    size = rng.randint(2, 3) if classes > 1 else rng.randint(1 + closed, 4)
+    names, kinds = [f"s{i}" for i in range(size)], "abc"[:classes]
+    pool = MECHANISMS + ["BAS"] + ([] if closed else ["Loss", "Recirculate"])
+    mechanisms = rng.sample(pool, rng.choice([1, 1, 2, 3]))
+    is_open = [not closed and (r == 0 or rng.random() < 0.6) for r in range(classes)]
+    switches = len(set(is_open)) < classes and len(set(is_open)) == 1 and rng.random() < 0.3
+    line = rng.random() < 0.3
+
+    def sometimes(chance, **keys):
+        return {key: rng.choice(values) for key, values in keys.items() if rng.random() < chance}
+
+    def service():
+        if rng.random() < phases:
+            return {"service": rng.choice([*SERVICES, MAP])}
+        return {"rate": rng.randint(2, 30) / 10}
+
+    def routing(i, r):
+        weights = {names[i + 1] if i + 1 < size else "exit" if is_open[r] else names[0]: 3}
+        for _ in range(0 if line else rng.choice([0, 1, 1, 2])):
+            weights[rng.choice(names + ["exit"] * is_open[r])] = rng.randint(1, 4)
+        if switches and i == 0:
+            weights[f"{rng.choice(names)}:{kinds[r - 1]}"] = 2
+        if len(weights) > 1 and rng.random() < 0.12:
+            weights[next(iter(weights))] = rng.choice(["n", f"(1 + jobs[{rng.choice(names)}])"])
+        return {to: f"{w}/({' + '.join(map(str, weights.values()))})" for to, w in weights.items()}
+
+    def curves(own):
+        factors = [[1.5], [1, 1.5, 0.7], "1 + 1/n", "sqrt(n)", f"1 + {own}/3"]
+        refusals = [[0.9], [1, 0.5, 0.25], "1/(1 + n)", f"2/(2 + {own})"]
+        certain = [[1, 1, 0], f"1 if {own} < 1 else 0"]
+        return sometimes(0.15, rate_factors=factors, acceptance=certain if "BAS" in mechanisms else refusals)
+
+    stations = {}
+    for i, name in enumerate(names):
+        station = {"blocking": rng.choice(mechanisms), **service()}
+        station["capacity"] = capacity = rng.randint(1, 3 if classes == 1 or closed else 2)
+        station |= sometimes(0.3, servers=[min(2, capacity), "inf"], discipline=DISCIPLINES)
+        station |= curves("n" if classes == 1 else "n[a]")
+        if closed and rng.random() < 0.25:
+            del station["capacity"]
+        own = [{"routing": routing(i, r)} for r in range(classes)]
+        for r, table in enumerate(own):
+            if is_open[r] and (i == 0 or rng.random() < 0.2):
+                table["arrival_rate"] = rng.randint(2, 20) / 10
+            if classes > 1:
+                table |= (service() if rng.random() < 0.5 else {}) | curves(f"n[{kinds[r]}]")
+                table |= sometimes(0.1, capacity=[1, 2])
+        station |= own[0] if classes == 1 else {"classes": dict(zip(kinds, own, strict=True))}
+        if classes > 1 and rng.random() < 0.1:
+            station["groups"] = {"g": {"classes": list(kinds[:2]), "capacity": 2}}
+        stations[name] = station
+
+    def limits():
+        found = sometimes(0.25, max=[2, 3], arrival_factors=[[1, 0.5], "1/(1 + n)"])
+        if {"Stop", "Recirculate"} & set(mechanisms):
+            found |= sometimes(0.5, min=[1], departure_factors=[[1, 0.5, 0.8], "n/(1 + n)"])
+        return found
+
+    data = {"stations": {name: stations[name] for name in rng.sample(names, size)}}
+    if classes > 1:
+        tables = [limits() if own else {"population": rng.randint(1, 2)} for own in is_open]
+        data["classes"] = dict(zip(kinds, tables, strict=True))
+    elif closed:
+        data["population"] = rng.randint(1, 5)
+    elif line and rng.random() < 0.5:
+        stations["s0"] |= {"arrival_rate": None, "saturated": True}
+    else:
+        data["population_limits"] = limits()
+    if size > 2 and rng.random() < 0.15:
+        data["regions"] = {"r": {"stations": rng.sample(names, 2)} | sometimes(0.7, min=[1], max=[2, 3])}
+    return data | sometimes(0.3, deadlock=["swap"])
+
+
+def symmetric(seed):
+    """A ring, a star or a complete graph of copies of one station, closed or open."""
+    rng = random.Random(seed)
+    size, shape = rng.randint(2, 4), rng.choice(["ring", "both ways", "star", "complete", "pairs"])
+    like = {"capacity": rng.randint(1, 2), "rate": 1.5}
+    if rng.random() < 0.3:
+        like = {"capacity": 1, "service": rng.choice([*SERVICES, MAP])}
+    elif like["capacity"] == 2 and rng.random() < 0.3:
+        like["servers"] = 2
+    targets = {
+        "ring": lambda i: [(i + 1) % size],
+        "both ways": lambda i: {(i + 1) % size, (i - 1) % size},
+        "star": lambda i: ["hub"],
+        "complete": lambda i: set(range(size)) - {i},
+        "pairs": lambda i: [f"after{i}"],
+    }[shape]
+    closed = rng.random() < 0.7
+
+    def evenly(ways):
+        ways = [*map(str, ways), *["exit"] * (not closed)]
+        return dict.fromkeys(ways, f"1/{len(ways)}")
+
+    entry = {} if closed else {"arrival_rate": 0.7}
+    stations = {str(i): like | entry | {"routing": evenly(targets(i))} for i in range(size)}
+    if shape in ("star", "pairs"):
+        stations["hub"] = {"rate": 2, "capacity": rng.randint(1, 3), "routing": evenly(range(size))}
+    if shape == "pairs":
+        stations |= {f"after{i}": {"rate": 1, "capacity": 1, "routing": "hub"} for i in range(size)}
+    data = {"stations": stations, "blocking": rng.choice(MECHANISMS), "deadlock": "swap"}
+    return data | ({"population": rng.randint(1, size + 1)} if closed else {})

@@ -1,4 +1,13 @@
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-def gth(matrix: NDArray[np.floating]) -> NDArray[np.longdouble]: ...
+class Elimination:
+    entries: float
+    work: float
+    def __init__(
+        self, size: int, arcs: Sequence[tuple[NDArray[np.int32], NDArray[np.int32], NDArray[Any]]]
+    ) -> None: ...
+    def solve(self) -> NDArray[np.longdouble]: ...

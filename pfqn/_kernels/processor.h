@@ -27,3 +27,9 @@ static inline void pfqn_restore_mode(unsigned mode) { _mm_setcsr(mode); }
 static inline unsigned pfqn_flush_subnormals(void) { return 0; }
 static inline void pfqn_restore_mode(unsigned mode) { (void)mode; }
 #endif
+
+#if defined(__GNUC__)
+#define pfqn_prefetch(address) __builtin_prefetch(address)
+#else
+#define pfqn_prefetch(address) ((void)(address))
+#endif

@@ -3,6 +3,7 @@ from pfqn._kernels.loops cimport Loops
 cdef extern from "processor.h" nogil:
     unsigned flush_subnormals "pfqn_flush_subnormals"()
     void restore_mode "pfqn_restore_mode"(unsigned)
+    void prefetch "pfqn_prefetch"(const void*)
 
 cdef const Loops* selected() noexcept nogil
 

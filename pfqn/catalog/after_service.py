@@ -14,7 +14,7 @@ from pfqn.catalog.conditions import acts_as_repeated_service, mechanisms_of, now
 from pfqn.catalog.form import Subject, Verdict, condition
 from pfqn.catalog.weights import Holdup, Weights, repeated_service, standard_factors
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.single_class import UNLIMITED
+from pfqn.model.layout import UNLIMITED
 
 
 @condition("two stations")

@@ -11,7 +11,7 @@ from pfqn.catalog.forms import FORMS
 from pfqn.errors import NotApplicableError, printable
 from pfqn.model.evaluation import UnboundParameterError
 from pfqn.model.network import Network, require_network
-from pfqn.model.single_class import SingleClass
+from pfqn.model.layout import SingleClass
 from pfqn.model.topology import Topology, recognize
 
 

@@ -11,7 +11,7 @@ from pfqn.catalog.form import Condition, Subject, Verdict, condition
 from pfqn.errors import listing
 from pfqn.model.arithmetic import Flags
 from pfqn.model.mechanisms import REDRAWS, Blocking, Discipline
-from pfqn.model.single_class import SingleClass
+from pfqn.model.layout import SingleClass
 
 SINGLE_CLASS = "one class of jobs"
 

@@ -12,7 +12,7 @@ import numpy as np
 from pfqn.catalog.conditions import nowhere
 from pfqn.catalog.form import Subject, Verdict, condition
 from pfqn.catalog.weights import Factors, Weights, repeated_service
-from pfqn.model.single_class import UNLIMITED
+from pfqn.model.layout import UNLIMITED
 
 
 @condition("no more holes than the smallest capacity")

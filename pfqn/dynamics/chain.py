@@ -2,43 +2,52 @@
 
 from __future__ import annotations
 
-import heapq
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
-from pfqn.dynamics.quantities import Counts, Quantities
+from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.rules import Dynamics
-from pfqn.dynamics.state import State, Transition
+from pfqn.dynamics.start import first_counts
+from pfqn.dynamics.state import Counts, Job, Line, State, Transition
 from pfqn.errors import NotApplicableError, TooLargeError
 from pfqn.model.deadlock import Deadlock
+from pfqn.model.evaluation import DIGITS
 from pfqn.model.graph import closed_components
+from pfqn.model.layout import UNLIMITED, Layout, layout_of
 from pfqn.model.network import Network
-from pfqn.model.single_class import UNLIMITED, SingleClass
+from pfqn.model.places import Places
 from pfqn.model.stationary import eliminate
 
 MOST_STATES = 20_000
+# A state lists its jobs one by one.
+_MOST_JOBS = 10_000
+SEVERAL_CLASSES = (
+    "The chain has several closed sets of states, so the long run depends on chance events at "
+    "the start."
+)
 
 
 class Chain:
-    """The states that a network reaches from an even spread of its jobs, or from empty.
+    """The states that a network reaches from `first_counts`.
 
     Figures are fractions, or what `number` makes of them, or expressions in `symbols`.
     """
 
     def __init__(
         self,
-        network: Network | SingleClass,
+        network: Network | Layout,
         number: Callable[[Any], Any] | None = None,
         symbols: Mapping[str, Any] | None = None,
         most_states: int = MOST_STATES,
+        digits: int = DIGITS,
     ) -> None:
-        self.layout = network if isinstance(network, SingleClass) else SingleClass(network)
-        self.quantities = Quantities(self.layout, number, symbols)
+        self.layout = network if isinstance(network, Layout) else layout_of(network)
+        self.places = Places(self.layout)
+        self.quantities = Quantities(self.places, number, symbols, digits)
         self.dynamics = Dynamics(self.quantities)
-        _, start = next(self.dynamics.drawn(State(_first_counts(self.layout))))
-        self.states = [start]
-        self.index = {start: 0}
+        self.states = [self._start()]
+        self.index = {self.states[0]: 0}
         self.transitions: list[list[Transition]] = []
         for state in self.states:
             self.transitions.append(list(self.dynamics.transitions(state)))
@@ -46,8 +55,19 @@ class Chain:
                 if transition.state not in self.index:
                     self.index[transition.state] = len(self.states)
                     self.states.append(transition.state)
-            if len(self.states) > most_states:
-                raise TooLargeError(f"The chain has more than {most_states:,} states.")
+            if len(self.states) > most_states or sum(state.counts) > _MOST_JOBS:
+                raise TooLargeError(f"The chain has more than {len(self.states) - 1:,} states.")
+            self.layout.budget.check_time("Listing the states")
+
+    def _start(self) -> State:
+        counts = first_counts(self.places)
+        if sum(counts) > _MOST_JOBS:
+            raise TooLargeError(f"{sum(counts):,} jobs are too many to list one by one.")
+        clocks = len(set(self.quantities.clocks.values()))
+        state = State(counts, (Line(),) * self.layout.size, (), (0,) * clocks)
+        for i, own in enumerate(self.places.at):
+            state = state.with_line(i, Line((), tuple(Job(p) for p in own for _ in range(counts[p]))))
+        return self.dynamics.disciplines.first_settled(state)
 
     @cached_property
     def closed_classes(self) -> list[list[int]]:
@@ -56,95 +76,98 @@ class Chain:
 
     @cached_property
     def deadlock(self) -> Deadlock | None:
-        """Stations whose jobs, from some state on, never go anywhere else."""
+        """Stations with jobs that, from some state on, never go anywhere else."""
+        places = self.places
         for members in self.closed_classes:
-            jobs = self.states[members[0]].jobs
-            idle = [i for i, count in enumerate(jobs) if count and not self._ever_sends(i, members)]
-            if idle and self.layout.size > 1:
-                return Deadlock(idle, sum(jobs[i] for i in idle))
+            moves = {move for k in members for t in self.transitions[k] for move in t.moves}
+            going = {p for p, q in moves if p != q or places.routes[p].keys() == {p}}
+            state = self.states[members[0]]
+            stuck = [p for p, count in enumerate(state.counts) if count and p not in going]
+            if stuck:
+                stations = sorted({places.station[p] for p in stuck})
+                return Deadlock(stations, sum(state.counts[p] for p in stuck), self.jobs(state))
         return None
 
-    def _ever_sends(self, i: int, members: list[int]) -> bool:
-        loops = i in self.quantities.shares[i]
-        return any(
-            # A job that only comes back to its station changes no count, and moves alone.
-            i in t.departures
-            and not (loops and t.departures == (i,) and t.state.jobs == self.states[k].jobs)
-            for k in members
-            for t in self.transitions[k]
-        )
+    def jobs(self, state: State) -> Counts:
+        """The jobs at each station."""
+        return tuple(self.dynamics.jobs(state.counts, i) for i in range(self.layout.size))
 
     @cached_property
-    def probabilities(self) -> dict[State, Any]:
+    def recurrent(self) -> list[State]:
         if self.deadlock:
             raise self.deadlock.error(self.layout)
         if len(self.closed_classes) > 1:
-            raise NotApplicableError("The long run depends on where the jobs start.")
-        place = {self.states[k]: p for p, k in enumerate(self.closed_classes[0])}
+            raise NotApplicableError(SEVERAL_CLASSES)
+        return [self.states[k] for k in self.closed_classes[0]]
+
+    def rates(self) -> list[dict[int, Any]]:
+        """The generator on the recurrent states, without its diagonal."""
+        place = {state: k for k, state in enumerate(self.recurrent)}
         rows: list[dict[int, Any]] = [{} for _ in place]
         for state, row in zip(place, rows, strict=True):
             for rate, following, _, _ in self.transitions[self.index[state]]:
                 if following != state:
                     row[place[following]] = row.get(place[following], 0) + rate
-        weights = eliminate(rows, self.quantities.one)
+        return rows
+
+    @cached_property
+    def probabilities(self) -> dict[State, Any]:
+        weights = eliminate(self.rates(), self.quantities.one)
         total = sum(weights)
-        return {state: weight / total for state, weight in zip(place, weights, strict=True)}
+        return {state: w / total for state, w in zip(self.recurrent, weights, strict=True)}
+
+    def law_of(self, view: Callable[[State], Any]) -> dict[Any, Any]:
+        """The stationary distribution of a function of the state."""
+        law: dict[Any, Any] = {}
+        for state, probability in self.probabilities.items():
+            law[view(state)] = law.get(view(state), 0) + probability
+        return law
 
     @cached_property
     def counts(self) -> dict[Counts, Any]:
-        """The stationary distribution of the job counts."""
-        counts: dict[Counts, Any] = {}
-        for state, probability in self.probabilities.items():
-            counts[state.jobs] = counts.get(state.jobs, 0) + probability
-        return counts
+        """The stationary distribution of the jobs at each station."""
+        return self.law_of(self.jobs)
 
     def mean(self, quantity: Callable[[State], Any]) -> Any:
         return sum(p * quantity(state) for state, p in self.probabilities.items())
 
-    def _frequency(self, times: Callable[[Transition], int]) -> Any:
-        return self.mean(lambda s: sum(t.rate * times(t) for t in self.transitions[self.index[s]]))
+    def frequency(self, times: Callable[[Transition], int]) -> Any:
+        """How often something happens in unit time, given how often it does in each event."""
 
-    def measures(self, name: str) -> dict[str, Any]:
-        """One station's measures, under the names that a result has."""
-        i, dynamics = self.layout.index[name], self.dynamics
-        servers = 1 if self.layout.servers[i] == UNLIMITED else int(self.layout.servers[i])
-        throughput = self._frequency(lambda transition: transition.departures.count(i))
-        queue_length = self.mean(lambda state: state.jobs[i])
+        def rate(state: State) -> Any:
+            events = self.transitions[self.index[state]]
+            return sum(event.rate * count for event in events if (count := times(event)))
+
+        return self.mean(rate)
+
+    def totals(self, p: int) -> dict[str, Any]:
+        """A place's mean jobs, servers of each kind, and flows."""
+        dynamics = self.dynamics
         return {
-            "throughput": throughput,
-            "occupancy": self.mean(lambda state: dynamics.busy(state, i)) / servers,
-            "utilization": self.mean(lambda state: dynamics.useful(state, i)) / servers,
-            "blocked": self.mean(lambda s: dynamics.busy(s, i) - dynamics.useful(s, i)) / servers,
-            "queue_length": queue_length,
-            "response_time": queue_length / throughput if throughput != 0 else throughput,
-            "loss_rate": self._frequency(lambda transition: int(transition.lost_at == i)),
+            "jobs": self.mean(lambda state: state.counts[p]),
+            "busy": self.mean(lambda state: dynamics.busy(state, p)),
+            "useful": self.mean(lambda state: dynamics.useful(state, p)),
+            "wasted": self.mean(lambda state: dynamics.busy(state, p) - dynamics.useful(state, p)),
+            "leaving": self.frequency(lambda event: sum(move[0] == p for move in event.moves)),
+            "lost": self.frequency(lambda event: int(event.lost_at == p)),
         }
 
-
-def _first_counts(layout: SingleClass) -> Counts:
-    """Meet the regions' minimums, and then put each job where the most room is left."""
-    servers = zip(layout.stations, layout.servers.tolist(), strict=True)
-    counts = [count * station.saturated for station, count in servers]
-    room = layout.most.tolist()
-
-    def fill(stations: list[int], total: int) -> None:
-        heap = [(counts[i] - room[i], i) for i in stations]
-        heapq.heapify(heap)
-        missing = total - sum(counts[i] for i in stations)
-        while missing > 0 and heap:
-            spare, i = heapq.heappop(heap)
-            regions = (region for region in layout.regions.values() if i in region[0])
-            if spare < 0 and all(sum(counts[k] for k in part) < most for part, _, most in regions):
-                counts[i] += 1
-                missing -= 1
-                heapq.heappush(heap, (spare + 1, i))
-        if missing > 0 or sum(counts) > layout.jobs:
-            raise NotApplicableError("No placement of the jobs was found that meets the regions.")
-
-    if layout.is_closed and layout.jobs > 50 * MOST_STATES:
-        raise TooLargeError(f"{layout.jobs:,} jobs are too many to place one by one.")
-    for members, least, _ in layout.regions.values():
-        fill(members, least)
-    if layout.is_closed:
-        fill(list(range(layout.size)), layout.jobs)
-    return tuple(counts)
+    def measures(self, name: str, job_class: str | None = None) -> dict[str, Any]:
+        """The measures of one station, or of one class there, as a result names them."""
+        places, i = self.places, self.layout.index[name]
+        own = [p for p in places.at[i] if job_class in (None, places.classes[places.kind[p]])]
+        parts = [self.totals(p) for p in own]
+        jobs, busy, useful, wasted, leaving, lost = (
+            sum((part[key] for part in parts), self.quantities.zero)
+            for key in ("jobs", "busy", "useful", "wasted", "leaving", "lost")
+        )
+        servers = 1 if self.layout.servers[i] == UNLIMITED else int(self.layout.servers[i])
+        return {
+            "throughput": leaving,
+            "occupancy": busy / servers,
+            "utilization": useful / servers,
+            "blocked": wasted / servers,
+            "queue_length": jobs,
+            "response_time": jobs / leaving if leaving != 0 else leaving,
+            "loss_rate": lost,
+        }

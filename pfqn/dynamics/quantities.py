@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
-from pfqn.errors import NotApplicableError
-from pfqn.model.curves import Curve
-from pfqn.model.evaluation import bind
-from pfqn.model.expression import Node, Value
-from pfqn.model.single_class import SingleClass
+from pfqn.errors import ModelError, NotApplicableError, listing, printable
+from pfqn.model.evaluation import DIGITS, UnboundParameterError, bind
+from pfqn.model.expression import ExpressionError, Value
+from pfqn.model.mechanisms import Blocking
+from pfqn.model.phases import Phases, phases_of
+from pfqn.model.places import Allowed, Gauge, Places
 from pfqn.model.station_reader import SUM_IS_RESCALED
 
-Counts = tuple[int, ...]
+Counts = Sequence[int]
 
 
 class Quantities:
@@ -21,72 +23,129 @@ class Quantities:
 
     def __init__(
         self,
-        layout: SingleClass,
+        places: Places,
         number: Callable[[Any], Any] | None = None,
         symbols: Mapping[str, Any] | None = None,
+        digits: int = DIGITS,
     ) -> None:
-        self.layout = layout
-        self.scope = bind(layout.network.parameters, given=symbols)
+        self.places = places
+        self.layout = layout = places.layout
+        self.scope = bind(layout.network.parameters, digits, symbols)
         self.number = number or (lambda value: value)
         self.zero, self.one = self.number(Fraction(0)), self.number(Fraction(1))
-        services = [station.service for station in layout.stations]
-        if not layout.has_routing or not all(s and s.is_exponential(self.scope) for s in services):
-            raise NotApplicableError("The dynamics need routing, and exponential service.")
-        self.rates = [self.number(1 / s.mean(self.scope)) for s in services if s]
-        self.arrival_rates = {
-            i: self.number(self.scope.value(rate))
-            for i in layout.entries
-            if (rate := layout.stations[i].arrival_rate) is not None
-        }
-        self.shares: list[dict[int, Value]] = [{} for _ in services]
-        for i, j, share in zip(layout.senders, layout.targets, layout.shares, strict=True):
-            self.shares[i][int(j)] = share
-        self._routings: dict[tuple[int, Counts], dict[int, Any]] = {}
+        _require_defined(places)
+        self.arrival_rates = {p: self.number(self.scope.value(r)) for p, r in places.arrivals.items()}
+        self._routings: dict[int, dict[int, Any]] = {}
 
-    def _entry(self, curve: Curve | None, position: int, count: int) -> Any:
-        if curve is None:
-            return self.one
-        return self.number(self.scope.value(curve[min(position, len(curve) - 1)], lambda _: count))
+    @cached_property
+    def services(self) -> list[Phases]:
+        found: dict[Any, Phases] = {}
+        for p in range(self.places.size):
+            if (service := self.places.service(p)) not in found:
+                found[service] = self._phases(p)
+        return [found[self.places.service(p)] for p in range(self.places.size)]
 
-    def server_rate(self, i: int, count: int) -> Any:
-        """The rate of one working server of station i, with `count` jobs there."""
-        return self.rates[i] * self._entry(self.layout.stations[i].rate_factors, count - 1, count)
+    def _phases(self, p: int) -> Phases:
+        try:
+            phases = phases_of(self.places.service(p), self.scope)
+        except NotApplicableError as error:
+            raise NotApplicableError(
+                f"Service at {printable(self.places.name(p))} is not Markovian: {error}.\n"
+                "  Fit it with `service = { mean, scv }`, or use the method simulation."
+            ) from None
+        return phases._replace(
+            start=[self.number(chance) for chance in phases.start],
+            hidden=[[self.number(rate) for rate in row] for row in phases.hidden],
+            ending=[[self.number(rate) for rate in row] for row in phases.ending],
+        )
 
-    def acceptance(self, j: int, count: int) -> Any:
-        if count >= self.layout.room[j]:
-            return self.zero
-        return self._entry(self.layout.stations[j].acceptance, count, count)
+    @cached_property
+    def clocks(self) -> dict[int, int]:
+        """For each place with a MAP, which of a state's `phases` it uses. Classes may share one."""
+        keys = {p: self.places.key(p, "service") for p, s in enumerate(self.services) if s.is_shared}
+        numbers = {key: k for k, key in enumerate(dict.fromkeys(keys.values()))}
+        return {p: numbers[key] for p, key in keys.items()}
 
-    def arrival_factor(self, total: int) -> Any:
-        """a(n)"""
-        limits = self.layout.limits
-        if total >= self.layout.jobs:
-            return self.zero
-        return self._entry(limits.arrival_factors if limits else None, total, total)
+    def factor(self, gauges: Iterable[Gauge], counts: Counts) -> Any:
+        """The product of the gauges. Those after a zero are not looked at."""
+        product = self.one
+        for gauge in gauges:
+            total = sum(counts[p] for p in gauge.members)
+            if not gauge.least <= total <= gauge.most:
+                return self.zero
+            if gauge.curve is not None:
+                product = product * self._entry(gauge, total, counts)
+            if product == 0:
+                break
+        return product
 
-    def departure_factor(self, total: int) -> Any:
-        """d(n)"""
-        limits = self.layout.limits
-        if limits and total <= self.layout.count(limits.min or 0):
-            return self.zero
-        return self._entry(limits.departure_factors if limits else None, total, total)
+    def _entry(self, gauge: Gauge, total: int, counts: Counts) -> Any:
+        assert gauge.curve is not None
+        written = gauge.curve[min(total - gauge.first, len(gauge.curve) - 1)]
+        value = self._read(written, gauge.members, gauge.station, counts, gauge.key)
+        if isinstance(value, Fraction) and (
+            value < 0
+            or (value == 0 and gauge.allowed is Allowed.POSITIVE)
+            or (value > 1 and gauge.allowed is Allowed.PROBABILITY)
+        ):
+            cause = f"at n = {total} the value is {float(min(max(value, -1e300), 1e300)):g}."
+            raise self.layout.error(gauge.key, cause, f"It must be {gauge.allowed.value}.")
+        return self.number(value)
 
-    def routing(self, i: int, jobs: Counts) -> dict[int, Any]:
-        """The possible destinations from station i, with the moving job still counted there."""
-        key = (i, jobs if self.layout.adaptive[i] else ())
-        if key not in self._routings:
+    def _read(
+        self, value: Value, members: tuple[int, ...], station: int | None, counts: Counts, key: str
+    ) -> Any:
+        try:
+            return self.scope.value(
+                value,
+                lambda leaf: sum(counts[p] for p in self.places.counted(leaf, members, station)),
+            )
+        except UnboundParameterError:
+            raise
+        except ExpressionError as error:
+            raise self._error(key, counts, error.cause, error.fix) from None
 
-            def read(leaf: Node) -> int:
-                return jobs[i if leaf.op == "n" else self.layout.index[leaf.value]]
+    def _error(self, key: str, counts: Counts, cause: str, fix: str) -> ModelError:
+        return self.layout.error(key, f"in the state ({self.describe(counts)}), {cause}", fix)
 
-            shares = {j: self.scope.value(share, read) for j, share in self.shares[i].items()}
-            total = sum(shares.values())
-            numeric = isinstance(total, Fraction)
-            if numeric and (min(shares.values()) < 0 or abs(total - 1) > SUM_IS_RESCALED):
-                raise self.layout.error(
-                    f"stations.{self.layout.names[i]}.routing",
-                    f"with the job counts {jobs}, these are not probabilities that sum to 1.",
-                    "They must be so in every state.",
-                )
-            self._routings[key] = {j: self.number(p / total) for j, p in shares.items() if p != 0}
-        return self._routings[key]
+    def describe(self, counts: Counts) -> str:
+        return listing([f"{self.places.name(p)} = {n}" for p, n in enumerate(counts)], 12)
+
+    def routing(self, p: int, counts: Counts) -> dict[int, Any]:
+        """The possible destinations from a place, with the moving job still counted there."""
+        if p in self._routings:
+            return self._routings[p]
+        places = self.places
+        i, key = places.station[p], places.key(p, "routing")
+        shares = {q: self._read(s, places.at[i], i, counts, key) for q, s in places.routes[p].items()}
+        total = sum(shares.values())
+        numeric = all(isinstance(share, Fraction) for share in shares.values())
+        if numeric and (min(shares.values()) < 0 or abs(total - 1) > SUM_IS_RESCALED):
+            cause = "these are not probabilities that sum to 1."
+            raise self._error(key, counts, cause, "They must be so in every state.")
+        routing = {q: self.number(share / total) for q, share in shares.items() if share != 0}
+        if not places.is_adaptive(p):
+            self._routings[p] = routing
+        return routing
+
+    def random_refusal(self, p: int, q: int) -> ModelError:
+        return self.layout.error(
+            f"stations.{self.layout.names[self.places.station[q]]}.acceptance",
+            f"it refuses at random, which has no meaning under BAS at {self.places.name(p)}.",
+            "Use a capacity, or RS or BBS blocking.",
+        )
+
+
+def _require_defined(places: Places) -> None:
+    """Decline the combinations of features to which the model format gives no meaning."""
+    layout = places.layout
+    if not layout.has_routing:
+        raise NotApplicableError("This needs `routing`, and the model gives `visits`.")
+    if any(station.saturated for station in layout.stations):
+        if len(places.classes) > 1:
+            raise NotApplicableError("With classes, a saturated station's jobs have no class.")
+        if places.arrival_control(0) or places.departure_control(0):
+            raise NotApplicableError("Population limits cannot hold back a saturated station.")
+    swaps = layout.network.deadlock == "swap" and Blocking.BAS in layout.mechanisms
+    if swaps and layout.limits_classes.any():
+        raise NotApplicableError("A swap could break the limits that a station has for a class.")

@@ -3,185 +3,237 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cache
+from fractions import Fraction
 from typing import Any, NamedTuple
 
-from pfqn.dynamics.quantities import Counts, Quantities
-from pfqn.dynamics.state import Job, State, Transition, without
+from pfqn.dynamics.disciplines import Disciplines
+from pfqn.dynamics.quantities import Quantities
+from pfqn.dynamics.state import UNDRAWN, Counts, Job, Move, State, Transition, replaced, without
 from pfqn.model.graph import reachable
-from pfqn.model.mechanisms import DRAWS_FIRST, Blocking
+from pfqn.model.mechanisms import SUSPENDS, Blocking
+from pfqn.model.places import Allowed
 
 
 class Attempt(NamedTuple):
-    """`servers` at `sender` are working towards `target`; `bound` if the state says so."""
+    """`servers` work on jobs like the one at a `position` in service, towards a `target`.
 
-    sender: int
+    The share `passes` of that work ends in a move.
+    """
+
+    position: int
+    job: Job
     target: int
     servers: Any
-    bound: bool
+    passes: Any
 
 
 class Dynamics:
     def __init__(self, quantities: Quantities) -> None:
         self.quantities = quantities
-        self.layout = layout = quantities.layout
-        self.outside = layout.size
-        # With one destination there is nothing to remember.
-        self.choosing = [len(shares) > 1 for shares in quantities.shares]
+        self.places = places = quantities.places
+        self.layout = quantities.layout
+        self.disciplines = Disciplines(quantities)
+        self.outside = places.size
+        self.mechanisms = [self.layout.mechanisms[i] for i in places.station[:-1]]
+        self._admission = cache(places.admission)
+        self._speed = cache(places.speed)
 
     def transitions(self, state: State) -> Iterator[Transition]:
         """Every event with a positive rate. One may lead back to the same state."""
-        for event in (*self._arrivals(state), *self._completions(state)):
+        for event in (*self._arrivals(state), *self._services(state)):
             if event.rate != 0:
-                for chance, following in self.drawn(event.state):
+                for chance, following in self.disciplines.settled(event.state):
                     yield event._replace(rate=event.rate * chance, state=following)
 
-    def busy(self, state: State, i: int) -> int:
-        """The servers of station i that hold a job."""
-        return min(state.jobs[i], int(self.layout.servers[i]))
+    def jobs(self, counts: Counts, i: int) -> int:
+        return sum(counts[p] for p in self.places.at[i])
 
-    def useful(self, state: State, i: int) -> Any:
+    def busy(self, state: State, p: int) -> Any:
+        """The servers that hold a job of this place."""
+        i = self.places.station[p]
+        serving = sum(job.place == p for job in state.lines[i].serving)
+        held = sum(place == p for place, _ in state.blocked)
+        return held + (serving * self.disciplines.share(state, i) if serving else 0)
+
+    def useful(self, state: State, p: int) -> Any:
         """How many of them do work that is neither suspended nor going to be repeated."""
-        mechanism = self.layout.mechanisms[i]
-        total = self.quantities.zero
-        for attempt in self._attempts(state, i):
-            done = self.quantities.one
-            if mechanism not in (Blocking.BAS, Blocking.LOSS):
-                done = self._passes(state.jobs, i, attempt.target)
-            total += attempt.servers * done
-        return total
+        always = self.mechanisms[p] in (Blocking.BAS, Blocking.LOSS)
+        attempts = (a for a in self.attempts(state, self.places.station[p]) if a.job.place == p)
+        total = sum(a.servers * (1 if always else a.passes) for a in attempts)
+        pace = self.pace(state.counts, p)
+        return total * (min(pace, 1) if _is_number(pace) else pace)
 
-    def admits(self, jobs: Counts, i: int, j: int) -> Any:
-        """The probability that j takes a job from i. Either may be the outside."""
-        if i == j:
-            return self.quantities.one
-        for members, least, most in self.layout.regions.values():
-            change = (j in members) - (i in members)
-            if change and not least <= sum(jobs[k] for k in members) + change <= most:
-                return self.quantities.zero
-        if j == self.outside:
-            return self.quantities.one
-        if self._is_closed_off(jobs, j):
+    def pace(self, counts: Counts, p: int) -> Any:
+        """Under Stop, d(n)."""
+        stops = self.mechanisms[p] is Blocking.STOP
+        return self.quantities.factor(self.places.departure_control(p) if stops else (), counts)
+
+    def admits(self, counts: Counts, p: int, q: int) -> Any:
+        """The probability that q takes a job from p. Either may be the outside."""
+        i, j = self.places.station[p], self.places.station[q]
+        if i != j and q != self.outside and self._is_closed_off(counts, j):
             return self.quantities.zero
-        return self.quantities.acceptance(j, jobs[j])
+        return self.quantities.factor(self._admission(p, q), counts)
 
-    def _is_closed_off(self, jobs: Counts, j: int) -> bool:
+    def _is_closed_off(self, counts: Counts, j: int) -> bool:
         """Full, or under BBS-SNO one short of full with a destination that is closed off."""
-        for _ in jobs:
-            if jobs[j] >= self.layout.room[j]:
+        layout = self.layout
+        for _ in layout.names:
+            if (spare := layout.room[j] - self.jobs(counts, j)) <= 0:
                 return True
-            unoccupied = self.layout.server_not_occupied[j]
-            if not unoccupied or jobs[j] < self.layout.room[j] - 1:
+            if not layout.server_not_occupied[j] or spare > 1:
                 return False
-            (j,) = self.quantities.shares[j]
+            (j,) = layout.targets[layout.senders == j]
         return False
 
-    def _passes(self, jobs: Counts, i: int, j: int) -> Any:
-        """The share of the service towards j that ends in a move."""
-        if self.layout.mechanisms[i] is not Blocking.BBS_O:
-            return self.admits(jobs, i, j)
+    def _passes(self, counts: Counts, p: int, q: int) -> Any:
+        """The share of the service towards q that ends in a move."""
+        if self.mechanisms[p] is not Blocking.BBS_O:
+            return self.admits(counts, p, q)
         share = self.quantities.one
-        for other in self.quantities.routing(i, jobs):
-            share *= self.admits(jobs, i, other)
+        for other in self.quantities.routing(p, counts):
+            share *= self.admits(counts, p, other)
         return share
 
-    def _attempts(self, state: State, i: int) -> Iterator[Attempt]:
-        pace = self.quantities.one
-        if self.layout.mechanisms[i] is Blocking.STOP and not self.layout.is_closed:
-            pace = self.quantities.departure_factor(sum(state.jobs))
-        bound = state.bound_at(i)
-        for target in bound:
-            yield Attempt(i, target, pace, bound=True)
-        if free := self.busy(state, i) - state.held_at(i) - len(bound):
-            for target, share in self.quantities.routing(i, state.jobs).items():
-                yield Attempt(i, target, free * share * pace, bound=False)
+    def attempts(self, state: State, i: int) -> Iterator[Attempt]:
+        for position, count in self.disciplines.alike(state, i):
+            job = state.lines[i].serving[position]
+            servers = count * self.disciplines.share(state, i)
+            if servers == 0 or self.pace(state.counts, job.place) == 0:
+                continue
+            routing = {job.target: self.quantities.one}
+            if job.target == UNDRAWN:
+                routing = self.quantities.routing(job.place, state.counts)
+            for q, chance in routing.items():
+                passes = self._passes(state.counts, job.place, q)
+                yield Attempt(position, job, q, servers * chance, passes)
 
-    def _completions(self, state: State) -> Iterator[Transition]:
-        for i, mechanism in enumerate(self.layout.mechanisms):
-            for _, j, servers, bound in self._attempts(state, i):
-                rate = servers * self.quantities.server_rate(i, state.jobs[i])
-                passes = self._passes(state.jobs, i, j)
-                done = state.unbinding((i, j)) if bound else state
-                if passes != 0 and j == self.outside and mechanism is Blocking.RECIRCULATE:
-                    yield from self._recirculations(done, i, rate)
-                elif passes != 0:
-                    yield self._move(rate * passes, done, [(i, j)])
-                if passes == 1:
-                    continue
-                refused = rate * (1 - passes)
-                if mechanism is Blocking.BAS:
-                    yield self._block(refused, state, (i, j))
-                elif mechanism is Blocking.RS_FD and self.choosing[i] and not bound:
-                    yield Transition(refused, state.binding((i, j)))
-                elif mechanism is Blocking.LOSS:
-                    yield self._move(refused, state, [(i, self.outside)])._replace(lost_at=j)
+    def _services(self, state: State) -> Iterator[Transition]:
+        for i in range(self.layout.size):
+            for attempt in self.attempts(state, i):
+                p = attempt.job.place
+                speed = self.quantities.factor(self._speed(p), state.counts)
+                speed *= attempt.servers * self.pace(state.counts, p)
+                if self.mechanisms[p] in SUSPENDS:
+                    speed *= attempt.passes
+                    attempt = attempt._replace(passes=self.quantities.one)
+                if speed != 0:
+                    yield from self._progress(state, attempt, speed)
+
+    def _progress(self, state: State, attempt: Attempt, speed: Any) -> Iterator[Transition]:
+        """A change of phase, or the end of a service."""
+        position, job = attempt.position, attempt.job
+        i, service = self.places.station[job.place], self.quantities.services[job.place]
+        clock = self.quantities.clocks.get(job.place)
+
+        def timed(phase: int) -> State:
+            if clock is None:
+                return state
+            return state._replace(phases=replaced(state.phases, clock, phase))
+
+        phase = max(job.phase, 0) if clock is None else state.phases[clock]
+        for following, rate in enumerate(service.hidden[phase]):
+            if rate != 0:
+                new = job._replace(phase=following) if clock is None else job
+                changed = self.disciplines.changed(timed(following), i, position, new)
+                yield Transition(speed * rate, changed)
+        for following, rate in enumerate(service.ending[phase]):
+            if rate != 0:
+                yield from self._end(timed(following), attempt, speed * rate)
+
+    def _end(self, state: State, attempt: Attempt, rate: Any) -> Iterator[Transition]:
+        position, job, q, _, passes = attempt
+        p, mechanism = job.place, self.mechanisms[job.place]
+        i = self.places.station[p]
+        done = self.disciplines.changed(state, i, position)
+        if passes != 0 and q == self.outside and mechanism is Blocking.RECIRCULATE:
+            yield from self._recirculations(done, p, rate * passes)
+        elif passes != 0:
+            yield self._move(rate * passes, done, [(p, q)])
+        if passes == 1:
+            return
+        refused = rate * (1 - passes)
+        if mechanism is Blocking.BAS:
+            if passes != 0:
+                raise self.quantities.random_refusal(p, q)
+            yield self._block(refused, done, (p, q))
+        elif mechanism is Blocking.LOSS:
+            yield self._move(refused, done, [(p, self.outside)])._replace(lost_at=q)
+        elif mechanism is Blocking.RS_FD:
+            again = Job(p, target=q if self.disciplines.choosing[p] else UNDRAWN)
+            yield Transition(refused, self.disciplines.changed(state, i, position, again))
+        else:
+            yield Transition(refused, self.disciplines.joined(done, p))
 
     def _arrivals(self, state: State) -> Iterator[Transition]:
-        for j, rate in self.quantities.arrival_rates.items():
-            rate = rate * self.quantities.arrival_factor(sum(state.jobs))
-            yield from self._entry(rate, state, j, ())
+        for q, rate in self.quantities.arrival_rates.items():
+            rate = rate * self.quantities.factor(self.places.arrival_control(q), state.counts)
+            if rate != 0:
+                yield from self._entry(rate, state, q, ())
 
-    def _entry(
-        self, rate: Any, state: State, j: int, departures: tuple[int, ...]
-    ) -> Iterator[Transition]:
-        admitted = self.admits(state.jobs, self.outside, j)
+    def _entry(self, rate: Any, state: State, q: int, made: tuple[Move, ...]) -> Iterator[Transition]:
+        admitted = self.admits(state.counts, self.outside, q)
         if admitted != 0:
-            yield self._move(rate * admitted, state, [(self.outside, j)], departures)
-        yield self._move(rate * (1 - admitted), state, [], departures)._replace(lost_at=j)
+            yield self._move(rate * admitted, state, [(self.outside, q)], made)
+        yield self._move(rate * (1 - admitted), state, [], made)._replace(lost_at=q)
 
-    def _recirculations(self, state: State, i: int, rate: Any) -> Iterator[Transition]:
-        leaves = self.quantities.departure_factor(sum(state.jobs))
-        yield self._move(rate * leaves, state, [(i, self.outside)])
-        gone = state._replace(jobs=self._shifted(state.jobs, i, self.outside))
-        entries = self.quantities.arrival_rates
-        for j, share in entries.items():
-            yield from self._entry(
-                rate * (1 - leaves) * share / sum(entries.values()), gone, j, (i,)
-            )
+    def _recirculations(self, state: State, p: int, rate: Any) -> Iterator[Transition]:
+        """A job that stays enters again, wherever its own chain arrives."""
+        control = self.places.departure_control(p, Allowed.PROBABILITY)
+        leaves = self.quantities.factor(control, state.counts)
+        yield self._move(rate * leaves, state, [(p, self.outside)])
+        gone = state._replace(counts=replaced(state.counts, p, state.counts[p] - 1))
+        rates, chain_of = self.quantities.arrival_rates, self.places.chain_of
+        entries = {q: rates[q] for q in rates if chain_of[q] == chain_of[p]}
+        for q, share in entries.items() if leaves != 1 else ():
+            again = rate * (1 - leaves) * share / sum(entries.values())
+            yield from self._entry(again, gone, q, ((p, self.outside),))
 
-    def _shifted(self, jobs: Counts, i: int, j: int) -> Counts:
-        counts = [*jobs, 0]
-        counts[j] += 1
-        if i == self.outside or not self.layout.stations[i].saturated:
-            counts[i] -= 1
-        return tuple(counts[:-1])
+    def _shifted(self, state: State, p: int, q: int) -> State:
+        counts = [*state.counts, 0]
+        counts[p] -= 1
+        counts[q] += 1
+        state = state._replace(counts=tuple(counts[:-1]))
+        return state if q == self.outside else self.disciplines.joined(state, q)
 
     def _move(
-        self, rate: Any, state: State, moving: list[Job], departures: tuple[int, ...] = ()
+        self, rate: Any, state: State, moving: list[Move], made: tuple[Move, ...] = ()
     ) -> Transition:
         """Move jobs at once; then, in the same instant, release blocked jobs while any fits."""
-        jobs, blocked = state.jobs, state.blocked
         while True:
-            for i, j in moving:
-                jobs = self._shifted(jobs, i, j)
-                departures += (i,) if i != self.outside else ()
-            moving = [job for job in blocked if self.admits(jobs, *job) != 0][:1]
+            for p, q in moving:
+                state, made = self._shifted(state, p, q), (*made, (p, q))
+                i = self.places.station[p]
+                if p not in (q, self.outside) and self.layout.stations[i].saturated:
+                    state, made = self._shifted(state, self.outside, p), (*made, (self.outside, p))
+            moving = [move for move in state.blocked if self.admits(state.counts, *move) != 0][:1]
             if not moving:
-                return Transition(rate, State(jobs, state.bound, blocked), departures)
-            blocked = without(blocked, moving[0])
+                return Transition(rate, state, made)
+            state = state._replace(blocked=without(state.blocked, moving[0]))
 
-    def _block(self, rate: Any, state: State, job: Job) -> Transition:
-        blocked = state.blocked
-        if self.layout.network.deadlock == "swap":
-            waits_for = [[j for i, j in blocked if i == k] for k in range(self.outside + 1)]
-            parents = reachable(waits_for, [job[1]])
-            if job[0] in parents:
-                cycle = [job]
-                while cycle[-1][0] != job[1]:
-                    cycle.append((parents[cycle[-1][0]], cycle[-1][0]))
-                    blocked = without(blocked, cycle[-1])
-                return self._move(rate, state._replace(blocked=blocked), cycle)
-        blocked += (job,)
-        if not self.layout.regions:  # then only the order of jobs with one destination matters
-            blocked = tuple(sorted(blocked, key=lambda job: job[1]))
+    def _block(self, rate: Any, state: State, move: Move) -> Transition:
+        blocked, station = state.blocked, self.places.station
+        if self.layout.network.deadlock == "swap" and (cycle := self._cycle(blocked, move)):
+            for other in cycle[1:]:
+                blocked = without(blocked, other)
+            return self._move(rate, state._replace(blocked=blocked), cycle)
+        blocked += (move,)
+        if not self.places.regions:  # then only the order of jobs with one destination matters
+            blocked = tuple(sorted(blocked, key=lambda move: station[move[1]]))
         return Transition(rate, state._replace(blocked=blocked))
 
-    def drawn(self, state: State) -> Iterator[tuple[Any, State]]:
-        """The ways in which jobs that start a BBS service can draw their destinations."""
-        for i, mechanism in enumerate(self.layout.mechanisms):
-            draws = mechanism in DRAWS_FIRST and self.choosing[i]
-            if draws and len(state.bound_at(i)) < self.busy(state, i):
-                for j, share in self.quantities.routing(i, state.jobs).items():
-                    for chance, following in self.drawn(state.binding((i, j))):
-                        yield share * chance, following
-                return
-        yield self.quantities.one, state
+    def _cycle(self, blocked: tuple[Move, ...], move: Move) -> list[Move]:
+        """The shortest cycle of blocked jobs that a move closes, of those that came earliest."""
+        station = self.places.station
+        held_for = [[m for m in blocked if station[m[1]] == j] for j in range(self.layout.size + 1)]
+        senders = [[station[p] for p, _ in moves] for moves in held_for]
+        waits_for = reachable(senders, [station[move[0]]])
+        cycle = [move] if station[move[1]] in waits_for else []
+        while cycle and (j := waits_for[i := station[cycle[-1][1]]]) >= 0:
+            cycle.append(held_for[j][senders[j].index(i)])
+        return cycle
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, float | Fraction) or hasattr(value, "_mpf_")

@@ -1,46 +1,62 @@
-"""A state of a single-class network with exponential service."""
+"""A state of a network, and an event that changes it."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
-# A job's sender and its destination.
-Job = tuple[int, int]
+T = TypeVar("T")
+
+# The jobs at each place: a station and a class.
+Counts = tuple[int, ...]
+# A job's place and its destination.
+Move = tuple[int, int]
+UNDRAWN = -1
+
+
+class Job(NamedTuple):
+    """A job has a phase only in phase-type service, and a target only once it is bound to one."""
+
+    place: int
+    phase: int = UNDRAWN
+    target: int = UNDRAWN
+
+
+class Line(NamedTuple):
+    """The jobs at a station that have not finished; `waiting` has the next to be served first."""
+
+    serving: tuple[Job, ...] = ()
+    waiting: tuple[Job, ...] = ()
 
 
 class State(NamedTuple):
-    """`jobs` counts each job at the station that it has not yet left.
+    """`counts` has each job at the place that it has not yet left, and `lines` by station.
 
-    `bound` lists the jobs in service that already have a destination (BBS-SO, BBS-SNO, RS-FD).
     `blocked` lists the finished jobs that wait for room (BAS), the first to be blocked first.
+    `phases` are those of the MAPs.
     """
 
-    jobs: tuple[int, ...]
-    bound: tuple[Job, ...] = ()
-    blocked: tuple[Job, ...] = ()
+    counts: Counts
+    lines: tuple[Line, ...]
+    blocked: tuple[Move, ...] = ()
+    phases: tuple[int, ...] = ()
 
-    def held_at(self, station: int) -> int:
-        return sum(sender == station for sender, _ in self.blocked)
-
-    def bound_at(self, station: int) -> list[int]:
-        return [target for sender, target in self.bound if sender == station]
-
-    def binding(self, job: Job) -> State:
-        return self._replace(bound=tuple(sorted((*self.bound, job))))
-
-    def unbinding(self, job: Job) -> State:
-        return self._replace(bound=without(self.bound, job))
+    def with_line(self, station: int, line: Line) -> State:
+        return State(self.counts, replaced(self.lines, station, line), self.blocked, self.phases)
 
 
 class Transition(NamedTuple):
-    """An event, with the stations that a job leaves in it, and the one that loses a job."""
+    """An event, with the moves that jobs make in it, and the place that loses a job."""
 
     rate: Any
     state: State
-    departures: tuple[int, ...] = ()
+    moves: tuple[Move, ...] = ()
     lost_at: int | None = None
 
 
-def without(jobs: tuple[Job, ...], job: Job) -> tuple[Job, ...]:
-    position = jobs.index(job)
-    return jobs[:position] + jobs[position + 1 :]
+def without(items: tuple[T, ...], item: T) -> tuple[T, ...]:
+    position = items.index(item)
+    return items[:position] + items[position + 1 :]
+
+
+def replaced(items: tuple[T, ...], position: int, item: T) -> tuple[T, ...]:
+    return (*items[:position], item, *items[position + 1 :])

@@ -21,6 +21,12 @@ _FIRST_CHUNK = 1024
 _COPIES = 8
 
 
+def reads_classes(curve: Curve) -> bool:
+    """Whether a curve depends on the counts of single classes, and not on one count alone."""
+    expressions = (value for value in curve if isinstance(value, Expression))
+    return any(leaf.value is not None for value in expressions for leaf in value.state)
+
+
 class Table(NamedTuple):
     """`values[k]` belongs to the count `origin + k`; the ends go on in both directions."""
 

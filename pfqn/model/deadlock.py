@@ -16,28 +16,37 @@ from pfqn.errors import DeadlockError, Fault, listing
 from pfqn.model.arithmetic import Flags
 from pfqn.model.graph import lightest_cycle
 from pfqn.model.mechanisms import KEEPS_DESTINATION, REDRAWS, Blocking
-from pfqn.model.single_class import UNLIMITED, SingleClass
+from pfqn.model.layout import UNLIMITED, Layout, SingleClass
 from pfqn.model.topology import is_cycle
 
 
 class Deadlock(NamedTuple):
-    """Stations that can all come to wait for each other, and the jobs that this takes."""
+    """Stations that can all come to wait for each other, and the jobs that this takes.
+
+    `counts` has the jobs at every station in such a state, where a search found one.
+    """
 
     stations: list[int]
     jobs: int
+    counts: tuple[int, ...] | None = None
 
-    def describe(self, layout: SingleClass) -> str:
+    def describe(self, layout: Layout) -> str:
         names = listing([layout.names[i] for i in self.stations], 8)
         return f"{self.jobs} job{'s' * (self.jobs != 1)} can be blocked for ever at {names}"
 
-    def error(self, layout: SingleClass) -> DeadlockError:
+    def error(self, layout: Layout) -> DeadlockError:
         fix = "Add capacity at one of these stations"
         if layout.is_closed and self.jobs > 1:
             fix += f", or lower the population to {self.jobs - 1} or less"
         if layout.uses(Blocking.BAS)[self.stations].all() and layout.network.deadlock != "swap":
             fix += ', or set `deadlock = "swap"` to let blocked jobs move together'
         key = "population" if layout.is_closed else "stations"
-        cause = f"the network can deadlock: {self.describe(layout)}."
+        cause = f"the network can deadlock: {self.describe(layout)}"
+        counts = self.counts or layout.room.tolist()
+        held = [i for i, n in enumerate(counts) if n] if self.counts else self.stations
+        state = listing([f"{layout.names[i]} = {counts[i]}" for i in held], 8)
+        exact = self.counts or self.jobs == sum(counts[i] for i in held)
+        cause += f", in the state ({state})." if exact else "."
         return DeadlockError(Fault(key, cause, f"{fix}."), layout.network.source)
 
 

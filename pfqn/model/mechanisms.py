@@ -28,6 +28,8 @@ class Discipline(StrEnum):
 
 # A job draws its destination when its service starts, not when it ends.
 DRAWS_FIRST = frozenset({Blocking.BBS_SO, Blocking.BBS_SNO})
+# Service stands still while the job would be refused.
+SUSPENDS = DRAWS_FIRST | {Blocking.BBS_O}
 # A refused job insists on the destination that refused it.
 KEEPS_DESTINATION = DRAWS_FIRST | {Blocking.BAS, Blocking.RS_FD}
 # A refused job is served again and draws again.

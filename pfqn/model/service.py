@@ -57,8 +57,11 @@ class Service(NamedTuple):
         """Whether successive service times are sure to be independent."""
         return self.kind != "map"
 
+    def values(self, scope: Scope) -> dict[str, Any]:
+        return {key: _evaluated(value, scope) for key, value in self.settings}
+
     def mean(self, scope: Scope) -> Any:
-        given = {key: _evaluated(value, scope) for key, value in self.settings}
+        given = self.values(scope)
         if "mean" in given:
             return given["mean"]
         if "rate" in given:

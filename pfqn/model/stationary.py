@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pfqn._kernels.gth import gth
+from pfqn._kernels.gth import Elimination
 from pfqn.errors import TooLargeError
 from pfqn.model.arithmetic import Arithmetic, Array, Integers
 from pfqn.model.budget import Budget
@@ -108,9 +108,9 @@ def _compiled(
     dtype = np.longdouble if size <= 4 * _SMALL else np.float64
     budget.require(size * size * np.dtype(dtype).itemsize, "Solving the routing equations")
     outflow = Arithmetic().sums(senders, rates, size)
-    matrix = np.zeros((size, size), dtype=dtype)
-    matrix[senders, targets] = rates / outflow[senders]
-    weights: Array = gth(matrix) / outflow
+    chances = (rates / outflow[senders]).astype(dtype)
+    arcs = senders.astype(np.int32), targets.astype(np.int32), chances
+    weights: Array = Elimination(size, [arcs]).solve() / outflow
     return weights
 
 

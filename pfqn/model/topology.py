@@ -9,7 +9,7 @@ import numpy as np
 from pfqn.errors import NotApplicableError
 from pfqn.model.evaluation import UnboundParameterError
 from pfqn.model.network import Network
-from pfqn.model.single_class import UNLIMITED, SingleClass
+from pfqn.model.layout import UNLIMITED, SingleClass
 from pfqn.model.traffic import Traffic
 
 

@@ -13,7 +13,7 @@ from pfqn.model.curves import Table, Tabulator
 from pfqn.model.evaluation import bind
 from pfqn.model.expression import Expression, Value, uses_state
 from pfqn.model.graph import reachable
-from pfqn.model.single_class import SingleClass
+from pfqn.model.layout import SingleClass
 from pfqn.model.stationary import stationary
 
 # Routing whose opposite flows differ by no more than this is taken to be reversible. That is

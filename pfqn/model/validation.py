@@ -9,9 +9,9 @@ from typing import Any
 from pfqn.errors import listing
 from pfqn.model.arithmetic import Arithmetic
 from pfqn.model.budget import Budget
-from pfqn.model.curves import Tabulator
+from pfqn.model.curves import Tabulator, reads_classes
 from pfqn.model.evaluation import UnboundParameterError
-from pfqn.model.expression import Expression, ExpressionError
+from pfqn.model.expression import ExpressionError
 from pfqn.model.fields import Fields
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import EXIT, MAX_JOBS, Group, Network, Station, Workload
@@ -98,7 +98,7 @@ class _Limits:
         try:
             if part.acceptance is not None:
                 self.refusing.add(name)
-                if _is_single(part.acceptance):
+                if not reads_classes(part.acceptance):
                     values = self.tabulator.acceptance(part.acceptance, most - 1).values
                     if values[-1] == 0:
                         room = most = len(values) - 1
@@ -107,8 +107,9 @@ class _Limits:
                     if (values == 1).all() and (most < _PREVIEW or part.acceptance == (1,)):
                         self.refusing.discard(name)
             place = f"{key}.rate_factors"
-            if isinstance(part, Workload) and part.rate_factors and _is_single(part.rate_factors):
-                self.tabulator.rate_factors(part.rate_factors, most)
+            factors = part.rate_factors if isinstance(part, Workload) else None
+            if factors and not reads_classes(factors):
+                self.tabulator.rate_factors(factors, most)
         except UnboundParameterError:
             pass
         except ExpressionError as error:
@@ -238,9 +239,3 @@ class _Limits:
                     "Use BBS-SO.",
                 )
                 return
-
-
-def _is_single(curve: tuple[Any, ...]) -> bool:
-    """Whether a curve depends on one count only, and not on those of single classes."""
-    expressions = [value for value in curve if isinstance(value, Expression)]
-    return all(leaf.value is None for value in expressions for leaf in value.state)

@@ -11,7 +11,7 @@ from pfqn.errors import Fault, ModelError, NotApplicableError
 from pfqn.model.arithmetic import Arithmetic, Array, Integers, arithmetic_for
 from pfqn.model.budget import Budget, whole_argument
 from pfqn.model.network import MAX_JOBS
-from pfqn.model.single_class import UNLIMITED
+from pfqn.model.layout import UNLIMITED
 from pfqn.productform.engine import Engine
 from pfqn.productform.probes import Packer, alone
 from pfqn.productform.shortcuts import Plain, solve_plain

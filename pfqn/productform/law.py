@@ -49,7 +49,7 @@ class ProductLaw:
         counts: Integers = (self._held_jobs * (self._held_at == station)).sum(axis=1)
         return counts
 
-    def distribution(self, station: int) -> Array:
+    def distribution(self, station: int, job_class: int | None = None) -> Array:
         if station not in self._marginals:
             with self.arithmetic.precision():
                 self._compute_from(station)

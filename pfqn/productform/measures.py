@@ -10,7 +10,7 @@ from pfqn.catalog.weights import Factors, Weights, product
 from pfqn.errors import NotApplicableError
 from pfqn.model.arithmetic import Array, Integers
 from pfqn.model.curves import Table
-from pfqn.model.single_class import UNLIMITED
+from pfqn.model.layout import UNLIMITED
 from pfqn.model.traffic import Traffic
 from pfqn.productform.engine import Engine
 from pfqn.productform.law import ProductLaw

@@ -12,13 +12,13 @@ from pfqn.catalog.weights import Factors, Weights
 from pfqn.errors import NotApplicableError, PfqnWarning
 from pfqn.model.arithmetic import Arithmetic
 from pfqn.model.budget import Budget
-from pfqn.model.single_class import UNLIMITED
+from pfqn.model.totals import of_one_class, out_of_range
 from pfqn.productform.compiled import MOST_FOR_BUZEN, Convolution, MeanValues
 from pfqn.productform.engine import Engine
 from pfqn.productform.measures import measure
 from pfqn.productform.probes import tightened
 from pfqn.productform.shortcuts import plain_network
-from pfqn.results import Result, Stations
+from pfqn.results import Figures, Result
 
 METHODS = ("convolution", "mva")
 
@@ -50,7 +50,7 @@ def require_in_range(factors: Factors) -> None:
     limit = np.finfo(np.longdouble).max ** np.longdouble(0.2)
     arrays = [factors.demands, *(curve.values for curve in factors.curves.values())]
     if not (1 / limit < factors.demands.min() and all(a.max() < limit for a in arrays)):
-        raise _out_of_range("The visit ratios or rate factors")
+        raise out_of_range("The visit ratios or rate factors")
 
 
 def solve_form(
@@ -69,21 +69,20 @@ def solve_form(
     engine.has_alternative = False  # the distributions must come from this engine
     columns = {name: arithmetic.published(column) for name, column in columns.items()}
     if arithmetic.digits is None and not all(np.isfinite(c).all() for c in columns.values()):
-        raise _out_of_range("The measures")
+        raise out_of_range("The measures")
     steps = [f"{form.name} applies: {form.summary}", *(f"{method}: {n}" for n in engine.notes)]
     if caveat := _reversibility_caveat(subject, form):
         warnings.warn(caveat, PfqnWarning, stacklevel=4)
         steps.append(caveat)
-    delays = np.flatnonzero(layout.servers == UNLIMITED)
     return Result(
         method=method,
         exact=True,
         product_form=form.name,
         steps=tuple(steps),
-        stations=Stations(layout.names, columns, law, layout.job_class),
+        stations=of_one_class(layout, Figures(columns), law),
         log_normalizing_constant=arithmetic.published(np.array([log_g])).item(),
         digits=arithmetic.digits,
-        delay_stations=frozenset(layout.names[i] for i in delays),
+        delay_stations=layout.delays,
     )
 
 
@@ -96,11 +95,4 @@ def _reversibility_caveat(subject: Subject, form: ProductForm) -> str | None:
     return (
         f"The routing is reversible only to {float(subject.imbalance.size):.0e}, so later digits "
         'are not certain. Write its probabilities as fractions, such as "1/3".'
-    )
-
-
-def _out_of_range(what: str) -> NotApplicableError:
-    return NotApplicableError(
-        f"{what} exceed the range of machine numbers.\n"
-        "  Solve with `digits=20`, which has no limit on exponents."
     )

@@ -10,7 +10,7 @@ import pfqn
 from pfqn.catalog.form import Subject
 from pfqn.catalog.forms import FORMS
 from pfqn.dynamics.chain import Chain
-from pfqn.model.single_class import SingleClass
+from pfqn.model.layout import SingleClass
 from pfqn.productform.solver import METHODS, solve_form
 from tests.networks import model
 from tests.oracles import assert_close, assert_equals_chain

@@ -1,4 +1,4 @@
-"""A network with one class of jobs, laid out as arrays for conditions and solvers."""
+"""A network's stations and arcs, laid out as arrays for conditions and solvers."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ import numpy as np
 from pfqn.errors import Fault, ModelError, NotApplicableError, listing
 from pfqn.model.arithmetic import Arithmetic, Flags, Integers
 from pfqn.model.budget import Budget
-from pfqn.model.curves import Curve, Table, Tabulator
+from pfqn.model.curves import Curve, Table, Tabulator, reads_classes
 from pfqn.model.evaluation import UnboundParameterError
 from pfqn.model.expression import Expression, ExpressionError, Value, uses_state
 from pfqn.model.frozen import EMPTY, FrozenMap
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.network import EXIT, Group, Limits, Network, Station, Workload
-from pfqn.model.routes import is_entry
+from pfqn.model.network import EXIT, Group, JobClass, Limits, Network, Station, Workload
+from pfqn.model.routes import is_entry, taken
 from pfqn.model.validation import rule_bites
 
 # Stands for infinity in integer arrays. It exceeds any population, and sums of it fit in 64 bits.
@@ -28,38 +28,38 @@ UNLIMITED = 2**40
 _LITERAL_ABOVE = 10_000
 
 
-class SingleClass:
+class Layout:
     """Stations are numbered in the file's order; `size` is the number of the outside.
 
     `jobs` is the most that the network can hold. `room` is the most that a station admits: its
     capacity, or the first count at which its acceptance is zero. The arcs are the entries of the
-    routing tables, by sender, without those that are always zero.
+    routing tables, by sender, without those that are always zero. With several classes, an arc is
+    one that any of them takes, and `shares` means nothing.
     """
 
     def __init__(self, network: Network, budget: Budget | None = None) -> None:
-        if len(network.classes) > 1:
-            raise NotApplicableError(f"the model has {len(network.classes)} classes")
         self.network = network
         self.budget = budget or Budget.of()
-        self.job_class = next(iter(network.classes), None)
+        self.classes: list[str | None] = list(network.classes) or [None]
         self.names = list(network.stations)
         self.size = len(self.names)
         self.index = dict(zip(self.names, range(self.size), strict=True))
         self.stations = list(network.stations.values())
         self.limits: Limits | None = network.population_limits
-        population = network.population
-        if self.job_class is not None:
-            self.stations = [_merged(network, s, self.job_class) for s in self.stations]
-            own = network.classes[self.job_class]
-            population = own.population
-            if any(getattr(own, entry.name) is not None for entry in fields(Limits)):
-                self.limits = _only_one("population limits", self.limits, own)
-        self.is_closed = population is not None
-        self.jobs = self.count(self.limits.max if self.limits else population)
+        self.class_limits: dict[str, JobClass] = dict(network.classes)
+        self.is_closed = network.is_closed
+        self._simplify()
+        owners = network.classes.values()
+        bounds = [self.count(c.max if c.population is None else c.population) for c in owners]
+        self.jobs = self.count(self.limits.max if self.limits else network.population)
+        self.jobs = min(self.jobs, sum(bounds)) if bounds else self.jobs
         self.mechanisms = [station.blocking or network.blocking for station in self.stations]
         self.servers = np.array([self.count(station.servers) for station in self.stations])
         self._read_limits()
         self._read_arcs()
+
+    def _simplify(self) -> None:
+        """A chance to restate `stations` and the limits before they are read."""
 
     def count(self, value: Value | None) -> int:
         if isinstance(value, Expression):
@@ -76,8 +76,9 @@ class SingleClass:
             if station.acceptance is None:
                 continue
             most = min(int(self.room[i]), self.jobs)
-            if most == UNLIMITED and uses_state(station.acceptance[-1]):
-                self.refuses_at_random[i] = True  # an open station: there is no end to look to
+            endless = most == UNLIMITED and uses_state(station.acceptance[-1])
+            if endless or (len(self.classes) > 1 and reads_classes(station.acceptance)):
+                self.refuses_at_random[i] = True  # there is no one table to look through
                 continue
             try:
                 values = self.table(i, "acceptance", tabulator.acceptance, most - 1).values
@@ -98,7 +99,10 @@ class SingleClass:
         self.shares: list[Value] = []
         self.adaptive = np.zeros(self.size, dtype=bool)
         for i, station in enumerate(self.stations):
-            for key, share in (station.routing or EMPTY).items():
+            routing = station.routing or EMPTY
+            if len(self.classes) > 1 or station.classes:
+                routing = self._joint_routing(station)
+            for key, share in routing.items():
                 if uses_state(share):
                     self.adaptive[i] = True
                 elif self.network.scope.known(share) == 0:
@@ -108,6 +112,14 @@ class SingleClass:
                 self.shares.append(share)
         self.senders: Integers = np.array(senders, dtype=np.int64)
         self.targets: Integers = np.array(targets, dtype=np.int64)
+
+    def _joint_routing(self, station: Station) -> FrozenMap[str, Value]:
+        joint: dict[str, Value] = {}
+        for job_class in self.classes:
+            for key, share in taken(self.network, station.setting("routing", job_class)):
+                target = self.network.target(key)[0]
+                joint[target] = joint[target] if uses_state(joint.get(target, 0)) else share
+        return FrozenMap(joint)
 
     def table(self, i: int, key: str, tabulate: Callable[[Curve, int], Table], most: int) -> Table:
         """A station's curve, with any fault in it reported under its key."""
@@ -141,6 +153,10 @@ class SingleClass:
         return np.minimum(self.room, self.jobs)
 
     @cached_property
+    def delays(self) -> frozenset[str]:
+        return frozenset(self.names[i] for i in np.flatnonzero(self.servers == UNLIMITED))
+
+    @cached_property
     def has_routing(self) -> bool:
         return len(self.senders) > 0
 
@@ -149,7 +165,11 @@ class SingleClass:
         """The stations at which jobs come in from outside."""
         if self.is_closed:
             return []
-        return [i for i, s in enumerate(self.stations) if is_entry(self.network, s, None)]
+        return [
+            i
+            for i, station in enumerate(self.stations)
+            if any(is_entry(self.network, station, job_class) for job_class in self.classes)
+        ]
 
     @cached_property
     def moves(self) -> Flags:
@@ -165,7 +185,13 @@ class SingleClass:
     @cached_property
     def refuses(self) -> Flags:
         refuses: Flags = (self.room < self.jobs) | self.refuses_at_random | self.server_not_occupied
-        return refuses
+        return refuses | self.limits_classes if self.class_limits else refuses
+
+    @cached_property
+    def limits_classes(self) -> Flags:
+        """The stations with a capacity or an acceptance for some of the classes."""
+        parts = ([*s.classes.values(), *s.groups.values()] for s in self.stations)
+        return np.array([any(p.capacity or p.acceptance for p in own) for own in parts])
 
     @cached_property
     def refusable_arcs(self) -> Flags:
@@ -175,7 +201,8 @@ class SingleClass:
     @cached_property
     def refusable(self) -> Flags:
         """The stations whose jobs can be refused. Only their mechanisms matter."""
-        return self.any_arc(self.refusable_arcs)
+        refusable = self.any_arc(self.refusable_arcs)
+        return refusable | self.limits_classes if len(self.classes) > 1 else refusable
 
     @cached_property
     def server_not_occupied(self) -> Flags:
@@ -210,6 +237,28 @@ class SingleClass:
         for i, j in self.arc_list(arcs):
             successors[i].append(j)
         return successors
+
+
+class SingleClass(Layout):
+    """A network with one class of jobs, whose settings, if it has a name, become the stations'."""
+
+    def _simplify(self) -> None:
+        if len(self.classes) > 1:
+            raise NotApplicableError(f"the model has {len(self.classes)} classes")
+        self.job_class = self.classes[0]
+        if self.job_class is not None:
+            self.stations = [_merged(self.network, s, self.job_class) for s in self.stations]
+            own = self.class_limits.pop(self.job_class)
+            if any(getattr(own, entry.name) is not None for entry in fields(Limits)):
+                self.limits = _only_one("population limits", self.limits, own)
+
+
+def layout_of(network: Network, budget: Budget | None = None) -> Layout:
+    """A `SingleClass` if the network can be stated as one."""
+    try:
+        return SingleClass(network, budget)
+    except NotApplicableError:
+        return Layout(network, budget)
 
 
 def _merged(network: Network, station: Station, job_class: str) -> Station:

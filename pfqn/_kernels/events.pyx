@@ -1,0 +1,397 @@
+"""What can happen next in a packed state. dynamics/rules.py is the definition that this follows."""
+
+import numpy as np
+
+cimport cython
+from libc.stdint cimport int64_t, uint64_t
+from libc.stdlib cimport free
+from libc.string cimport memset
+
+from pfqn._kernels.formulas cimport Formulas
+from pfqn._kernels.keys cimport append, copy
+from pfqn._kernels.packing cimport (
+    BEHIND, DROP, FIFO, HOLD, INSIST, LIFO, RANDOM, REPEAT, SUSPEND, SUSPEND_ALL, UNORDERED, Arc,
+    Field, Node, Place, Queue, Span, add, get, push_back, push_front, put, remove, rows_of, total,
+)
+from pfqn._kernels.runtime cimport Watch
+
+# The values of the status field while a job is being followed.
+cdef enum:
+    FOLLOWED = 1
+    ARRIVED = 2
+    GONE = 3
+
+REACTIONS = (REPEAT, INSIST, SUSPEND, SUSPEND_ALL, HOLD, DROP)
+ORDERS = (UNORDERED, RANDOM, BEHIND, FIFO, LIFO)
+STATUSES = (FOLLOWED, ARRIVED, GONE)
+TALLIES = (
+    "jobs", "busy", "useful", "wasted", "leaving", "moving", "entering", "offered", "refused",
+    "lost",
+)
+
+# The rows of `scratch`. Each step of an event works on its own copy of the state.
+cdef enum:
+    DONE, LEFT, MOVED, ROWS
+
+include "moves.pxi"
+
+
+@cython.final
+cdef class Events:
+    """Visiting a state either lists its events in `found`, or adds to `tallies`.
+
+    An event is a rate followed by a state. The status field counts the jobs that enter the
+    `watched` station. If the encoding has marked places, the first such job is followed instead:
+    until it leaves the `goal`, or with no goal, until it enters the watched station again.
+    """
+
+    def __cinit__(self, encoding, int64_t watched=-1, int64_t goal=-1):
+        self.encoding, self.words = encoding, encoding.words
+        self.fields = <const Field*>rows_of(encoding.fields, sizeof(Field))
+        self.nodes = <const Node*>rows_of(encoding.nodes, sizeof(Node))
+        self.places = <const Place*>rows_of(encoding.spots, sizeof(Place))
+        self.arcs = <const Arc*>rows_of(encoding.arcs, sizeof(Arc))
+        self.queues = <const Queue*>rows_of(encoding.queues, sizeof(Queue))
+        self.formulas = Formulas(encoding.programs, encoding.fields)
+        self.size, self.outside = len(encoding.nodes), len(encoding.spots) - 1
+        self.queue_count = len(encoding.queues) - 1
+        self.pool, self.probabilities = encoding.pool, encoding.probabilities
+        self.arrivals.first, self.arrivals.end = encoding.arrivals
+        self.drawing = encoding.drawing
+        self.swaps, self.cascades_locally = encoding.swaps, encoding.cascades_locally
+        self.watched, self.goal = watched, goal
+        self.status, self.follows = encoding.status, encoding.follows
+        self.scratch = np.zeros((ROWS + 2, self.words + 8), np.uint64)
+        self.search = np.zeros((2, self.size + 1), np.int64)
+        self.shares = np.zeros((2, len(encoding.arcs)))
+
+    def __dealloc__(self):
+        free(self.found.data)
+
+    def settled(self, uint64_t[::1] state):
+        """One of the states in which the jobs that wait for a free server have started."""
+        self.found.size, self.first_only = 0, True
+        try:
+            while self.found.size == 0:
+                self.settle(&state[0], 0, 1)
+        finally:
+            self.first_only = False
+        return np.array(state)
+
+    def tally(self, const uint64_t[:, ::1] states, const double[::1] chances, Watch watch):
+        """The sums over the states, weighted by their chances: a row of TALLIES for each place."""
+        cdef double[:, ::1] sums = np.zeros((self.outside + 1, len(TALLIES)))
+        cdef Py_ssize_t k
+        self.tallies = <Tally*>&sums[0, 0]
+        try:
+            with nogil:
+                for k in range(states.shape[0]):
+                    self.chance = chances[k]
+                    self.visit(&states[k, 0])
+                    watch.tick(50.0 * self.outside)
+        finally:
+            self.tallies = NULL
+        return np.asarray(sums)[:self.outside]
+
+    cdef int visit(self, const uint64_t* state) except -1 nogil:
+        cdef const Node* node
+        cdef const Place* place
+        cdef int64_t i, a, p, jobs, blocked, serving
+        cdef double share
+        self.state = state
+        if self.follows and get(state, self.fields + self.status) > FOLLOWED:
+            return 0
+        for a in range(self.arrivals.first, self.arrivals.end):
+            share = factor(self, state, self.places[self.arcs[a].target].arriving)
+            if share > 0:
+                self.enter(state, a, share * self.probabilities[a], self.outside)
+        for i in range(self.size):
+            node, jobs, share = self.nodes + i, get(state, self.fields + i), 1
+            if jobs == 0:
+                continue
+            blocked = held(self, state, node.arcs)
+            if node.shares and jobs > node.servers:
+                share = <double>(node.servers - blocked) / (jobs - blocked)
+            for p in range(node.places.first, node.places.end):
+                place = self.places + p
+                if place.count != i:
+                    jobs = get(state, self.fields + place.count)
+                    blocked = held(self, state, place.arcs)
+                if node.order != UNORDERED:
+                    serving = total(state, self.fields, place.counters)
+                else:
+                    serving = (jobs if node.shares else min(jobs, node.servers)) - blocked
+                if self.tallies != NULL:
+                    self.tallies[p].jobs += self.chance * jobs
+                    self.tallies[p].busy += self.chance * (blocked + serving * share)
+                    self.tallies[p].wasted += self.chance * blocked
+                if serving and share > 0:
+                    self.serve(p, serving, share)
+        return 0
+
+    cdef inline int serve(self, int64_t p, int64_t serving, double share) except -1 nogil:
+        cdef const Place* place = self.places + p
+        cdef const double* routing = NULL
+        cdef int64_t a, k, count, counter
+        cdef double pace = factor(self, self.state, place.pace), speed
+        if pace < 1:
+            if self.tallies != NULL:
+                self.tallies[p].wasted += self.chance * serving * share * (1 - pace)
+            share, pace = share * pace, 1
+            if share == 0:
+                return 0
+        speed = pace * factor(self, self.state, place.speed)
+        for a in range(place.arcs.first, place.arcs.end if place.counters.end else 0):
+            counter = self.arcs[a].bound
+            for k in range(place.job_phases if counter >= 0 else 0):
+                count = get(self.state, self.fields + counter + k)
+                if count:
+                    serving -= count
+                    self.attempt(a, counter + k, k, count * share, speed)
+        if serving == 0:
+            return 0
+        routing = self.routing(self.state, p, 0)
+        for k in range(place.job_phases):
+            counter = place.unbound + k if place.unbound >= 0 else -1
+            count = get(self.state, self.fields + counter) if counter >= 0 else serving
+            for a in range(place.arcs.first, place.arcs.end if count else 0):
+                if routing[a] > 0:
+                    self.attempt(a, counter, k, count * share * routing[a], speed)
+        return 0
+
+    cdef inline const double* routing(
+        self, const uint64_t* state, int64_t p, int row
+    ) except NULL nogil:
+        """The probabilities by arc. If they read the state, they last until that row's next use."""
+        cdef Span arcs = self.places[p].arcs
+        if self.arcs[arcs.first].program < 0:
+            return &self.probabilities[0]
+        self.formulas.shares(
+            state, p >> self.follows, &self.arcs[arcs.first].program, sizeof(Arc) // 8,
+            arcs.end - arcs.first, &self.shares[row, arcs.first],
+        )
+        return &self.shares[row, 0]
+
+    cdef inline int attempt(
+        self, int64_t a, int64_t counter, int64_t phase, double servers, double speed
+    ) except -1 nogil:
+        """`servers` work towards an arc, on jobs that are in the field `counter`, or in none."""
+        cdef int64_t p = self.arcs[a].sender, other, following
+        cdef const Place* place = self.places + p
+        cdef int64_t reaction = self.nodes[place.station].reaction
+        cdef uint64_t* done = &self.scratch[DONE, 0]
+        cdef double passes = 1, rate = servers * speed, goes
+        cdef const double* rates
+        if reaction != SUSPEND_ALL:
+            passes = admits(self, self.state, a)
+        else:
+            rates = self.routing(self.state, p, 1)
+            for other in range(place.arcs.first, place.arcs.end):
+                if rates[other] > 0:
+                    passes *= admits(self, self.state, other)
+        if self.tallies != NULL:
+            goes = 1 if reaction == HOLD or reaction == DROP else passes
+            self.tallies[p].useful += self.chance * servers * goes
+            self.tallies[p].wasted += self.chance * servers * (1 - goes)
+        elif reaction == SUSPEND or reaction == SUSPEND_ALL:
+            rate, passes = rate * passes, 1
+        if place.own_phase >= 0:
+            phase = get(self.state, self.fields + place.own_phase)
+        rates = &self.pool[place.matrices + phase * place.phases]
+        for following in range(place.phases if rate > 0 else 0):
+            if rates[following] > 0 and self.tallies == NULL:
+                copy(done, self.state, self.words)
+                if place.own_phase >= 0:
+                    put(done, self.fields + place.own_phase, following)
+                else:
+                    add(done, self.fields + counter, -1)
+                    add(done, self.fields + counter - phase + following, 1)
+                self.emit(done, rate * rates[following])
+            goes = rate * rates[place.phases * place.phases + following]
+            if goes > 0:
+                copy(done, self.state, self.words)
+                if counter >= 0:
+                    add(done, self.fields + counter, -1)
+                if place.own_phase >= 0:
+                    put(done, self.fields + place.own_phase, following)
+                self.finish(done, a, goes, passes)
+        return 0
+
+    cdef inline int finish(
+        self, uint64_t* done, int64_t a, double rate, double passes
+    ) except -1 nogil:
+        """A service ends, and its job goes along the arc or is refused."""
+        cdef int64_t p = self.arcs[a].sender, q = self.arcs[a].target, k, counter
+        cdef const Place* place = self.places + p
+        cdef const Node* node = self.nodes + place.station
+        cdef double refused = rate * (1 - passes), flow
+        if self.tallies != NULL:
+            flow = self.chance * rate * (1 if HOLD <= node.reaction <= DROP else passes)
+            self.tallies[p].leaving += flow
+            self.tallies[p].moving += flow * (p != q)
+            flow = self.chance * rate * (1 if node.reaction == HOLD else passes)
+            self.tallies[q].entering += flow
+            self.tallies[q].offered += self.chance * rate
+            self.tallies[q].refused += self.chance * refused
+            self.tallies[q].lost += self.chance * refused * (node.reaction == DROP)
+        if passes > 0 and node.recirculates and q == self.outside:
+            self.recirculate(done, p, rate * passes)
+        elif passes > 0 and self.tallies == NULL:
+            self.move(done, p, q, rate * passes)
+        if refused == 0 or self.tallies != NULL:
+            return 0
+        if node.reaction == HOLD:
+            if passes > 0:
+                with gil:
+                    raise self.encoding.quantities.random_refusal(
+                        p >> self.follows, q >> self.follows
+                    )
+            block(self, done, a)
+            self.settle(done, 0, refused)
+        elif node.reaction == DROP:
+            self.move(done, p, self.outside, refused)
+        elif node.reaction == INSIST:
+            counter = self.arcs[a].bound if self.arcs[a].bound >= 0 else place.unbound
+            for k in range(place.job_phases if counter >= 0 else 0):
+                flow = refused * self.pool[place.matrices + 2 * place.phases * place.phases + k]
+                if flow > 0:
+                    add(done, self.fields + counter + k, 1)
+                    self.emit(done, flow)
+                    add(done, self.fields + counter + k, -1)
+            if counter < 0 and place.own_phase >= 0:
+                self.emit(done, refused)
+        elif place.phases > 1 or node.order != UNORDERED:
+            line_up(self, done, p)
+            self.settle(done, 0, refused)
+        return 0
+
+    cdef int recirculate(self, const uint64_t* done, int64_t p, double rate) except -1 nogil:
+        cdef Span entries = self.places[p].entries
+        cdef uint64_t* left = &self.scratch[LEFT, 0]
+        cdef double leaves = factor(self, self.state, self.places[p].leaving), whole = 0
+        cdef int64_t a
+        if leaves > 0 and self.tallies == NULL:
+            self.move(done, p, self.outside, rate * leaves)
+        if leaves < 1:
+            copy(left, done, self.words)
+            leave(self, left, p)
+            for a in range(entries.first, entries.end):
+                whole += self.probabilities[a]
+            for a in range(entries.first, entries.end):
+                self.enter(left, a, rate * (1 - leaves) * self.probabilities[a] / whole, p)
+        return 0
+
+    cdef int enter(self, const uint64_t* state, int64_t a, double rate, int64_t p) except -1 nogil:
+        """A job comes from outside, just after leaving p if that is a place."""
+        cdef double admitted = admits(self, state, a)
+        cdef uint64_t* moved = &self.scratch[MOVED, 0]
+        cdef int64_t q = self.arcs[a].target, lost
+        if self.tallies != NULL:
+            self.tallies[q].entering += self.chance * rate * admitted
+            self.tallies[q].offered += self.chance * rate
+            self.tallies[q].refused += self.chance * rate * (1 - admitted)
+            self.tallies[q].lost += self.chance * rate * (1 - admitted)
+            return 0
+        for lost in range(admitted == 0, 1 if p == self.outside or admitted == 1 else 2):
+            copy(moved, state, self.words)
+            join(self, moved, self.outside if lost else q, self.places[p].marked)
+            if self.queue_count:
+                release(self, moved, self.places[p].station)
+            self.settle(moved, 0, rate * (1 - admitted if lost else admitted))
+        return 0
+
+    cdef inline int move(
+        self, const uint64_t* state, int64_t p, int64_t q, double rate
+    ) except -1 nogil:
+        cdef uint64_t* moved = &self.scratch[MOVED, 0]
+        copy(moved, state, self.words)
+        shift(self, moved, p, q)
+        if self.queue_count:
+            release(self, moved, self.places[p].station)
+        return self.settle(moved, 0, rate) if self.drawing.shape[0] else self.emit(moved, rate)
+
+    cdef int settle(self, uint64_t* state, int64_t first, double rate) except -1 nogil:
+        """Emit the state in each way that jobs can start service, and then restore it.
+
+        With `first_only`, one job starts and stays started, and 1 is returned.
+        """
+        cdef int64_t k, p, jobs, taken
+        cdef const Node* node
+        for k in range(first, self.drawing.shape[0]):
+            node, jobs = self.nodes + self.drawing[k], get(state, self.fields + self.drawing[k])
+            taken = held(self, state, node.arcs) + total(state, self.fields, node.counters)
+            if taken == jobs or (taken >= node.servers and not node.shares):
+                continue
+            if node.order != UNORDERED:
+                return self.call_up(state, k, jobs - taken, rate)
+            for p in range(node.places.first, node.places.end):
+                if (self.places[p].unbound >= 0 or self.places[p].draws_arc):
+                    if self.unstarted(state, p):
+                        return self.begin(state, k, p, rate)
+        return self.emit(state, rate)
+
+    cdef inline int64_t unstarted(self, const uint64_t* state, int64_t p) noexcept nogil:
+        cdef const Place* place = self.places + p
+        cdef int64_t started = total(state, self.fields, place.counters)
+        return get(state, self.fields + place.count) - held(self, state, place.arcs) - started
+
+    cdef int call_up(
+        self, uint64_t* state, int64_t k, int64_t waiting, double rate
+    ) except -1 nogil:
+        """The discipline picks the job that gets a free server."""
+        cdef const Node* node = self.nodes + self.drawing[k]
+        cdef const Field* head = self.fields + node.line.first
+        cdef int64_t p, code, count = node.places.end - node.places.first
+        if node.order == RANDOM:
+            for p in range(node.places.first, node.places.end):
+                code = self.unstarted(state, p)
+                if code and self.begin(state, k, p, rate * code / waiting):
+                    return 1
+            return 0
+        code, p = get(state, head), node.places.first
+        if node.order == BEHIND:
+            if code == 0:
+                return self.begin(state, k, p + self.unstarted(state, p + 1), rate)
+            add(state, head, -1)
+            self.begin(state, k, p, rate)
+            add(state, head, 1)
+            return 0
+        remove(state, self.fields, node.line)
+        if code > count:
+            add(state, self.fields + node.counters.first + code - count - 1, 1)
+            self.settle(state, k, rate)
+            add(state, self.fields + node.counters.first + code - count - 1, -1)
+        elif self.begin(state, k, p + code - 1, rate):
+            return 1
+        push_front(state, self.fields, node.line, code)
+        return 0
+
+    cdef int begin(self, uint64_t* state, int64_t k, int64_t p, double rate) except -1 nogil:
+        """A job draws its phase, and under BBS its destination."""
+        cdef const Place* place = self.places + p
+        cdef Span arcs = place.arcs
+        cdef int64_t a, phase, counter = place.unbound
+        cdef double chance = 1, start
+        for a in range(arcs.first, arcs.end if place.draws_arc else arcs.first + 1):
+            if place.draws_arc:
+                chance, counter = self.routing(state, p, 1)[a], self.arcs[a].bound
+            for phase in range(place.job_phases if chance > 0 else 0):
+                start = self.pool[place.matrices + 2 * place.phases * place.phases + phase]
+                if start > 0:
+                    add(state, self.fields + counter + phase, 1)
+                    if self.first_only:
+                        return 1
+                    self.settle(state, k, rate * chance * start)
+                    add(state, self.fields + counter + phase, -1)
+        return 0
+
+    cdef inline int emit(self, const uint64_t* state, double rate) except -1 nogil:
+        cdef double* event = <double*>append(&self.found, 8 * (self.words + 1))
+        cdef int64_t outcome = get(state, self.fields + self.status) if self.follows else 0
+        event[0] = rate
+        if outcome > FOLLOWED:  # nothing else matters any more
+            memset(event + 1, 0, 8 * self.words)
+            put(<uint64_t*>(event + 1), self.fields + self.status, outcome)
+        else:
+            copy(<uint64_t*>(event + 1), state, self.words)
+        return 0

@@ -1,0 +1,19 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from pfqn._kernels.events import Events
+from pfqn._kernels.orbits import Orbits
+
+_Arcs = tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]
+
+class Explorer:
+    expanded: int
+    states: int
+    arcs: int
+    def __init__(
+        self, events: Events, orbits: Orbits | None, starts: NDArray[np.uint64]
+    ) -> None: ...
+    def advance(self, most_work: float, last: int) -> None: ...
+    def take(self) -> tuple[NDArray[np.uint64], NDArray[np.float64], _Arcs, _Arcs]: ...
+
+def is_irreducible(size: int, forward: _Arcs, backward: _Arcs) -> bool: ...

@@ -1,0 +1,161 @@
+"""Gauges and routing expressions as the arrays that `_kernels.formulas` runs."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from fractions import Fraction
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfqn._kernels.formulas import OPERATIONS, RANGES
+from pfqn.dynamics.quantities import Quantities
+from pfqn.dynamics.state import Counts
+from pfqn.model.arithmetic import Arithmetic, Array
+from pfqn.model.evaluation import UnboundParameterError
+from pfqn.model.expression import Expression, ExpressionError, Node, Value, uses_state
+from pfqn.model.frozen import EMPTY
+from pfqn.model.places import Gauge
+from pfqn.model.totals import out_of_range
+
+Span = tuple[int, int]
+Members = tuple[int, ...]
+_FOLDED = ("add", "mul", "min", "max", "and", "or")
+_REMEMBERED = 100_000
+
+
+class Arrays(NamedTuple):
+    sums: Array
+    gauges: Array
+    steps: Array
+    terms: Array
+    tables: Array
+    numbers: Array
+    depth: int
+
+
+class Programs:
+    """`fields_of` gives the fields of a state that add up to the jobs at some places.
+
+    `offsets` are jobs at a place that its field does not show.
+    """
+
+    def __init__(
+        self,
+        quantities: Quantities,
+        fields_of: Callable[[Members], Sequence[int]],
+        offsets: Mapping[int, int] = EMPTY,
+    ) -> None:
+        self.quantities = quantities
+        self.places = quantities.places
+        self._fields_of, self._offsets = fields_of, offsets
+        self._sums: dict[Members, int] = {(p,): p for p in range(self.places.size)}
+        self._spans: dict[tuple[Gauge, ...], Span] = {(): (0, 0)}
+        self._gauges: list[Gauge] = []
+        self._rows: list[tuple[int, ...]] = []
+        self._steps: list[tuple[int, int]] = []
+        self._tables = [1.0]
+        self._numbers: list[Any] = []
+        self._depth = 0
+        self.exact_factor = lru_cache(_REMEMBERED)(self._exact_factor)
+        self.exact_shares = lru_cache(_REMEMBERED)(self._exact_shares)
+
+    def span(self, gauges: Sequence[Gauge]) -> Span:
+        key = tuple(gauges)
+        if key not in self._spans:
+            self._spans[key] = len(self._rows), len(self._rows) + len(gauges)
+            self._gauges += gauges
+            self._rows += [self._row(gauge) for gauge in gauges]
+        return self._spans[key]
+
+    def share(self, p: int, value: Value) -> int:
+        """The program of one of a place's routing probabilities."""
+        i = self.places.station[p]
+        return self._program(self._tree(value), self.places.at[i], i)
+
+    def _sum(self, members: Members) -> int:
+        return self._sums.setdefault(members, len(self._sums))
+
+    def _row(self, gauge: Gauge) -> tuple[int, ...]:
+        start, end, program = 0, 1, -1
+        if curve := gauge.curve:
+            reading = next((k for k, value in enumerate(curve) if uses_state(value)), len(curve))
+            start, end = len(self._tables), len(self._tables) + reading
+            self._tables += [float(self.quantities.scope.value(v)) for v in curve[:reading]]
+            if reading < len(curve):
+                tree = self._choice(curve[reading:], gauge.first + reading)
+                program = self._program(tree, gauge.members, gauge.station)
+        limits = gauge.least, gauge.most, gauge.first
+        return self._sum(gauge.members), *limits, start, end, program, RANGES[gauge.allowed.name]
+
+    def _choice(self, entries: Sequence[Value], first: int) -> Node:
+        """A list from the count `first` on, as one expression that halves it."""
+        if (half := len(entries) // 2) == 0:
+            return self._tree(entries[0])
+        test = Node("<", (Node("n"), Node("number", value=Fraction(first + half))))
+        parts = self._choice(entries[:half], first), self._choice(entries[half:], first + half)
+        return Node("if", (test, *parts))
+
+    def _tree(self, value: Value) -> Node:
+        if isinstance(value, Expression):
+            return value.tree
+        return Node("number", value=self.quantities.scope.value(value))
+
+    def _program(self, tree: Node, members: Members, station: int | None) -> int:
+        start = len(self._steps)
+        self._compile(tree, lambda leaf: self.places.counted(leaf, members, station), 1)
+        self._steps.append((OPERATIONS["end"], 0))
+        return start
+
+    def _compile(self, node: Node, counted: Callable[[Node], Members], depth: int) -> None:
+        self._depth = max(self._depth, depth)
+        if node.op in ("n", "jobs"):
+            self._steps.append((OPERATIONS["count"], self._sum(counted(node))))
+        elif all(leaf.op in ("number", "name") for leaf in node.leaves()):
+            self._steps.append((OPERATIONS["number"], len(self._numbers)))
+            self._numbers.append(self._constant(node))
+        else:
+            folds = node.op in _FOLDED
+            for k, arg in enumerate(node.args):
+                self._compile(arg, counted, depth + (min(k, 1) if folds else k))
+                if k == len(node.args) - 1 or (folds and k):
+                    self._steps.append((OPERATIONS[node.op], 0))
+
+    def _constant(self, node: Node) -> Any:
+        try:
+            return Arithmetic().number(self.quantities.scope.evaluate(node))
+        except UnboundParameterError:
+            raise
+        except ExpressionError:  # it may stand in a branch that is never taken
+            return np.nan
+
+    @cached_property
+    def arrays(self) -> Arrays:
+        """Nothing can be added after this."""
+        sums, terms = [], [0]
+        for members in self._sums:
+            fields = self._fields_of(members)
+            offset = sum(self._offsets.get(p, 0) for p in members)
+            sums.append((len(terms), len(terms) + len(fields), offset))
+            terms += fields
+        return Arrays(
+            np.array(sums, np.int64),
+            np.array(self._rows or [(0,) * 8], np.int64),
+            np.array(self._steps or [(0, 0)], np.int64),
+            np.array(terms, np.int64),
+            np.array(self._tables),
+            np.array(self._numbers or [0], np.longdouble),
+            self._depth,
+        )
+
+    def _exact_factor(self, g: int, counts: Counts) -> float:
+        gauge = self._gauges[g]
+        try:
+            return float(self.quantities.factor([gauge], counts))
+        except OverflowError:
+            raise out_of_range(f"The values of {gauge.key}") from None
+
+    def _exact_shares(self, p: int, counts: Counts) -> list[float]:
+        routing = self.quantities.routing(p, counts)
+        return [float(routing.get(q, 0)) for q in self.places.routes[p]]

@@ -1,0 +1,70 @@
+"""The job counts from which a network is started."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pfqn.dynamics.state import Counts
+from pfqn.errors import Fault, ModelError
+from pfqn.model.layout import UNLIMITED
+from pfqn.model.places import Places
+
+
+def first_counts(places: Places) -> Counts:
+    """Closed chains are spread so as to leave the most room; open ones start as empty as can be."""
+    layout = places.layout
+    counts = np.zeros(places.size, dtype=np.int64)
+    for i, station in enumerate(layout.stations):
+        if station.saturated:
+            counts[places.at[i][0]] = layout.servers[i]
+    if places.regions or (layout.refuses.any() and len(places.classes) > 1):
+        return _within_limits(places, counts.tolist())
+    for chain in places.chains:
+        if chain.population:
+            members = list(chain.places)
+            counts[members] = _levelled(np.array(places.most)[members], chain.population)
+    return tuple(counts.tolist())
+
+
+def _levelled(most: np.ndarray, jobs: int) -> np.ndarray:
+    """The counts that leave nearly the same room wherever there are jobs."""
+    low, high = 0, int(most.max())
+    while low < high:
+        spare = (low + high) // 2
+        low, high = (low, spare) if np.maximum(most - spare, 0).sum() <= jobs else (spare + 1, high)
+    counts: np.ndarray = np.maximum(most - low, 0)
+    counts[np.flatnonzero(most >= max(low, 1))[: jobs - counts.sum()]] += 1
+    return counts
+
+
+def _within_limits(places: Places, least: list[int]) -> Counts:
+    """Limits that overlap make this an integer program. Its last unknown is the fullest share."""
+    from scipy.optimize import LinearConstraint, milp
+    from scipy.sparse import lil_array
+
+    layout = places.layout
+    sums = [(own, 0, int(room)) for own, room in zip(places.at, layout.room, strict=True)]
+    sums += [(g.members, 0, places.room_of(g)) for own in places.filters for g in own]
+    fills = len(sums)
+    sums += places.regions
+    sums += [(c.places, c.population, c.population) for c in places.chains if c.population is not None]
+    matrix = lil_array((len(sums) + fills, places.size + 1))
+    for row, (members, _, most) in enumerate(sums + sums[:fills]):
+        matrix[row, list(members)] = 1
+        if row >= len(sums):
+            matrix[row, places.size] = -min(most, max(layout.jobs, 1), 10**9)
+    low = [least for _, least, _ in sums] + [-np.inf] * fills
+    high = [np.inf if most >= UNLIMITED else most for _, _, most in sums] + [0] * fills
+    is_open = [places.chains[c].population is None for c in places.chain_of]
+    most = [n if n else np.inf for n in least]
+    found = milp(
+        np.array([*is_open, 1.0]),
+        constraints=LinearConstraint(matrix.tocsr(), np.array(low), np.array(high)),
+        integrality=np.array([1] * places.size + [0]),
+        bounds=(np.array([*least, 0]), np.array([*most, np.inf])),
+        options={"mip_rel_gap": 0.1},
+    )
+    if found.x is None:
+        fault = Fault("population", "no placement of the jobs meets all limits.", "Widen them.")
+        raise ModelError(fault, layout.network.source)
+    return tuple(np.rint(found.x[:-1]).astype(int).tolist())

@@ -1,0 +1,176 @@
+"""Solving the balance equations of an irreducible chain, by the first method that proves enough.
+
+The unknowns are the flows out of the states. The error of a flow is judged relative to that flow,
+so that rare states are as accurate as common ones, down to `RARE` times the largest.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pfqn._kernels.gth import Elimination
+from pfqn._kernels.sweeps import inflows, smooth
+from pfqn.errors import TooLargeError
+from pfqn.markov.building import Graph
+from pfqn.markov.krylov import RESIDUAL, WEIGHTS, Krylov
+from pfqn.markov.multilevel import FLOOR, Anderson, Level
+from pfqn.model.arithmetic import Array
+from pfqn.model.budget import Budget
+from pfqn.model.progress import Progress
+from pfqn.model.totals import out_of_range
+
+RARE = 1e-30
+TOLERANCE = 1e-9
+# Rounding leaves about this relative residual.
+_NOISE = 4e-15
+# Multiplications of an elimination that take a second, and as long as one iteration over one arc.
+_PER_SECOND = 3e9
+_PER_ARC = 15
+_STIFF = 1e-4
+_MOST_ITERATIONS = 3000
+_MOST_CYCLES = 400
+
+
+class Balance(NamedTuple):
+    """`residual` is Σ|π Q| / Σ π|q_ii|: the share of all flow that is out of balance."""
+
+    probabilities: Array
+    residual: float
+    algorithm: str
+
+
+def balance(graph: Graph, budget: Budget) -> Balance:
+    if graph.size == 1:
+        return Balance(np.ones(1), 0.0, "there is one state")
+    solver = _Solver(graph, budget)
+    flows, algorithm = solver.flows()
+    with np.errstate(all="ignore"):
+        weights = flows / graph.outflows
+        probabilities = (weights / weights.sum()).astype(np.float64, copy=False)
+        flows = flows.astype(np.float64, copy=False)
+    residual = float(np.abs(solver.imbalance(flows)).sum() / flows.sum())
+    if not (residual < TOLERANCE and np.isfinite(probabilities).all()):
+        raise out_of_range("The rates or the probabilities")
+    return Balance(probabilities, residual, algorithm)
+
+
+class _Solver:
+    def __init__(self, graph: Graph, budget: Budget) -> None:
+        self.graph, self.budget, self.progress = graph, budget, Progress()
+        self.arcs = graph.forward, graph.backward
+        plan = Elimination(graph.size, self.arcs)
+        self.work = plan.work if 8 * plan.entries <= budget.memory / 2 else np.inf
+        # A slow mode can hide behind a residual as small as the rarest jump.
+        self.rarest = min(float(arcs[2].min(initial=1)) for arcs in self.arcs)
+        self.status = ""
+
+    def flows(self) -> tuple[Array, str]:
+        iterations = self.work / (_PER_ARC * self.graph.arcs)
+        quick = self.work < _PER_SECOND / 2
+        if iterations < 100 or (quick and self.rarest < _STIFF):
+            return self._eliminated()
+        flows = np.ones(self.graph.size)
+        if self.rarest >= _STIFF:
+            flows, note = self._krylov(flows, int(min(iterations, _MOST_ITERATIONS)))
+            if note and not (quick and flows.min() < RARE):
+                return flows, note
+        if self.work > 3 * _PER_SECOND:
+            flows, note = self._multilevel(np.ones(self.graph.size))
+            if note:
+                return flows, note
+        if self.work > 3600 * _PER_SECOND:
+            raise TooLargeError(
+                f"The iteration did not converge on this chain of {self.graph.size:,} states, and "
+                "it is too large to eliminate.\n  Raise max_memory, or use the method simulation."
+            )
+        self.budget.check_time("Eliminating the states", self.work / _PER_SECOND)
+        return self._eliminated()
+
+    def imbalance(self, flows: Array) -> Array:
+        gap = inflows(*self.arcs, flows)
+        gap -= flows
+        return gap
+
+    def _tick(self) -> None:
+        self.budget.check_time("Solving the chain")
+        self.progress.show(f"solving {self.graph.size:,} states{self.status}")
+
+    def _eliminated(self) -> tuple[Array, str]:
+        self.progress.show(f"eliminating {self.graph.size:,} states")
+        flows = Elimination(self.graph.size, self.arcs).solve()
+        if not np.isfinite(flows).all():  # a rate of return fell below the range of doubles
+            wide = [(arcs[0], arcs[1], arcs[2].astype(np.longdouble)) for arcs in self.arcs]
+            flows = Elimination(self.graph.size, wide).solve()
+        return flows, "Grassmann-Taksar-Heyman elimination"
+
+    def _krylov(self, flows: Array, most: int) -> tuple[Array, str]:
+        """Rounds of correction. Each shows how much error a residual stands for."""
+        krylov = Krylov(self.graph, self.budget.threads, self._tick)
+        gap, weights = krylov.vectors[RESIDUAL], krylov.vectors[WEIGHTS]
+        amplification, trusted, history = 1 / self.rarest, False, []
+        while krylov.iterations < most:
+            smooth(*self.arcs, flows, FLOOR)
+            flows /= flows.max()
+            gap[:] = self.imbalance(flows)
+            np.reciprocal(flows + RARE, out=weights)
+            error = _largest(gap * weights)
+            history.append(error)
+            if DEBUG: print(krylov.iterations, error, amplification, flows.min())
+            if error * amplification < TOLERANCE and (trusted or error < _NOISE):
+                return flows, f"BiCGSTAB, {krylov.iterations} iterations"
+            if not error > _NOISE or (len(history) > 12 and error > 0.1 * min(history[:-8])):
+                break
+            self.status = f", residual {error:.0e}"
+            weights *= weights
+            wanted = 0.1 * TOLERANCE / (amplification * error)
+            reduction = min(max(wanted, 1e-9), 1e-2) if trusted else 1e-3
+            change, reached = krylov.correction(reduction, min(400, most - krylov.iterations))
+            if not (reached < 10 and np.isfinite(change).all()):
+                break
+            change *= np.sqrt(weights, out=weights)
+            change -= change @ flows / flows.sum() * (flows > RARE)
+            size = _largest(change)
+            if size < 0.3 and reached < 0.1:
+                amplification, trusted = max(amplification, 2 * size / error), True
+            np.maximum(change, -0.999, out=change)
+            change *= flows + RARE
+            flows += change
+            np.maximum(flows, FLOOR, out=flows)
+        return flows, ""
+
+    def _multilevel(self, flows: Array) -> tuple[Array, str]:
+        graph = self.graph
+        size = 90 * graph.arcs + 300 * graph.size
+        self.budget.require(size, f"Solving this stiff chain of {graph.size:,} states")
+        history: list[float] = []
+        for cycle in range(_MOST_CYCLES):
+            self._tick()
+            if cycle in (0, 2, 5, 12, 60, 150):
+                smooth(*self.arcs, flows, FLOOR)
+                level, anderson = Level(graph.size, *self.arcs, flows), Anderson()
+            better = level.cycle(*self.arcs, flows)
+            better /= better.max()
+            shift = np.log(better / flows)
+            shift -= shift @ better / better.sum()
+            step = shift * (better / (better + RARE))
+            history.append(_largest(step))
+            if DEBUG: print(cycle, history[-1], better.min())
+            self.status = f", change {history[-1]:.0e}"
+            if history[-1] < TOLERANCE / 1000:
+                return better, f"multilevel aggregation, {cycle + 1} cycles"
+            flows = better
+            if history[-1] < 0.5:
+                logs = np.log(better)
+                logs -= logs @ better / better.sum()
+                leap = np.clip(anderson.extrapolated(logs, step) - logs, -2, 2)
+                flows = better * np.exp(leap)
+        return flows, ""
+
+
+DEBUG = False
+
+
+def _largest(values: Array) -> float:
+    return float(max(values.max(), -values.min()))

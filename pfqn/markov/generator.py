@@ -1,0 +1,115 @@
+"""The generator of a network's chain, for users who want to work with it themselves."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, overload
+
+import numpy as np
+
+from pfqn.dynamics.state import UNDRAWN, Job, State
+from pfqn.markov.encoding import Encoding
+from pfqn.markov.packed import column, unpacked
+from pfqn.markov.solution import recurrent_chain
+from pfqn.markov.solver import quantities_of
+from pfqn.markov.truncation import solve_truncated
+from pfqn.model.arithmetic import Array, Integers
+from pfqn.model.budget import Budget
+from pfqn.model.layout import UNLIMITED, layout_of
+from pfqn.model.network import Network, require_network
+from pfqn.model.places import Places
+from pfqn.model.unbound import require_values
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+
+class JobLabel(NamedTuple):
+    """A job's phase and destination are None until it has drawn them."""
+
+    job_class: str | None
+    phase: int | None
+    destination: str | None
+
+
+class StateLabel(NamedTuple):
+    """`jobs` are in station order, and `blocked` has (sender, destination), the earliest first.
+
+    `serving` and `waiting` list a station's other jobs, where something tells them apart.
+    `phases` are those of the MAPs.
+    """
+
+    jobs: tuple[int, ...]
+    blocked: tuple[tuple[str, str], ...]
+    serving: tuple[tuple[str, tuple[JobLabel, ...]], ...]
+    waiting: tuple[tuple[str, tuple[JobLabel, ...]], ...]
+    phases: tuple[int, ...]
+
+
+def label_of(places: Places, state: State) -> StateLabel:
+    def name(p: int) -> str:
+        return "exit" if p == places.size else places.name(p)
+
+    def label(job: Job) -> JobLabel:
+        phase = None if job.phase == UNDRAWN else job.phase
+        target = None if job.target == UNDRAWN else name(job.target)
+        return JobLabel(places.classes[places.kind[job.place]], phase, target)
+
+    serving, waiting = (
+        tuple(
+            (station, tuple(map(label, line[part])))
+            for station, line in zip(places.layout.names, state.lines, strict=True)
+            if any(len(places.classes) > 1 or job != Job(job.place) for job in line[part])
+        )
+        for part in (0, 1)
+    )
+    jobs = tuple(sum(state.counts[p] for p in own) for own in places.at)
+    blocked = tuple((name(p), name(q)) for p, q in state.blocked)
+    return StateLabel(jobs, blocked, serving, waiting, state.phases)
+
+
+class StateLabels(Sequence[StateLabel]):
+    """Each label is made when it is asked for. `jobs` has all the job counts as one array."""
+
+    def __init__(self, encoding: Encoding, states: Array) -> None:
+        self._encoding, self._states = encoding, states
+
+    def __len__(self) -> int:
+        return len(self._states)
+
+    @overload
+    def __getitem__(self, k: int) -> StateLabel: ...
+    @overload
+    def __getitem__(self, k: slice) -> StateLabels: ...
+    def __getitem__(self, k: Any) -> Any:
+        if isinstance(k, slice):
+            return StateLabels(self._encoding, self._states[k])
+        return label_of(self._encoding.places, unpacked(self._encoding, self._states[k]))
+
+    @property
+    def jobs(self) -> Integers:
+        fields = self._encoding.fields[: self._encoding.layout.size]
+        return np.stack([column(self._states, field) for field in fields], axis=1)
+
+
+class Generator(NamedTuple):
+    """`matrix[i, j]` is the rate from `states[i]` to `states[j]`. Its rows sum to 0."""
+
+    matrix: csr_array[np.float64]
+    states: StateLabels
+
+
+def generator(network: Network, max_memory: int | str | None = None) -> Generator:
+    """The chain on its recurrent states, not lumped. Endless queues are cut off as by `solve`."""
+    from scipy.sparse import coo_array, diags_array
+
+    require_network(network)
+    require_values(network)
+    quantities = quantities_of(layout_of(network, Budget.of(None, max_memory)))
+    endless = max(quantities.places.most_at) >= UNLIMITED
+    encoding = Encoding(quantities, solve_truncated(quantities).ceilings if endless else {})
+    states, graph, _ = recurrent_chain(encoding)
+    sources, targets, chances = graph.joined()
+    rates = coo_array((chances * graph.outflows[sources], (sources, targets)), (graph.size,) * 2)
+    matrix = (rates - diags_array(graph.outflows)).tocsr()
+    return Generator(matrix, StateLabels(encoding, states))

@@ -1,0 +1,64 @@
+"""The states that a chain keeps returning to, and the deadlocks among them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pfqn._kernels.events import TALLIES, Events
+from pfqn._kernels.explore import is_irreducible
+from pfqn._kernels.runtime import Watch
+from pfqn.markov.building import Graph
+from pfqn.markov.encoding import Encoding
+from pfqn.markov.packed import column
+from pfqn.model.arithmetic import Array, Integers
+from pfqn.model.deadlock import Deadlock
+
+_MOST_EXAMINED = 1000
+
+
+def closed_classes(graph: Graph) -> list[Integers] | None:
+    """The sets of states that are never left, the smallest first. None if that is all of them."""
+    if is_irreducible(graph.size, graph.forward, graph.backward):
+        return None
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    sources, targets, chances = graph.joined()
+    matrix = coo_array((np.ones(len(chances), np.int8), (sources, targets)), (graph.size,) * 2)
+    count, labels = connected_components(matrix.tocsr(), connection="strong")
+    sizes = np.bincount(labels, minlength=count)
+    sizes[labels[sources[labels[sources] != labels[targets]]]] = 0
+    closed = np.flatnonzero(sizes)
+    closed = closed[np.argsort(sizes[closed], kind="stable")[:_MOST_EXAMINED]]
+    members = np.flatnonzero(np.isin(labels, closed))
+    return [members[labels[members] == label] for label in closed]
+
+
+def restricted(graph: Graph, members: Integers) -> Graph:
+    """The chain on a closed set of states."""
+    number = np.full(graph.size, -1, np.int32)
+    number[members] = np.arange(len(members))
+    parts = []
+    for sources, targets, chances in (graph.forward, graph.backward):
+        kept = number[sources] >= 0
+        parts.append((number[sources[kept]], number[targets[kept]], chances[kept]))
+    return Graph(graph.outflows[members], *parts)
+
+
+def deadlock_in(encoding: Encoding, states: Array) -> Deadlock | None:
+    """The stations with jobs that never go elsewhere, in a closed set of states."""
+    sums = Events(encoding).tally(states, np.ones(len(states)), Watch())
+    stuck = stuck_places(encoding, dict(zip(TALLIES, sums.T, strict=True)))
+    if not stuck:
+        return None
+    spots = [encoding.spot_rows[p] for p in stuck]
+    jobs = sum(column(states[:1], encoding.fields[spot.count_field]).item() for spot in spots)
+    fields = encoding.fields[: encoding.layout.size]
+    counts = tuple(column(states[:1], field).item() for field in fields)
+    return Deadlock(sorted({spot.station for spot in spots}), jobs, counts)
+
+
+def stuck_places(encoding: Encoding, tallies: dict[str, Array]) -> list[int]:
+    stays = [route.keys() == {p} for p, route in enumerate(encoding.places.routes)]
+    going = np.where(np.repeat(stays, encoding.copies), tallies["leaving"], tallies["moving"])
+    return np.flatnonzero((tallies["jobs"] > 0) & (going == 0)).tolist()

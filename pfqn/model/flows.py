@@ -1,0 +1,127 @@
+"""The traffic equations of each chain, and the loads that they put on the stations."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pfqn.errors import Fault, UnstableError
+from pfqn.model.arithmetic import Arithmetic, Array
+from pfqn.model.evaluation import bind
+from pfqn.model.expression import Value, uses_state
+from pfqn.model.layout import UNLIMITED, Layout
+from pfqn.model.mechanisms import KEEPS_DESTINATION, Blocking
+from pfqn.model.places import Chain, Places
+from pfqn.model.stationary import stationary
+
+# A load this near 1 counts as 1: rounding could not tell on which side it lies.
+CRITICAL = 1 - 1e-12
+
+
+class Flows:
+    """The numbers of each place, in one arithmetic; use it under `arithmetic.precision()`."""
+
+    def __init__(self, places: Places, arithmetic: Arithmetic | None = None) -> None:
+        self.places = places
+        self.layout = places.layout
+        self.arithmetic = arithmetic or places.layout.floats
+        self.scope = places.network.scope
+        if self.arithmetic.digits:
+            self.scope = bind(places.network.parameters, self.arithmetic.working_digits)
+
+    def number(self, value: Value) -> Any:
+        return self.arithmetic.number(self.scope.value(value))
+
+    @cached_property
+    def means(self) -> list[Any]:
+        """Each place's mean service time, exactly."""
+        services = [self.places.service(p) for p in range(self.places.size)]
+        means = {service: service.mean(self.scope) for service in set(services)}
+        return [means[service] for service in services]
+
+    @cached_property
+    def rates(self) -> Array:
+        return self.arithmetic.array([1 / mean for mean in self.means])
+
+    @cached_property
+    def arrivals(self) -> dict[int, Any]:
+        return {p: self.number(rate) for p, rate in self.places.arrivals.items()}
+
+    @cached_property
+    def routes(self) -> list[dict[int, Any]]:
+        """Fixed probabilities, scaled to sum to exactly 1. One that reads the state counts as 1."""
+        routes = []
+        for route in self.places.routes:
+            shares = {q: self.number(1 if uses_state(s) else s) for q, s in route.items()}
+            total = sum(shares.values())
+            routes.append({q: share / total for q, share in shares.items()})
+        return routes
+
+    @cached_property
+    def visits(self) -> Array:
+        """The flow through each place if nothing blocks: in a closed chain, 1 at its first."""
+        visits = self.arithmetic.full(self.places.size, 0)
+        for chain in self.places.chains:
+            if chain.places:
+                visits[list(chain.places)] = self._visits(chain)
+        return visits
+
+    def _visits(self, chain: Chain) -> Array:
+        places, members = self.places, list(chain.places)
+        entering = {p: self.arrivals[p] for p in members if p in self.arrivals}
+        if not self.layout.has_routing:
+            given = np.array([self.number(places.setting(p, "visits") or 0) for p in members])
+            entries = (self.layout.stations[i] for i in self.layout.entries)
+            rates = [s.setting("arrival_rate", places.classes[chain.classes[0]]) for s in entries]
+            is_open = chain.population is None
+            return given * sum(self.number(r or 0) for r in rates) if is_open else given
+        nodes = [places.size] * bool(entering) + members
+        number = {p: k for k, p in enumerate(nodes)}
+        rows = [entering if p == places.size else self.routes[p] for p in nodes]
+        arcs = [(k, number[q], x) for k, row in enumerate(rows) for q, x in row.items()]
+        arcs = [arc for arc in arcs if arc[0] != arc[1]]
+        if not arcs:
+            return self.arithmetic.full(1, 1)
+        senders, targets, rates_out = map(np.array, zip(*arcs, strict=True))
+        found = stationary(len(nodes), senders, targets, rates_out, self.arithmetic, self.layout.budget)
+        return found[len(nodes) - len(members) :]
+
+    def require_capacity(self) -> None:
+        """Raise if arrivals that cannot be lost bring a station more work than it can do."""
+        places, layout = self.places, self.layout
+        if not self._conserves_jobs():
+            return
+        for i, own in enumerate(places.at):
+            load = 0
+            for p in (p for p in own if places.chains[places.chain_of[p]].population is None):
+                curve = next((gauge.curve for gauge in places.speed(p)), None) or (1,)
+                if not any(map(uses_state, curve)):
+                    load += self.visits[p] / (self.rates[p] * max(map(self.number, curve)))
+            if layout.servers[i] < UNLIMITED and (load := load / int(layout.servers[i])) >= CRITICAL:
+                raise overload(layout, i, load)
+
+    def _conserves_jobs(self) -> bool:
+        """Whether every arrival enters, and then follows the routing probabilities."""
+        places, layout = self.places, self.layout
+        choices = np.array([max(len(places.routes[p]) for p in own or [0]) for own in places.at])
+        insists = layout.uses(*KEEPS_DESTINATION, Blocking.BBS_O) | (choices <= 1)
+        return not (
+            layout.is_closed
+            or places.regions
+            or layout.adaptive.any()
+            or layout.refuses[layout.entries].any()
+            or any(station.saturated for station in layout.stations)
+            or (layout.refusable & (layout.uses(Blocking.LOSS) | ~insists)).any()
+            or any(places.arrival_control(p) or places.departure_control(p) for p in places.everywhere)
+        )
+
+
+def overload(layout: Layout, i: int, load: Any, blocked: bool = False) -> UnstableError:
+    how = "as blocking lets it pass them on" if blocked else "as it can serve them"
+    cause = f"the network is unstable: jobs reach {layout.names[i]} {float(load):.6g} times as fast"
+    fix = "Lower the arrival rate, speed up service, or give the entry a capacity"
+    fix += ", or add capacity further on." if blocked else "."
+    fault = Fault(f"stations.{layout.names[i]}", f"{cause} {how}.", fix)
+    return UnstableError(fault, layout.network.source)
