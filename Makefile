@@ -15,7 +15,7 @@ demo: build
 	$(BIN)/pfqn example cpu-disks | $(BIN)/pfqn solve -
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2
 
 lint: build $(VENV)/.dev
 	$(BIN)/ruff check .

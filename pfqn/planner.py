@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pfqn.catalog.classification import classify, examine
+from pfqn.catalog.classification import examine
 from pfqn.catalog.form import ProductForm, Subject
 from pfqn.catalog.forms import FORMS
 from pfqn.errors import (
@@ -16,10 +16,9 @@ from pfqn.errors import (
 )
 from pfqn.model.arithmetic import arithmetic_for
 from pfqn.model.budget import Budget, whole_argument
-from pfqn.model.deadlock import may_deadlock
 from pfqn.model.evaluation import UnboundParameterError
+from pfqn.model.layout import layout_of
 from pfqn.model.network import Network, require_network
-from pfqn.model.layout import SingleClass, layout_of
 from pfqn.model.unbound import require_values
 from pfqn.productform.solver import METHODS, cheapest_first, solve_form
 from pfqn.results import Result
@@ -53,7 +52,7 @@ def solve(
         with arithmetic.precision():
             if method != "markov":
                 try:
-                    subject = Subject(_layout(network, budget), arithmetic if digits else None)
+                    subject = Subject(layout_of(network, budget), arithmetic if digits else None)
                     return _solve(subject, _form(subject), method)
                 except NotApplicableError:
                     if method != "auto":
@@ -78,16 +77,9 @@ def _method(given: object) -> str:
     return method
 
 
-def _layout(network: Network, budget: Budget) -> SingleClass:
-    try:
-        return SingleClass(network, budget)
-    except NotApplicableError:
-        raise _no_form(network, classify(network).reasons()) from None
-
-
 def _form(subject: Subject) -> ProductForm:
     layout = subject.layout
-    if subject.deadlock:
+    if subject.deadlock and not subject.has_classes:
         raise subject.deadlock.error(layout)
     for form in FORMS:
         if form.applies(subject):
@@ -102,6 +94,10 @@ def _no_form(network: Network, reasons: str) -> NotApplicableError:
 
 
 def _solve(subject: Subject, form: ProductForm, method: str) -> Result:
+    if not subject.is_simple:
+        from pfqn.productform.lattice.solver import solve_on_lattice
+
+        return solve_on_lattice(subject, form, method)
     weights = form.weights(subject)
     if method != "auto":
         return solve_form(subject, form, weights, method)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from pfqn.errors import Fault, ModelError, quote, suggestion
+from pfqn.errors import Fault, ModelError, NotApplicableError, quote, suggestion
 from pfqn.model.budget import whole_argument
 from pfqn.model.frozen import EMPTY
 
@@ -180,7 +181,9 @@ class Result:
     def _figures(self, measures: Measures, distribution: bool) -> dict[str, Any]:
         entry = {measure: self._plain(getattr(measures, measure)) for measure in MEASURES}
         if distribution:
-            entry["distribution"] = [self._plain(p) for p in measures.distribution.tolist()]
+            # A method may have a station's distribution and not its classes'.
+            with suppress(*[NotApplicableError] * (type(measures) is Measures)):
+                entry["distribution"] = [self._plain(p) for p in measures.distribution.tolist()]
         if measures.intervals:
             entry["intervals"] = {key: list(pair) for key, pair in measures.intervals.items()}
         return entry

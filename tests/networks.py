@@ -1,9 +1,19 @@
 """Seeded random models, small enough for the brute-force chain."""
 
 import random
+from contextlib import suppress
+
+import pfqn
 
 MECHANISMS = ["BAS", "BBS-SO", "BBS-SNO", "BBS-O", "RS-RD", "RS-FD", "Stop"]
 SHAPES = ["two", "cycle", "star", "reversible", "mesh"]
+
+
+def valid(models):
+    """The networks of those models that are valid."""
+    for data in models:
+        with suppress(pfqn.ModelError):
+            yield pfqn.Network.from_dict(data)
 
 
 def links(rng, shape, size):
@@ -107,7 +117,9 @@ def varied(seed, classes=None, closed=None, phases=0.25):
         factors = [[1.5], [1, 1.5, 0.7], "1 + 1/n", "sqrt(n)", f"1 + {own}/3"]
         refusals = [[0.9], [1, 0.5, 0.25], "1/(1 + n)", f"2/(2 + {own})"]
         certain = [[1, 1, 0], f"1 if {own} < 1 else 0"]
-        return sometimes(0.15, rate_factors=factors, acceptance=certain if "BAS" in mechanisms else refusals)
+        return sometimes(
+            0.15, rate_factors=factors, acceptance=certain if "BAS" in mechanisms else refusals
+        )
 
     stations = {}
     for i, name in enumerate(names):
@@ -146,7 +158,9 @@ def varied(seed, classes=None, closed=None, phases=0.25):
     else:
         data["population_limits"] = limits()
     if size > 2 and rng.random() < 0.15:
-        data["regions"] = {"r": {"stations": rng.sample(names, 2)} | sometimes(0.7, min=[1], max=[2, 3])}
+        data["regions"] = {
+            "r": {"stations": rng.sample(names, 2)} | sometimes(0.7, min=[1], max=[2, 3])
+        }
     return data | sometimes(0.3, deadlock=["swap"])
 
 
@@ -180,3 +194,113 @@ def symmetric(seed):
         stations |= {f"after{i}": {"rate": 1, "capacity": 1, "routing": "hub"} for i in range(size)}
     data = {"stations": stations, "blocking": rng.choice(MECHANISMS), "deadlock": "swap"}
     return data | ({"population": rng.randint(1, size + 1)} if closed else {})
+
+
+def balanced(seed, form, classes=None):
+    """A small model with classes, arrivals or regions that aims at a product form."""
+    rng = random.Random(seed)
+    closed = form in ("PF1", "PF3", "PF7") or (form != "PF8" and rng.random() < 0.5)
+    classes = classes or (
+        2 if (closed and form not in ("PF4", "PF5")) or form == "PF6" else rng.randint(1, 2)
+    )
+    size = 2 if form == "PF1" or (classes > 1 and not closed) else 3
+    names, kinds = [f"s{i}" for i in range(size)], "ab"[:classes]
+    is_open = [not closed and (r == 0 or rng.random() < 0.6) for r in range(classes)]
+    reversible = form in ("PF4", "PF5", "PF6")
+    pool = {"PF1": MECHANISMS, "PF3": MECHANISMS[1:], "PF5": ["Stop"], "PF7": ["BAS"]}.get(
+        form, ["RS-RD"]
+    )
+    pool = [rng.choice(["Stop", "Recirculate"])] if form == "PF8" else pool
+
+    def sometimes(chance, **keys):
+        return {key: rng.choice(values) for key, values in keys.items() if rng.random() < chance}
+
+    arcs = {(name, kind): {} for name in [*names, "exit"] for kind in kinds}
+
+    def link(a, b):
+        arcs[a][b] = rng.randint(1, 4)
+        if reversible or form == "PF3":
+            arcs[b][a] = arcs[a][b]
+
+    for kind, own in zip(kinds, is_open, strict=True):
+        stops = [(name, kind) for name in names + ["exit"] * own]
+        for k, stop in enumerate(stops):
+            if form != "PF3" or k:
+                link(stops[0] if form == "PF3" else stops[k - 1], stop)
+        if form not in ("PF1", "PF3") and rng.random() < 0.5:
+            link(rng.choice(stops[:size]), rng.choice(stops))
+    if classes > 1 and len(set(is_open)) == 1 and form not in ("PF3", "PF6") and rng.random() < 0.3:
+        link(("s0", "a"), ("s1", "b"))
+        link((rng.choice(names[form == "PF1" :]), "b"), ("s0", "a"))
+
+    stations = {}
+    for name in names:
+        station = {"rate": rng.randint(10, 30) / 10, "blocking": rng.choice(pool), "classes": {}}
+        station |= sometimes(0.3, servers=[2, "inf"], rate_factors=[[1, 1.5, 0.7], "1 + 1/n"])
+        station |= sometimes(0.7, discipline=["PS", "PS", "LCFS-PR", "RAND"])
+        if form not in ("BCMP", "PF8") and (not closed or rng.random() < 0.7):
+            station["capacity"] = rng.randint(2, 3)
+            if "BAS" not in pool or form == "PF1":
+                station |= sometimes(0.2, acceptance=[[1, 0.5, 0.25], "1/(1 + n)"])
+        for kind in kinds:
+            total = sum(arcs[name, kind].values())
+            routing = {
+                to if to == "exit" else f"{to}:{c}": f"{w}/{total}"
+                for (to, c), w in arcs[name, kind].items()
+            }
+            own = station["classes"][kind] = {"routing": routing}
+            if weight := arcs["exit", kind].get((name, kind)):
+                own["arrival_rate"] = weight / 8
+            if form != "PF7" and station.get("discipline") in ("PS", "LCFS-PR"):
+                own |= sometimes(
+                    0.5, service=[*SERVICES[:2], {"distribution": "exponential", "rate": 4}]
+                )
+            if form in ("PF3", "PF4", "PF5") and classes > 1:
+                own |= sometimes(0.2, capacity=[1, 2], acceptance=[[0.9, 0.4], "1/(2 + n)"])
+            if form == "PF6" and name == "s0":
+                other = "b" if kind == "a" else "a"
+                own["acceptance"] = (
+                    f"0.5 ** n[{other}] if n[a] + 2 * n[b] + {1 + (kind == 'b')} <= 4 else 0"
+                )
+            elif form in ("PF6", "BCMP") and classes > 1 and station.get("discipline") == "PS":
+                own["rate_factors"] = f"2 ** n[{'b' if kind == 'a' else 'a'}]"
+        if reversible and classes > 1 and rng.random() < 0.2:
+            station["groups"] = {"g": {"classes": ["a", "b"], "acceptance": [1, 0.7, 0.2]}}
+        stations[name] = station
+    if form == "PF3" and rng.random() < 0.6:
+        stations["s0"]["blocking"] = "RS-RD"
+        for kind in kinds:
+            routing = {
+                f"s{j}": f"({j + 4} - jobs[s{j}]) / (11 - jobs[s1] - jobs[s2])" for j in (1, 2)
+            }
+            if seed % 2:
+                routing = {
+                    f"s{j}": f"{rng.randint(1, 4)}/10 / (1 + jobs[s{j}]) / n[{kind}]"
+                    for j in (1, 2)
+                }
+                routing["s0"] = f"1 - {routing['s1']} - {routing['s2']}"
+            stations["s0"]["classes"][kind]["routing"] = routing
+
+    def limits():
+        found = (
+            {"max": rng.randint(2, 3)} if form in ("PF8", "BCMP") else sometimes(0.2, max=[2, 3])
+        )
+        found |= sometimes(0.3, arrival_factors=[[1, 0.5], "1/(1 + n)"])
+        if form in ("PF5", "PF8"):
+            found |= sometimes(0.4, min=[1], departure_factors=[[1, 0.5, 0.8], "n/(1 + n)"])
+        return found
+
+    tables = [
+        limits() if own else {"population": rng.randint(1, 2 + (classes == 1))} for own in is_open
+    ]
+    data = {"stations": stations, "classes": dict(zip(kinds, tables, strict=True))}
+    if not closed and classes > 1 and rng.random() < 0.3:
+        data["population_limits"] = limits() | {"max": 4}
+    if form == "PF7":
+        data["classes"]["a"]["population"] = 3 - data["classes"]["b"]["population"]
+        stations["s1"]["capacity"] = 2
+    if reversible and rng.random() < (1 if closed and classes == 1 else 0.25):
+        data["regions"] = {
+            "r": {"stations": rng.sample(names, size - 1)} | sometimes(0.7, min=[1], max=[2])
+        }
+    return data

@@ -15,25 +15,32 @@ def assert_close(found, expected, within=1e-10, what=""):
     np.testing.assert_allclose(found, expected, rtol=within, atol=0, err_msg=str(what))
 
 
-def assert_equals_chain(result, network, chain=None):
+def assert_equals_chain(result, network, chain=None, within=1e-10):
     """Every measure, marginal and joint probability, against the brute-force chain."""
     chain = chain or Chain(network, float)
+    places = chain.places
     for i, (name, station) in enumerate(result.stations.items()):
-        expected = chain.measures(name)
-        for measure in MEASURES:
-            found = float(getattr(station, measure))
-            # The chain's own `blocked` is a difference of floats.
-            slack = 1e-14 if measure == "blocked" else 0
-            assert abs(found - expected[measure]) <= 1e-10 * abs(found) + slack, (name, measure)
-        marginal = [0] * len(station.distribution)
-        for counts, probability in chain.counts.items():
-            marginal[counts[i]] += probability
-        assert_close(station.distribution, marginal, what=name)
+        for job_class, part in [(None, station), *station.classes.items()]:
+            expected = chain.measures(name, job_class)
+            for measure in MEASURES:
+                found = float(getattr(part, measure))
+                # The chain's own `blocked` is a difference of floats.
+                slack = within * abs(found) + (1e-14 if measure == "blocked" else 0)
+                assert abs(found - expected[measure]) <= slack, (name, job_class, measure)
+            if job_class and result.product_form and "BAS" in chain.layout.mechanisms:
+                continue  # these forms give no distribution by class
+            own = [p for p in places.at[i] if job_class in (None, places.classes[places.kind[p]])]
+            marginal = [0] * len(part.distribution)
+            for state, probability in chain.probabilities.items():
+                marginal[sum(state.counts[p] for p in own)] += probability
+            assert_close(part.distribution, marginal, within, what=name)
     names = list(result.stations)
     for counts, probability in list(chain.counts.items())[:12]:
-        assert_close(result.probability(dict(zip(names, counts, strict=True))), probability)
+        assert_close(result.probability(dict(zip(names, counts, strict=True))), probability, within)
         partial = sum(p for other, p in chain.counts.items() if other[:2] == counts[:2])
-        assert_close(result.probability(dict(zip(names[:2], counts, strict=False))), partial)
+        assert_close(
+            result.probability(dict(zip(names[:2], counts, strict=False))), partial, within
+        )
 
 
 def to_mpf(number):
@@ -65,3 +72,22 @@ def marginal(factors, station, population):
     weights = [v * rest[population - n] for n, v in enumerate(factors[station][: population + 1])]
     total = mpmath.fsum(weights)
     return [weight / total for weight in weights]
+
+
+def assert_same_results(found, expected, within=1e-8):
+    """Two methods' measures, by station and class, and their distributions."""
+
+    def close(a, b, what):
+        np.testing.assert_allclose(np.asarray(a, float), b, within, 1e-13, err_msg=str(what))
+
+    for name, station in found.stations.items():
+        other = expected.stations[name]
+        for job_class in (None, *station.classes):
+            a, b = (s if job_class is None else s.classes[job_class] for s in (station, other))
+            for measure in MEASURES:
+                close(getattr(a, measure), getattr(b, measure), (name, job_class, measure))
+        length = min(len(station.distribution), len(other.distribution))
+        close(station.distribution[:length], other.distribution[:length], name)
+    modes = {name: int(np.argmax(s.distribution)) for name, s in expected.stations.items()}
+    for state in (modes, dict(list(modes.items())[:2])):
+        close(found.probability(state), expected.probability(state), state)

@@ -54,3 +54,14 @@ EVERYTHING = {
         },
     },
 }
+
+
+# The service process of Casale, De Nitto Personé and Smirni, whose phases last for hours.
+SLOW_MAP = {
+    "D0": [[-1.016212022108574, 0], [0, -0.015702871508448]],
+    "D1": [[1.016186165025678, 0.000025857082896], [0.001569887597955, 0.014132983910493]],
+}
+
+
+def with_service(network, **services):
+    return network.with_values({f"stations.{name}.service": s for name, s in services.items()})

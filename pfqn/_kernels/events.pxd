@@ -3,6 +3,7 @@ from libc.stdint cimport int64_t, uint64_t
 
 from pfqn._kernels.formulas cimport Formulas
 from pfqn._kernels.keys cimport Buffer
+from pfqn._kernels.orbits cimport Orbits
 from pfqn._kernels.packing cimport Arc, Field, Node, Place, Queue, Span
 
 # What a place is doing in one state, or on average.
@@ -30,6 +31,7 @@ cdef class Events:
     cdef const Queue* queues
     cdef const double[::1] pool, probabilities
     cdef const int64_t[::1] drawing
+    cdef const uint64_t[::1] lasting  # the bits that outlive an event
     cdef Span arrivals
     cdef int64_t size, outside, words, queue_count
     cdef bint swaps, cascades_locally, follows, first_only
@@ -44,6 +46,12 @@ cdef class Events:
     cdef double chance
 
     cdef int visit(self, const uint64_t* state) except -1 nogil
+    cdef int list(
+        self, const uint64_t* states, int64_t count, int64_t* ends, Orbits orbits
+    ) except -1 nogil
+    cdef int serve_plainly(self, int64_t p, int64_t serving) except -1 nogil
+    cdef void count_work(self, int64_t p, double servers, double passes) noexcept nogil
+    cdef void count_flow(self, int64_t a, double rate, double passes) noexcept nogil
     cdef int serve(self, int64_t p, int64_t serving, double share) except -1 nogil
     cdef const double* routing(self, const uint64_t* state, int64_t p, int row) except NULL nogil
     cdef int attempt(

@@ -8,7 +8,8 @@ from libc.stdlib cimport free
 from libc.string cimport memset
 
 from pfqn._kernels.formulas cimport Formulas
-from pfqn._kernels.keys cimport append, copy
+from pfqn._kernels.keys cimport append, copy, hand_over
+from pfqn._kernels.orbits cimport Orbits
 from pfqn._kernels.packing cimport (
     BEHIND, DROP, FIFO, HOLD, INSIST, LIFO, RANDOM, REPEAT, SUSPEND, SUSPEND_ALL, UNORDERED, Arc,
     Field, Node, Place, Queue, Span, add, get, push_back, push_front, put, remove, rows_of, total,
@@ -57,7 +58,7 @@ cdef class Events:
         self.queue_count = len(encoding.queues) - 1
         self.pool, self.probabilities = encoding.pool, encoding.probabilities
         self.arrivals.first, self.arrivals.end = encoding.arrivals
-        self.drawing = encoding.drawing
+        self.drawing, self.lasting = encoding.drawing, encoding.lasting
         self.swaps, self.cascades_locally = encoding.swaps, encoding.cascades_locally
         self.watched, self.goal = watched, goal
         self.status, self.follows = encoding.status, encoding.follows
@@ -77,6 +78,26 @@ cdef class Events:
         finally:
             self.first_only = False
         return np.array(state)
+
+    def listed(self, const uint64_t[:, ::1] states, Orbits orbits):
+        """The events of some states, and where those of each state end."""
+        cdef int64_t[::1] ends = np.zeros(states.shape[0] + 1, np.int64)
+        self.found.size = 0
+        with nogil:
+            self.list(&states[0, 0], states.shape[0], &ends[0], orbits)
+        return hand_over(&self.found, np.uint64), np.asarray(ends)
+
+    cdef int list(
+        self, const uint64_t* states, int64_t count, int64_t* ends, Orbits orbits
+    ) except -1 nogil:
+        cdef int64_t k, stride = self.words + 1
+        self.found.size = ends[0] = 0
+        for k in range(count):
+            self.visit(states + k * self.words)
+            ends[k + 1] = self.found.size // (8 * stride)
+        for k in range(ends[count] if orbits is not None else 0):
+            orbits.reduce(<uint64_t*>self.found.data + k * stride + 1)
+        return 0
 
     def tally(self, const uint64_t[:, ::1] states, const double[::1] chances, Watch watch):
         """The sums over the states, weighted by their chances: a row of TALLIES for each place."""
@@ -125,9 +146,45 @@ cdef class Events:
                     self.tallies[p].jobs += self.chance * jobs
                     self.tallies[p].busy += self.chance * (blocked + serving * share)
                     self.tallies[p].wasted += self.chance * blocked
-                if serving and share > 0:
+                if serving and place.is_plain:
+                    self.serve_plainly(p, serving)
+                elif serving and share > 0:
                     self.serve(p, serving, share)
         return 0
+
+    cdef inline int serve_plainly(self, int64_t p, int64_t serving) except -1 nogil:
+        """The common case, in which a service has no state and a refusal changes none."""
+        cdef double rate = serving * self.pool[self.places[p].matrices + 1], passes
+        cdef int64_t a
+        for a in range(self.places[p].arcs.first, self.places[p].arcs.end):
+            passes = admits(self, self.state, a)
+            if self.tallies != NULL:
+                self.count_work(p, serving * self.probabilities[a], passes)
+                self.count_flow(a, rate * self.probabilities[a], passes)
+            elif passes > 0:
+                self.move(self.state, p, self.arcs[a].target, rate * self.probabilities[a] * passes)
+            elif self.arcs[a].held >= 0:
+                copy(&self.scratch[DONE, 0], self.state, self.words)
+                self.finish(&self.scratch[DONE, 0], a, rate * self.probabilities[a], 0)
+        return 0
+
+    cdef inline void count_work(self, int64_t p, double servers, double passes) noexcept nogil:
+        if HOLD <= self.nodes[self.places[p].station].reaction <= DROP:
+            passes = 1
+        self.tallies[p].useful += self.chance * servers * passes
+        self.tallies[p].wasted += self.chance * servers * (1 - passes)
+
+    cdef inline void count_flow(self, int64_t a, double rate, double passes) noexcept nogil:
+        cdef int64_t p = self.arcs[a].sender, q = self.arcs[a].target, reaction = DROP
+        cdef double flow = self.chance * rate
+        if p != self.outside:
+            reaction = self.nodes[self.places[p].station].reaction
+        self.tallies[p].leaving += flow if reaction >= HOLD else flow * passes
+        self.tallies[p].moving += (flow if reaction >= HOLD else flow * passes) * (p != q)
+        self.tallies[q].entering += flow if reaction == HOLD else flow * passes
+        self.tallies[q].offered += flow
+        self.tallies[q].refused += flow * (1 - passes)
+        self.tallies[q].lost += flow * (1 - passes) * (reaction == DROP)
 
     cdef inline int serve(self, int64_t p, int64_t serving, double share) except -1 nogil:
         cdef const Place* place = self.places + p
@@ -190,9 +247,7 @@ cdef class Events:
                 if rates[other] > 0:
                     passes *= admits(self, self.state, other)
         if self.tallies != NULL:
-            goes = 1 if reaction == HOLD or reaction == DROP else passes
-            self.tallies[p].useful += self.chance * servers * goes
-            self.tallies[p].wasted += self.chance * servers * (1 - goes)
+            self.count_work(p, servers, passes)
         elif reaction == SUSPEND or reaction == SUSPEND_ALL:
             rate, passes = rate * passes, 1
         if place.own_phase >= 0:
@@ -226,14 +281,7 @@ cdef class Events:
         cdef const Node* node = self.nodes + place.station
         cdef double refused = rate * (1 - passes), flow
         if self.tallies != NULL:
-            flow = self.chance * rate * (1 if HOLD <= node.reaction <= DROP else passes)
-            self.tallies[p].leaving += flow
-            self.tallies[p].moving += flow * (p != q)
-            flow = self.chance * rate * (1 if node.reaction == HOLD else passes)
-            self.tallies[q].entering += flow
-            self.tallies[q].offered += self.chance * rate
-            self.tallies[q].refused += self.chance * refused
-            self.tallies[q].lost += self.chance * refused * (node.reaction == DROP)
+            self.count_flow(a, rate, passes)
         if passes > 0 and node.recirculates and q == self.outside:
             self.recirculate(done, p, rate * passes)
         elif passes > 0 and self.tallies == NULL:
@@ -287,10 +335,7 @@ cdef class Events:
         cdef uint64_t* moved = &self.scratch[MOVED, 0]
         cdef int64_t q = self.arcs[a].target, lost
         if self.tallies != NULL:
-            self.tallies[q].entering += self.chance * rate * admitted
-            self.tallies[q].offered += self.chance * rate
-            self.tallies[q].refused += self.chance * rate * (1 - admitted)
-            self.tallies[q].lost += self.chance * rate * (1 - admitted)
+            self.count_flow(a, rate, admitted)
             return 0
         for lost in range(admitted == 0, 1 if p == self.outside or admitted == 1 else 2):
             copy(moved, state, self.words)
@@ -341,11 +386,17 @@ cdef class Events:
         """The discipline picks the job that gets a free server."""
         cdef const Node* node = self.nodes + self.drawing[k]
         cdef const Field* head = self.fields + node.line.first
-        cdef int64_t p, code, count = node.places.end - node.places.first
-        if node.order == RANDOM:
-            for p in range(node.places.first, node.places.end):
-                code = self.unstarted(state, p)
-                if code and self.begin(state, k, p, rate * code / waiting):
+        cdef int64_t p, code, earlier = 0, count = node.places.end - node.places.first
+        if node.order == RANDOM:  # among those that were here before this instant, if any
+            for p in range(count):
+                code = self.unstarted(state, node.places.first + p)
+                earlier += max(0, code - get(state, head + p))
+            for p in range(count):
+                code = self.unstarted(state, node.places.first + p)
+                code = max(0, code - get(state, head + p)) if earlier else code
+                if code and self.begin(
+                    state, k, node.places.first + p, rate * code / (earlier or waiting)
+                ):
                     return 1
             return 0
         code, p = get(state, head), node.places.first
@@ -387,11 +438,12 @@ cdef class Events:
 
     cdef inline int emit(self, const uint64_t* state, double rate) except -1 nogil:
         cdef double* event = <double*>append(&self.found, 8 * (self.words + 1))
-        cdef int64_t outcome = get(state, self.fields + self.status) if self.follows else 0
+        cdef int64_t w, outcome = get(state, self.fields + self.status) if self.follows else 0
         event[0] = rate
         if outcome > FOLLOWED:  # nothing else matters any more
             memset(event + 1, 0, 8 * self.words)
             put(<uint64_t*>(event + 1), self.fields + self.status, outcome)
         else:
-            copy(<uint64_t*>(event + 1), state, self.words)
+            for w in range(self.words):
+                (<uint64_t*>event)[w + 1] = state[w] & self.lasting[w]
         return 0

@@ -61,40 +61,47 @@ cdef class Explorer:
     def advance(self, double most_work, int64_t last):
         """Expand the states before number `last`, until about so many events are found."""
         cdef int64_t[BATCH + 1] ends
-        cdef int64_t count, stride = self.words + 1
+        cdef int64_t count
         cdef double work = 0
         cdef Watch watch = Watch()
         with nogil:
             while self.expanded < min(self.table.count, last) and work < most_work:
-                self.events.found.size = count = ends[0] = 0
-                while count < BATCH and self.expanded + count < min(self.table.count, last):
-                    self.events.visit(self.key(self.expanded + count))
-                    count += 1
-                    ends[count] = self.events.found.size // (8 * stride)
-                self.record(ends, count)
+                count = min(<int64_t>BATCH, min(self.table.count, last) - self.expanded)
+                self.events.list(self.key(self.expanded), count, ends, self.orbits)
+                self.record(<uint64_t*>self.events.found.data, ends, count)
                 work += (ends[count] + count) * self.words
                 watch.tick(100.0 * (ends[count] * self.words + count * self.events.size))
+
+    def between(self, int64_t first, int64_t end):
+        """A copy of some states, whose events another thread can list."""
+        return np.array(<uint64_t[:end - first, :self.words]><uint64_t*>self.key(first))
+
+    def absorb(self, uint64_t[::1] found, const int64_t[::1] ends):
+        """Expand the next states, from their listed events."""
+        cdef int64_t k = 0, count = ends.shape[0] - 1
+        with nogil:
+            while k < count:
+                self.record(&found[0], &ends[k], min(<int64_t>BATCH, count - k))
+                k += BATCH
 
     cdef inline const uint64_t* key(self, int64_t number) noexcept nogil:
         return <uint64_t*>self.table.keys.data + number * self.words
 
-    cdef int record(self, const int64_t* ends, int64_t count) except -1 nogil:
+    cdef int record(self, uint64_t* found, const int64_t* ends, int64_t count) except -1 nogil:
         cdef int64_t k, e, before, side, stride = self.words + 1, source, target, slot
-        cdef uint64_t* found = <uint64_t*>self.events.found.data
         cdef double* rates = <double*>found
+        cdef int64_t events = ends[count] - ends[0]
         cdef double outflow
         cdef Buffer* lists
         self.buffers[NUMBERS].size = 0
-        cdef int64_t* numbers = <int64_t*>append(&self.buffers[NUMBERS], 8 * ends[count] + 8)
-        for e in range(ends[count]):
-            if self.orbits is not None:
-                self.orbits.reduce(found + e * stride + 1)
+        cdef int64_t* numbers = <int64_t*>append(&self.buffers[NUMBERS], 8 * events + 8) - ends[0]
+        for e in range(ends[0], ends[count]):
             numbers[e] = hashed(found + e * stride + 1, self.words)
             prefetch(self.table.slots + (numbers[e] & self.table.mask))
-        for e in range(ends[count]):
+        for e in range(ends[0], ends[count]):
             slot = self.table.slots[numbers[e] & self.table.mask]
             prefetch(self.key(slot))
-        for e in range(ends[count]):
+        for e in range(ends[0], ends[count]):
             numbers[e] = self.table.number(found + e * stride + 1, numbers[e])
         for k in range(count):
             source, outflow = self.expanded + k, 0
@@ -129,46 +136,18 @@ cdef class Explorer:
         return states, arrays[OUTFLOWS], tuple(arrays[:3]), tuple(arrays[3:6])
 
 
-def is_irreducible(Py_ssize_t size, forward, backward):
-    """Whether every state leads back to state 0, which leads to all.
-
-    In a depth-first search, the first strong component to be completed must then be the whole.
-    """
+def leads_back(Py_ssize_t size, forward, backward, int sweeps):
+    """Whether so many sweeps show that every state leads back to state 0, which leads to all."""
     cdef const int32_t[::1] up_sources = forward[0], up = forward[1]
     cdef const int32_t[::1] down_sources = backward[0], down = backward[1]
-    # For each state: where its arcs begin in both lists.
-    cdef int64_t[:, ::1] begin = np.zeros((size + 1, 2), np.int64)
-    cdef int32_t[::1] visited = np.zeros(size, np.int32)
-    # For each level of the search: the state, its next arc, and the earliest visit it leads to.
-    cdef int32_t[:, ::1] stack = np.empty((size, 3), np.int32)
-    cdef Py_ssize_t e, depth = 0, state, target, downs, clock = 1
-    cdef Watch watch = Watch()
-    with nogil:
-        for e in range(down.shape[0]):
-            begin[down_sources[e] + 1, 0] = e + 1
-        for e in range(up.shape[0]):
-            begin[up_sources[e] + 1, 1] = e + 1
-        for e in range(size):
-            begin[e + 1, 0] = max(begin[e + 1, 0], begin[e, 0])
-            begin[e + 1, 1] = max(begin[e + 1, 1], begin[e, 1])
-        stack[0, 0], stack[0, 1], stack[0, 2], visited[0] = 0, 0, 1, 1
-        while True:
-            state, e = stack[depth, 0], stack[depth, 1]
-            downs = begin[state + 1, 0] - begin[state, 0]
-            if e == downs + begin[state + 1, 1] - begin[state, 1]:
-                if stack[depth, 2] == visited[state]:
-                    break
-                depth -= 1
-                stack[depth, 2] = min(stack[depth, 2], stack[depth + 1, 2])
-                watch.tick(300)
-                continue
-            stack[depth, 1] += 1
-            target = down[begin[state, 0] + e] if e < downs else up[begin[state, 1] + e - downs]
-            if visited[target]:
-                stack[depth, 2] = min(stack[depth, 2], visited[target])
-            else:
-                clock += 1
-                depth += 1
-                stack[depth, 0], stack[depth, 1] = <int32_t>target, 0
-                stack[depth, 2] = visited[target] = <int32_t>clock
-    return depth == 0 and clock == size
+    cdef unsigned char[::1] returns = np.zeros(size, np.uint8)
+    cdef Py_ssize_t e, known = 1, before = 0
+    returns[0] = 1
+    while before < known < size and sweeps:
+        with nogil:
+            for e in range(down.shape[0]):
+                returns[down_sources[e]] |= returns[down[e]]
+            for e in range(up.shape[0] - 1, -1, -1):
+                returns[up_sources[e]] |= returns[up[e]]
+        before, known, sweeps = known, np.count_nonzero(returns), sweeps - 1
+    return known == size

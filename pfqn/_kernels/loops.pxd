@@ -17,3 +17,7 @@ cdef struct Loops:
     double (*add_up)(const double*, index) noexcept nogil
     void (*buzen_step)(double*, const double*, const double*, index) noexcept nogil
     void (*horner_step)(double*, const double*, index, double) noexcept nogil
+    void (*combine)(double*, const double**, const double*, index, index) noexcept nogil
+    void (*chains_step)(
+        double*, const double**, const double*, double*, index, index
+    ) noexcept nogil

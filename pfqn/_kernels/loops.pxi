@@ -6,6 +6,18 @@ from cpython.pycapsule cimport PyCapsule_New
 from pfqn._kernels.extended cimport LEVEL
 from pfqn._kernels.loops cimport BLOCK, LANES, Loops, index
 
+# For the loops that are too short for the compiler to vectorize.
+cdef extern from "processor.h" nogil:
+    ctypedef struct vector "pfqn_vector":
+        pass
+    enum: WIDTH "PFQN_WIDTH"
+    vector spread "pfqn_spread"(double)
+    vector load "pfqn_load"(const double*)
+    void store "pfqn_store"(double*, vector)
+    vector add_product "pfqn_add_product"(vector, vector, vector)
+    vector times "pfqn_times"(vector, vector)
+    vector over "pfqn_over"(vector, vector)
+
 
 cdef void accumulate(
     double* out, const double* taps, index count, const double* source, index stride
@@ -170,8 +182,49 @@ cdef void horner_step(
         totals[i] = loads[i] * (totals[i] + coefficient)
 
 
+cdef void combine(
+    double* out, const double** sources, const double* weights, index terms, index count
+) noexcept nogil:
+    """out = the sum of weights[k] * sources[k], for terms >= 1. It may run LANES entries over."""
+    cdef vector total
+    cdef index i = 0, k
+    while i < count:
+        total = times(spread(weights[0]), load(sources[0] + i))
+        for k in range(1, terms):
+            total = add_product(total, spread(weights[k]), load(sources[k] + i))
+        store(out + i, total)
+        i += WIDTH
+
+
+cdef void chains_step(
+    double* out, const double** before, const double* demands, double* flows, index chains,
+    index stations
+) noexcept nogil:
+    """MVA at LANES populations. `before[r]` has 1 + each queue with a job of chain r fewer.
+
+    A row of `demands` ends with the think time. `flows` turns from populations into throughputs.
+    """
+    cdef vector total, share
+    cdef const double* row
+    cdef index r, i, part, m
+    for part in range(LANES // WIDTH):
+        m = part * WIDTH
+        for r in range(chains):
+            row = demands + r * (stations + 1)
+            total = spread(row[stations])
+            for i in range(stations):
+                total = add_product(total, spread(row[i]), load(before[r] + i * LANES + m))
+            store(flows + r * LANES + m, over(load(flows + r * LANES + m), total))
+        for i in range(stations):
+            total = spread(1)
+            for r in range(chains):
+                share = times(spread(demands[r * (stations + 1) + i]), load(flows + r * LANES + m))
+                total = add_product(total, share, load(before[r] + i * LANES + m))
+            store(out + i * LANES + m, total)
+
+
 cdef Loops loops = Loops(
     accumulate, reversed_dot, scan, add_scaled, mva_step, marginal_step, add_up, buzen_step,
-    horner_step,
+    horner_step, combine, chains_step,
 )
 table = PyCapsule_New(&loops, "pfqn.loops", NULL)

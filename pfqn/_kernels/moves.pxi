@@ -74,7 +74,9 @@ cdef void line_up(Events self, uint64_t* state, int64_t q) noexcept nogil:
     cdef const Node* node = self.nodes + i
     cdef const Place* place
     cdef int64_t code = q - node.places.first + 1
-    if node.order == FIFO:
+    if node.order == RANDOM:
+        add(state, self.fields + node.line.first + code - 1, 1)
+    elif node.order == FIFO:
         push_back(state, self.fields, node.line, code)
     elif node.order == BEHIND and self.places[q].marked:
         k = get(state, self.fields + i) - 1 - held(self, state, node.arcs)

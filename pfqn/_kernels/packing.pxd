@@ -39,6 +39,7 @@ cdef struct Place:
     int64_t draws_arc      # whether a job draws its destination when its service starts
     int64_t matrices       # in the pool: hidden rates, finishing rates, starting probabilities
     int64_t marked         # whether this is the place of the job that is being followed
+    int64_t is_plain       # whether Events.serve_plainly does for it
     Span arcs
     Span counters
     Span entries           # the arcs by which a recirculated job comes back
@@ -73,7 +74,8 @@ cdef enum:
     DROP = 5
 
 # A line holds 1 + a place's position at its station, and from there on, a preempted job's counter.
-# BEHIND is a line of one field: the jobs ahead of the marked one.
+# BEHIND is a line of one field: the jobs ahead of the marked one. Under RANDOM, a line counts each
+# place's jobs that joined in this instant.
 cdef enum:
     UNORDERED = 0
     RANDOM = 1

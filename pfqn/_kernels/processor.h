@@ -33,3 +33,25 @@ static inline void pfqn_restore_mode(unsigned mode) { (void)mode; }
 #else
 #define pfqn_prefetch(address) ((void)(address))
 #endif
+
+/* As many doubles as one register holds, at any address. They have the arithmetic of a double. */
+#if defined(__GNUC__)
+#if defined(__AVX512F__)
+#define PFQN_WIDTH 8
+#elif defined(__AVX2__)
+#define PFQN_WIDTH 4
+#else
+#define PFQN_WIDTH 2
+#endif
+typedef double pfqn_vector __attribute__((vector_size(8 * PFQN_WIDTH), aligned(8), may_alias));
+#define pfqn_spread(value) ((value) - (pfqn_vector){0})
+#else
+#define PFQN_WIDTH 1
+typedef double pfqn_vector;
+#define pfqn_spread(value) (value)
+#endif
+#define pfqn_load(address) (*(const pfqn_vector*)(address))
+#define pfqn_store(address, value) (*(pfqn_vector*)(address) = (value))
+#define pfqn_add_product(total, a, b) ((total) + (a) * (b))
+#define pfqn_times(a, b) ((a) * (b))
+#define pfqn_over(a, b) ((a) / (b))

@@ -16,7 +16,7 @@ import numpy as np
 from pfqn.errors import listing
 from pfqn.model.curves import Table
 from pfqn.model.evaluation import UnboundParameterError
-from pfqn.model.expression import ONE, Expression, ExpressionError, Node
+from pfqn.model.expression import ONE, Expression, ExpressionError, Node, Value
 from pfqn.model.station_reader import SUM_IS_FINE
 from pfqn.model.tabulation import tabulate
 from pfqn.model.traffic import Traffic
@@ -50,26 +50,29 @@ class Separation(NamedTuple):
 
 def separate(traffic: Traffic) -> Separation | str:
     """The factors, or the reason why there are none."""
-    hub = _Hub(traffic)
+    layout = traffic.layout
+    arcs = np.flatnonzero(layout.senders == np.argmax(layout.adaptive))
+    hub = Hub(traffic, {int(layout.targets[arc]): layout.shares[arc] for arc in arcs})
     return _by_structure(hub) or _by_states(hub)
 
 
-class _Hub:
-    def __init__(self, traffic: Traffic) -> None:
+class Hub:
+    """The station whose routing reads the state, with its `shares` by destination."""
+
+    def __init__(self, traffic: Traffic, shares: dict[int, Value]) -> None:
         self.traffic = traffic
         self.layout = layout = traffic.layout
         self.index = int(np.argmax(layout.adaptive))
         self.rim = [j for j in range(layout.size) if j != self.index]
         self.trees: dict[int, Node] = {}
-        for arc in np.flatnonzero(layout.senders == self.index):
-            share = layout.shares[arc]
+        for target, share in shares.items():
             if not isinstance(share, Expression):
                 tree = Node("number", value=traffic.scope.value(share))
             elif missing := share.names - traffic.scope.values.keys():
                 raise UnboundParameterError(min(missing))
             else:
                 tree = share.tree
-            self.trees[int(layout.targets[arc])] = tree
+            self.trees[target] = tree
 
     def station(self, leaf: Node) -> int:
         return self.index if leaf.op == "n" else self.layout.index[leaf.value]
@@ -92,7 +95,7 @@ class _Hub:
         return listing([f"{name} = {n}" for name, n in zip(self.layout.names, state, strict=True)])
 
 
-def _by_structure(hub: _Hub) -> Separation | None:
+def _by_structure(hub: Hub) -> Separation | None:
     layout, traffic = hub.layout, hub.traffic
     arithmetic, jobs = traffic.arithmetic, layout.jobs
     parts = {j: _split(hub, j) for j in hub.rim}
@@ -138,34 +141,34 @@ def _near(values: Any, wanted: Any, scale: Any) -> bool:
     return bool((abs(values - wanted) <= _WITHIN * scale).all())
 
 
-def _split(hub: _Hub, j: int) -> tuple[Node, Node] | None:
+def _split(hub: Hub, j: int) -> tuple[Node, Node] | None:
     """The parts of p_j that depend on n_j and on T, each as a function of `n`."""
     own, shared = [ONE], [ONE]
-    for factor in _factors(hub.trees[j]):
-        if part := _in_terms_of(hub, factor, j):
+    for factor in factors_of(hub.trees[j]):
+        if part := in_terms_of(hub, factor, j):
             own.append(part)
-        elif part := _in_terms_of(hub, factor, None):
+        elif part := in_terms_of(hub, factor, None):
             shared.append(part)
         else:
             return None
     return Node("mul", tuple(own)), Node("mul", tuple(shared))
 
 
-def _factors(tree: Node) -> Iterator[Node]:
+def factors_of(tree: Node) -> Iterator[Node]:
     if tree.op == "mul":
         for arg in tree.args:
-            yield from _factors(arg)
+            yield from factors_of(arg)
     else:
         yield tree
 
 
-def _in_terms_of(hub: _Hub, tree: Node, j: int | None) -> Node | None:
+def in_terms_of(hub: Hub, tree: Node, j: int | None) -> Node | None:
     """The tree as a function of n_j alone, or with no j, of T alone."""
     if all(leaf.op in ("number", "name") for leaf in tree.leaves()):
         return tree
     linear = _linear(hub, tree)
     if linear is None:
-        args = [_in_terms_of(hub, arg, j) for arg in tree.args]
+        args = [in_terms_of(hub, arg, j) for arg in tree.args]
         known = tuple(arg for arg in args if arg is not None)
         return tree._replace(args=known) if len(known) == len(args) else None
     constant, slopes = linear[0], {k: slope for k, slope in linear[1].items() if slope}
@@ -180,7 +183,7 @@ def _in_terms_of(hub: _Hub, tree: Node, j: int | None) -> Node | None:
     return Node("add", (Node("number", value=constant + at_hub * hub.layout.jobs), term))
 
 
-def _linear(hub: _Hub, tree: Node) -> Linear | None:
+def _linear(hub: Hub, tree: Node) -> Linear | None:
     if tree.op in ("n", "jobs"):
         return Fraction(0), {hub.station(tree): Fraction(1)}
     if all(leaf.op in ("number", "name") for leaf in tree.leaves()):
@@ -206,7 +209,7 @@ def _linear(hub: _Hub, tree: Node) -> Linear | None:
     return scale * sum(constant for constant, _ in parts), slopes
 
 
-def _by_states(hub: _Hub) -> Separation | str:
+def _by_states(hub: Hub) -> Separation | str:
     layout = hub.layout
     start = _first_state(hub)
     if isinstance(start, str):
@@ -243,7 +246,7 @@ def _by_states(hub: _Hub) -> Separation | str:
     return _fitted(hub, shares, most, layout.jobs - min(state[hub.index] for state in queue))
 
 
-def _shares(hub: _Hub, state: tuple[int, ...]) -> dict[int, Fraction]:
+def _shares(hub: Hub, state: tuple[int, ...]) -> dict[int, Fraction]:
     if not state[hub.index]:
         return {}
     try:
@@ -262,7 +265,7 @@ def _moved(state: tuple[int, ...], sender: int, target: int) -> tuple[int, ...]:
     return tuple(counts)
 
 
-def _first_state(hub: _Hub) -> tuple[int, ...] | str:
+def _first_state(hub: Hub) -> tuple[int, ...] | str:
     """Start with every job at the hub, and let out as many as it cannot hold."""
     layout = hub.layout
     state = tuple(layout.jobs * (i == hub.index) for i in range(layout.size))
@@ -281,7 +284,7 @@ def _first_state(hub: _Hub) -> tuple[int, ...] | str:
 
 
 def _fitted(
-    hub: _Hub,
+    hub: Hub,
     shares: dict[tuple[int, int, int], tuple[Fraction, tuple[int, ...]]],
     most: dict[int, int],
     most_on_rim: int,

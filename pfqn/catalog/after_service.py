@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from pfqn.catalog import classes
 from pfqn.catalog.conditions import acts_as_repeated_service, mechanisms_of, nowhere
 from pfqn.catalog.form import Subject, Verdict, condition
 from pfqn.catalog.weights import Holdup, Weights, repeated_service, standard_factors
-from pfqn.model.mechanisms import Blocking
 from pfqn.model.layout import UNLIMITED
+from pfqn.model.mechanisms import Blocking
 
 
 @condition("two stations")
@@ -31,7 +32,9 @@ def waits_for_the_other(subject: Subject) -> Verdict:
         most = f"{layout.jobs} jobs, and the limit is {limit}"
         named = layout.named(layout.server_not_occupied)
         return False, f"BBS-SNO at {named}: {most if layout.size == 2 else 'too many jobs'}"
-    choosy = ~acts_as_repeated_service(layout) & ~layout.uses(Blocking.BAS, Blocking.BBS_O)
+    choosy = ~acts_as_repeated_service(subject) & ~layout.uses(Blocking.BAS)
+    if not subject.has_classes:
+        choosy &= ~layout.uses(Blocking.BBS_O)
     if choosy.any():
         return False, f"{mechanisms_of(layout, choosy)}, with more than one destination"
     return True, "or draws its destination anew"
@@ -52,6 +55,26 @@ def refuses_only_when_full(subject: Subject) -> Verdict:
     layout = subject.layout
     fault = "the acceptance at {} is below 1"
     return nowhere(layout, layout.refuses_at_random, "only a full station refuses", fault)
+
+
+@condition("limits that are the same for all classes")
+def ignores_classes(subject: Subject) -> Verdict:
+    """Also what lets a blocked job of any class be counted at its destination."""
+    layout = subject.layout
+    if not subject.has_classes:
+        return True, "there is one class"
+    if (own := ~classes.is_blind(subject)).any():
+        return False, f"a limit at {layout.named(own)} depends on the class"
+    looping = layout.any_arc(layout.senders == layout.targets)
+    if looping.any() and (layout.size == 2 or (looping & layout.refuses).any()):
+        return False, f"with classes, {layout.named(looping)} must not route to itself"
+    if (layout.refusable & layout.uses(Blocking.BAS)).any() and (
+        layout.refuses_at_random.any()
+        or layout.jobs >= layout.room.sum()
+        or layout.server_not_occupied.any()
+    ):
+        return False, "with classes, BAS needs a free place and no random refusals"
+    return True, "no station tells them apart"
 
 
 def after_service_weights(subject: Subject) -> Weights:

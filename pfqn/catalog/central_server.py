@@ -42,8 +42,11 @@ def routing_separates(subject: Subject) -> Verdict:
             f"{mechanisms_of(layout, early)}, so it reads the state when service starts; "
             "the form needs RS-RD, which reads it when the job moves"
         )
-    if isinstance(subject.separation, str):
-        return False, subject.separation
+    if not (layout.is_closed and not layout.regions):
+        return False, "it is examined only in a closed network without regions"
+    found = subject.steering if subject.has_classes else subject.separation
+    if isinstance(found, str):
+        return False, found
     return True, "it factors in every state"
 
 

@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-from pfqn.catalog.conditions import SINGLE_CLASS
+import numpy as np
+
+from pfqn.catalog.conditions import insensitive_stations, is_insensitive
 from pfqn.catalog.form import Check, Subject
 from pfqn.catalog.forms import FORMS
 from pfqn.errors import NotApplicableError, printable
 from pfqn.model.evaluation import UnboundParameterError
+from pfqn.model.layout import layout_of
 from pfqn.model.network import Network, require_network
-from pfqn.model.layout import SingleClass
 from pfqn.model.topology import Topology, recognize
 
 
 @dataclass(frozen=True)
 class Classification:
-    """`forms` names those that apply. `checks` has each form's conditions, met or not."""
+    """`forms` names those that apply. `checks` has each form's conditions, met or not.
+
+    At the `insensitive` stations only the mean service time matters. `rewritten` has the forms
+    that an equivalent network has, each with the rules that lead there.
+    """
 
     forms: list[str]
     checks: dict[str, list[Check]]
     topology: Topology | None
+    insensitive: list[str] = field(default_factory=list)
+    rewritten: dict[str, list[str]] = field(default_factory=dict)
 
     def unmet(self, form: str) -> list[Check]:
         return [check for check in self.checks[form] if not check.met]
@@ -45,6 +53,8 @@ class Classification:
         return {
             "forms": list(self.forms),
             "topology": self.topology.shapes if self.topology else None,
+            "insensitive": list(self.insensitive),
+            "rewritten": dict(self.rewritten),
             "checks": {name: [c._asdict() for c in checks] for name, checks in self.checks.items()},
         }
 
@@ -53,9 +63,9 @@ def classify(network: Network) -> Classification:
     """Which product forms the network has, and why it lacks the others."""
     require_network(network)
     try:
-        return examine(Subject(SingleClass(network)))
+        return examine(Subject(layout_of(network)))
     except NotApplicableError as error:
-        obstacle = Check(SINGLE_CLASS, False, str(error))
+        obstacle = Check("a plain routing table", False, str(error))
     except UnboundParameterError as error:
         obstacle = Check("known counts", False, f"the parameter {error.name} has no value")
     return Classification([], {name: [obstacle] for name in sorted(f.name for f in FORMS)}, None)
@@ -64,4 +74,8 @@ def classify(network: Network) -> Classification:
 def examine(subject: Subject) -> Classification:
     checks = {form.name: list(form.checks(subject)) for form in sorted(FORMS)}
     forms = [name for name, own in checks.items() if all(check.met for check in own)]
-    return Classification(forms, checks, recognize(subject))
+    insensitive = []
+    if any(form.name in forms and is_insensitive in form.conditions for form in FORMS):
+        names = subject.layout.names
+        insensitive = [names[i] for i in np.flatnonzero(insensitive_stations(subject))]
+    return Classification(forms, checks, recognize(subject), insensitive)

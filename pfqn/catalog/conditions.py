@@ -7,38 +7,64 @@ from __future__ import annotations
 
 import numpy as np
 
+from pfqn.catalog import classes
 from pfqn.catalog.form import Condition, Subject, Verdict, condition
 from pfqn.errors import listing
 from pfqn.model.arithmetic import Flags
-from pfqn.model.mechanisms import REDRAWS, Blocking, Discipline
-from pfqn.model.layout import SingleClass
+from pfqn.model.layout import Layout
+from pfqn.model.mechanisms import REDRAWS, Blocking
+from pfqn.model.traffic import REVERSIBLE_WITHIN
 
-SINGLE_CLASS = "one class of jobs"
 
-
-def nowhere(layout: SingleClass, offending: Flags, fine: str, fault: str) -> Verdict:
+def nowhere(layout: Layout, offending: Flags, fine: str, fault: str) -> Verdict:
     """Met if no station offends; else `fault`, with the stations in place of its braces."""
     if offending.any():
         return False, fault.format(layout.named(offending))
     return True, fine
 
 
-def mechanisms_of(layout: SingleClass, stations: Flags) -> str:
+def mechanisms_of(layout: Layout, stations: Flags) -> str:
     return listing(
         [f"{layout.names[i]} uses {layout.mechanisms[i]}" for i in np.flatnonzero(stations)]
     )
 
 
-def acts_as_repeated_service(layout: SingleClass) -> Flags:
+def acts_as_repeated_service(subject: Subject) -> Flags:
     """The stations whose chain is that of RS-RD: with one destination, so is BBS or RS-FD."""
+    layout = subject.layout
     alike = layout.uses(Blocking.BBS_SO, Blocking.BBS_SNO, Blocking.BBS_O, Blocking.RS_FD)
-    single: Flags = alike & (layout.destinations == 1) & ~layout.server_not_occupied
-    return ~layout.refusable | layout.uses(*REDRAWS) | single
+    one_way = classes.has_one_way(subject) if subject.has_classes else layout.destinations == 1
+    single: Flags = alike & one_way & ~layout.server_not_occupied
+    return ~subject.refusable | layout.uses(*REDRAWS) | single
 
 
 def not_exponential(subject: Subject) -> Flags:
+    """With classes, also the stations at which they differ in rate."""
+    if subject.has_classes:
+        return ~classes.has_one_rate(subject)
     services = (station.service for station in subject.layout.stations)
     return np.array([s is not None and not s.is_exponential(subject.scope) for s in services])
+
+
+def insensitive_stations(subject: Subject) -> Flags:
+    """Where only the mean service time would matter to a product form (A-type stations)."""
+    layout = subject.layout
+    # A job blocked after service counts at its destination, which does not serve it.
+    holds = subject.refusable & layout.uses(Blocking.BAS)
+    held_for = np.isin(
+        np.arange(layout.size), layout.targets[layout.refusable_arcs & holds[layout.senders]]
+    )
+    repeats = acts_as_repeated_service(subject) & ~holds.any()
+    if subject.has_classes:
+        repeats = acts_as_repeated_service(subject) | (holds & (layout.size == 2))
+    insensitive: Flags = classes.is_symmetric(subject) & repeats & ~held_for
+    return insensitive
+
+
+@condition("one class of jobs")
+def has_one_class(subject: Subject) -> Verdict:
+    count = len(subject.layout.classes)
+    return not subject.has_classes, f"the model has {count} class{'es' * (count > 1)}"
 
 
 @condition("closed network")
@@ -73,40 +99,22 @@ def has_fixed_routing(subject: Subject) -> Verdict:
 
 @condition("exponential service")
 def is_exponential(subject: Subject) -> Verdict:
-    fault = "service at {} is not exponential"
+    fault = "service at {} is not exponential" + " with one rate" * subject.has_classes
     return nowhere(subject.layout, not_exponential(subject), "at every station", fault)
 
 
 @condition("exponential service, or a symmetric discipline")
 def is_insensitive(subject: Subject) -> Verdict:
-    """Only the mean matters under PS, LCFS-PR or with a server for each job (A-type stations)."""
     layout = subject.layout
     general = not_exponential(subject)
     if not general.any():
         return True, "every station is exponential"
-    symmetric = np.array(
-        [
-            station.service is not None
-            and station.service.is_renewal()
-            and (
-                station.discipline is Discipline.PS
-                or (station.discipline is Discipline.LCFS_PR and servers == 1)
-                or servers >= most
-            )
-            for station, servers, most in zip(
-                layout.stations, layout.servers, layout.most, strict=True
-            )
-        ]
-    )
-    # Suspending a general service is not the same as repeating it, and BAS adds states.
-    holds = (layout.refusable & layout.uses(Blocking.BAS)).any()
-    repeats = (~layout.refusable | layout.uses(*REDRAWS)) & ~holds
     return nowhere(
         layout,
-        general & ~(symmetric & repeats),
+        general & ~insensitive_stations(subject),
         f"only the mean service time matters at {layout.named(general)}",
-        "service at {} is not exponential; that needs independent times, PS, LCFS-PR or "
-        "infinite servers, and RS-RD or Stop",
+        f"service at {{}} is not exponential{' with one rate' * subject.has_classes}; that needs "
+        "independent times, PS, LCFS-PR or infinite servers, and no BAS",
     )
 
 
@@ -117,13 +125,15 @@ def is_reversible(subject: Subject) -> Verdict:
         return False, "the model gives visits, not routing"
     if layout.adaptive.any():
         return False, f"the routing at {layout.named(layout.adaptive)} reads the state"
-    if subject.imbalance is None or subject.is_reversible:
+    imbalance = subject.flows.imbalance if subject.has_classes else subject.imbalance
+    if imbalance is None or imbalance.size <= REVERSIBLE_WITHIN:
         return True, "between any two stations the flow is the same both ways"
-    names = [*layout.names, "the outside"]
-    sender, target = names[subject.imbalance.sender], names[subject.imbalance.target]
-    if subject.imbalance.size == np.inf:
+    name = (
+        subject.places.name if subject.has_classes else [*layout.names, "the outside"].__getitem__
+    )
+    sender, target, size = name(imbalance.sender), name(imbalance.target), float(imbalance.size)
+    if size == np.inf:
         return False, f"{sender} sends to {target}, which does not send back"
-    size = float(subject.imbalance.size)
     return (
         False,
         f"round a cycle through {sender} and {target}, the two directions differ by {size:.3g}",
@@ -133,7 +143,7 @@ def is_reversible(subject: Subject) -> Verdict:
 @condition("RS-RD, or BBS or RS-FD with one destination")
 def repeats_service(subject: Subject) -> Verdict:
     layout = subject.layout
-    if (others := ~acts_as_repeated_service(layout)).any():
+    if (others := ~acts_as_repeated_service(subject)).any():
         return False, mechanisms_of(layout, others)
     return True, "wherever a job can be refused"
 
@@ -141,7 +151,7 @@ def repeats_service(subject: Subject) -> Verdict:
 def blocks_by(*mechanisms: Blocking) -> Condition:
     def test(subject: Subject) -> Verdict:
         layout = subject.layout
-        others = layout.refusable & ~layout.uses(*mechanisms)
+        others = subject.refusable & ~layout.uses(*mechanisms)
         if others.any():
             return False, mechanisms_of(layout, others)
         return True, "wherever a job can be refused"
@@ -165,6 +175,11 @@ def nothing_binds(subject: Subject) -> Verdict:
     layout = subject.layout
     if layout.refuses_at_random.any():
         return False, f"the acceptance at {layout.named(layout.refuses_at_random)} is below 1"
+    if subject.has_classes and any(subject.places.filters):
+        name = subject.places.name(next(p for p, own in enumerate(subject.places.filters) if own))
+        return False, f"{name} has a limit for its class"
+    if subject.has_classes and not (layout.room < classes.most_arriving(subject)).any():
+        return True, "every station has room for all jobs that can come to it"
     if not layout.refuses.any():
         return True, "every station has room for all jobs"
     if layout.room.min() >= layout.jobs:
@@ -174,4 +189,22 @@ def nothing_binds(subject: Subject) -> Verdict:
     return False, f"{jobs}, but {layout.names[i]} has room for {layout.room[i]}"
 
 
-SHARED = (is_closed, has_no_regions, cannot_deadlock)
+@condition("every state can be reached")
+def is_connected(subject: Subject) -> Verdict:
+    """A truncated product form covers the states that meet the limits, whether they link or not."""
+    if not subject.layout.regions and not (subject.has_classes and subject.layout.refuses.any()):
+        return True, "nothing can cut them apart"
+    if not subject.layout.has_routing:
+        return False, "visits do not say who is blocked"
+    return subject.connection
+
+
+@condition("no saturated station")
+def is_not_saturated(subject: Subject) -> Verdict:
+    saturated = np.array([station.saturated for station in subject.layout.stations])
+    return nowhere(
+        subject.layout, saturated, "jobs arrive at given rates, or stay", "{} is saturated"
+    )
+
+
+SHARED = (is_not_saturated, classes.buries_no_job, cannot_deadlock)

@@ -6,21 +6,79 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
+
 from pfqn.catalog.weights import Weights
+from pfqn.model.arithmetic import Flags
 from pfqn.model.deadlock import Deadlock, certain_deadlock
 from pfqn.model.evaluation import UnboundParameterError
+from pfqn.model.flows import Flows
+from pfqn.model.layout import SingleClass
+from pfqn.model.places import Places
 from pfqn.model.traffic import Traffic
 
 if TYPE_CHECKING:
     from pfqn.catalog.adaptive import Separation
+    from pfqn.catalog.steering import Steering
 
 
 class Subject(Traffic):
     """A network under examination, with the findings that several conditions share."""
 
     @cached_property
+    def is_simple(self) -> bool:
+        """Whether one closed class is all there is, so that a form's own `weights` describe it."""
+        layout = self.layout
+        return isinstance(layout, SingleClass) and layout.is_closed and not layout.regions
+
+    @cached_property
+    def has_classes(self) -> bool:
+        return not isinstance(self.layout, SingleClass)
+
+    @cached_property
+    def places(self) -> Places:
+        return Places(self.layout)
+
+    @cached_property
+    def flows(self) -> Flows:
+        return Flows(self.places, self.arithmetic)
+
+    @cached_property
+    def refusable(self) -> Flags:
+        """The stations whose jobs can be refused, by a station or by a region."""
+        layout = self.layout
+        refusable = layout.refusable.copy()
+        for members, least, most in layout.regions.values():
+            inside = np.isin(np.arange(layout.size + 1), members)
+            out, into = inside[layout.senders], inside[layout.targets]
+            refusable |= layout.any_arc(
+                out & ~into & (least > 0) | ~out & into & (most < layout.jobs)
+            )
+        return refusable
+
+    @cached_property
     def deadlock(self) -> Deadlock | None:
+        """With several classes, one that the arcs allow; their jobs may be unable to make it."""
         return certain_deadlock(self.layout)
+
+    @cached_property
+    def steering(self) -> Steering | str | None:
+        """With classes: the factors of a hub's routing, or why there are none, if it has any."""
+        from pfqn.catalog.steering import steering_of
+
+        return steering_of(self) if self.layout.adaptive.any() else None
+
+    @cached_property
+    def connection(self) -> Verdict:
+        from pfqn.catalog.connection import is_connected
+
+        return is_connected(self.flows)
+
+    @cached_property
+    def invariance(self) -> Verdict:
+        from pfqn.catalog.tables import invariance
+
+        return invariance(self.flows, None if isinstance(self.steering, str) else self.steering)
 
     @cached_property
     def separation(self) -> Separation | str:
@@ -58,7 +116,10 @@ def condition(name: str) -> Callable[[Callable[[Subject], Verdict]], Condition]:
 
 
 class ProductForm(NamedTuple):
-    """A theorem. `weights` may assume that every condition is met."""
+    """A theorem. `weights` is for one closed class, and may assume that every condition is met.
+
+    With classes, arrivals or regions, every form has the weights of `catalog/tables.py`.
+    """
 
     name: str
     summary: str

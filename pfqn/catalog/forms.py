@@ -1,10 +1,14 @@
 """The catalog. The first form that applies is the one that a solve uses and names."""
 
-from pfqn.catalog import after_service, central_server, holes
+from pfqn.catalog import after_service, central_server, classes, control, holes
 from pfqn.catalog.conditions import (
     SHARED,
     blocks_by,
     has_fixed_routing,
+    has_no_regions,
+    has_one_class,
+    is_closed,
+    is_connected,
     is_exponential,
     is_insensitive,
     is_reversible,
@@ -18,11 +22,15 @@ from pfqn.model.mechanisms import Blocking
 
 SURVEY = "Balsamo's survey of networks with finite capacities"
 
+CLOSED = (is_closed, has_no_regions, *SHARED)
+UNBLOCKED = (nothing_binds, has_fixed_routing, is_insensitive, classes.is_invariant, has_no_regions)
+REVERSIBLE = (is_reversible, is_insensitive, control.is_uniform, control.never_recirculates)
+
 BCMP = ProductForm(
     name="BCMP",
     summary="no blocking",
     source="Baskett, Chandy, Muntz and Palacios 1975",
-    conditions=(nothing_binds, has_fixed_routing, is_insensitive, *SHARED),
+    conditions=(*UNBLOCKED, control.is_absent, *SHARED),
     weights=standard_weights,
 )
 PF1 = ProductForm(
@@ -32,9 +40,11 @@ PF1 = ProductForm(
     conditions=(
         after_service.has_two_stations,
         after_service.waits_for_the_other,
+        after_service.ignores_classes,
         has_fixed_routing,
         is_insensitive,
-        *SHARED,
+        classes.is_separable,
+        *CLOSED,
     ),
     weights=after_service.after_service_weights,
 )
@@ -43,13 +53,14 @@ PF2 = ProductForm(
     summary="few free places",
     source=f"{SURVEY}, Tables I and II",
     conditions=(
+        has_one_class,
         holes.has_few_holes,
         repeats_service,
         holes.has_plain_servers,
         after_service.refuses_only_when_full,
         has_fixed_routing,
         is_exponential,
-        *SHARED,
+        *CLOSED,
     ),
     weights=holes.hole_weights,
 )
@@ -61,8 +72,11 @@ PF3 = ProductForm(
         central_server.is_central_server,
         repeats_service,
         is_insensitive,
-        *SHARED,
+        classes.are_fixed,
+        *CLOSED,
         central_server.routing_separates,
+        classes.is_invariant,
+        is_connected,
     ),
     weights=central_server.central_server_weights,
 )
@@ -70,7 +84,13 @@ PF4 = ProductForm(
     name="PF4",
     summary="reversible routing, repeated service",
     source="Akyildiz and von Brand, on rejection blocking",
-    conditions=(blocks_by(Blocking.RS_RD), is_reversible, is_insensitive, *SHARED),
+    conditions=(
+        blocks_by(Blocking.RS_RD),
+        *REVERSIBLE,
+        classes.is_separable,
+        *SHARED,
+        is_connected,
+    ),
     weights=standard_weights,
 )
 PF5 = ProductForm(
@@ -80,9 +100,25 @@ PF5 = ProductForm(
     conditions=(
         uses_somewhere(Blocking.STOP),
         blocks_by(Blocking.STOP, Blocking.RS_RD),
-        is_reversible,
-        is_insensitive,
+        *REVERSIBLE,
+        classes.is_separable,
         *SHARED,
+        is_connected,
+    ),
+    weights=standard_weights,
+)
+PF6 = ProductForm(
+    name="PF6",
+    summary="reversible routing, interdependent classes",
+    source=f"{SURVEY}, Table I, in our reading",
+    conditions=(
+        classes.are_several,
+        classes.are_fixed,
+        blocks_by(Blocking.RS_RD, Blocking.STOP),
+        *REVERSIBLE,
+        classes.is_invariant,
+        *SHARED,
+        is_connected,
     ),
     weights=standard_weights,
 )
@@ -94,12 +130,20 @@ PF7 = ProductForm(
         after_service.at_most_one_blocked,
         blocks_by(Blocking.BAS),
         after_service.refuses_only_when_full,
+        after_service.ignores_classes,
         has_fixed_routing,
         is_exponential,
-        *SHARED,
+        *CLOSED,
     ),
     weights=after_service.after_service_weights,
 )
+PF8 = ProductForm(
+    name="PF8",
+    summary="limits on the population of an open network",
+    source=f"{SURVEY}, Tables I and II",
+    conditions=(control.is_present, *UNBLOCKED, control.is_uniform, *SHARED),
+    weights=standard_weights,
+)
 
-# PF3 follows PF4 and PF5, so that it is named only where it says more than they do.
-FORMS = (BCMP, PF1, PF2, PF4, PF5, PF3, PF7)
+# PF3 and PF6 follow PF4 and PF5, so that they are named only where they say more.
+FORMS = (BCMP, PF8, PF1, PF2, PF4, PF5, PF6, PF3, PF7)

@@ -33,6 +33,8 @@ def has_few_holes(subject: Subject) -> Verdict:
 def has_plain_servers(subject: Subject) -> Verdict:
     layout = subject.layout
     varying = np.minimum(layout.servers, layout.room) > 1
+    if subject.has_classes:
+        return False, "it is examined only for one class"
     for i, station in enumerate(layout.stations):
         if station.rate_factors is not None:
             most = int(layout.most[i])

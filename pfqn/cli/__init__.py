@@ -11,6 +11,7 @@ from typing import Any
 
 from pfqn import __version__
 from pfqn.cli import classify, convert, example, solve
+from pfqn.cli.progress import clear_progress, progress_line
 from pfqn.errors import PfqnError, PfqnWarning, TooLargeError
 
 COMMANDS = {"solve": solve, "classify": classify, "convert": convert, "example": example}
@@ -35,6 +36,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _show_warning(message: Any, *_: Any) -> None:
+    clear_progress()
     print(f"warning: {message}", file=sys.stderr)
 
 
@@ -46,7 +48,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
             options = _parser().parse_args(arguments or ["--help"])
-            options.run(options)
+            with progress_line():
+                return options.run(options) or 0
         except SystemExit as stop:
             return int(stop.code or 0)
         except PfqnError as error:
@@ -65,4 +68,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return PIPE_CLOSED
             print(f"The output cannot be written: {error.strerror}.", file=sys.stderr)
             return PfqnError.exit_code
-    return 0

@@ -6,6 +6,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from pfqn.cli.progress import clear_progress
 from pfqn.errors import Fault, ModelError, quote
 from pfqn.formats.files import dumps, load, loads, save
 from pfqn.formats.text import read_text, write_text
@@ -71,6 +72,7 @@ def emit(text: str, output: str | None, exact: bool = False) -> None:
     if output is not None and output != "-":
         write_text(Path(output), text)
         return
+    clear_progress()
     encoding = "utf-8" if exact else sys.stdout.encoding
     sys.stdout.buffer.write(text.encode(encoding, "backslashreplace"))
     sys.stdout.buffer.flush()

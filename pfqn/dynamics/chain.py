@@ -66,7 +66,9 @@ class Chain:
         clocks = len(set(self.quantities.clocks.values()))
         state = State(counts, (Line(),) * self.layout.size, (), (0,) * clocks)
         for i, own in enumerate(self.places.at):
-            state = state.with_line(i, Line((), tuple(Job(p) for p in own for _ in range(counts[p]))))
+            state = state.with_line(
+                i, Line((), tuple(Job(p) for p in own for _ in range(counts[p])))
+            )
         return self.dynamics.disciplines.first_settled(state)
 
     @cached_property

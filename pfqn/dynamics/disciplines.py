@@ -10,6 +10,9 @@ from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.state import UNDRAWN, Job, Line, State, without
 from pfqn.model.mechanisms import DRAWS_FIRST, Discipline
 
+# The phase of a job that joined in this instant. A server that it freed has already chosen.
+_LATE = -2
+
 
 class Disciplines:
     def __init__(self, quantities: Quantities) -> None:
@@ -44,7 +47,8 @@ class Disciplines:
         serving, waiting = state.lines[i]
         if self.preempts[i]:
             return state.with_line(i, Line((), (Job(p), *serving, *waiting)))
-        return state.with_line(i, Line(serving, (*waiting, Job(p))))
+        job = Job(p, _LATE if self.rules[i] is Discipline.RAND else UNDRAWN)
+        return state.with_line(i, Line(serving, (*waiting, job)))
 
     def changed(self, state: State, i: int, position: int, *becomes: Job) -> State:
         """The state in which a job in service has become another, or has left its line."""
@@ -71,7 +75,8 @@ class Disciplines:
                 return
             serving, waiting = line = state.lines[i]
             if not self.preempts[i]:
-                waiting = tuple(sorted(waiting)) if self.rules[i] is Discipline.RAND else waiting
+                if self.rules[i] is Discipline.RAND:
+                    waiting = tuple(sorted(Job(job.place) for job in waiting))
                 line = Line(tuple(sorted(serving)), waiting)
             state = state if line == state.lines[i] else state.with_line(i, line)
         yield self.quantities.one, state
@@ -101,12 +106,13 @@ class Disciplines:
             free = min(free, self.servers[i] - self.held(state, i) - len(serving))
         if free == 0:
             return []
-        if self.rules[i] is Discipline.RAND and free < len(waiting):
-            return [
-                (
-                    one * count / len(waiting),
-                    state.with_line(i, Line((*serving, job), without(waiting, job))),
-                )
-                for job, count in Counter(waiting).items()
-            ]
-        return [(one, state.with_line(i, Line(serving + waiting[:free], waiting[free:])))]
+        if self.rules[i] is not Discipline.RAND:
+            return [(one, state.with_line(i, Line(serving + waiting[:free], waiting[free:])))]
+        among = [job for job in waiting if job.phase != _LATE] or waiting
+        return [
+            (
+                one * count / len(among),
+                state.with_line(i, Line((*serving, Job(job.place)), without(waiting, job))),
+            )
+            for job, count in Counter(among).items()
+        ]

@@ -34,7 +34,9 @@ class Quantities:
         self.number = number or (lambda value: value)
         self.zero, self.one = self.number(Fraction(0)), self.number(Fraction(1))
         _require_defined(places)
-        self.arrival_rates = {p: self.number(self.scope.value(r)) for p, r in places.arrivals.items()}
+        self.arrival_rates = {
+            p: self.number(self.scope.value(r)) for p, r in places.arrivals.items()
+        }
         self._routings: dict[int, dict[int, Any]] = {}
 
     @cached_property
@@ -62,7 +64,9 @@ class Quantities:
     @cached_property
     def clocks(self) -> dict[int, int]:
         """For each place with a MAP, which of a state's `phases` it uses. Classes may share one."""
-        keys = {p: self.places.key(p, "service") for p, s in enumerate(self.services) if s.is_shared}
+        keys = {
+            p: self.places.key(p, "service") for p, s in enumerate(self.services) if s.is_shared
+        }
         numbers = {key: k for k, key in enumerate(dict.fromkeys(keys.values()))}
         return {p: numbers[key] for p, key in keys.items()}
 
@@ -88,7 +92,7 @@ class Quantities:
             or (value == 0 and gauge.allowed is Allowed.POSITIVE)
             or (value > 1 and gauge.allowed is Allowed.PROBABILITY)
         ):
-            cause = f"at n = {total} the value is {float(min(max(value, -1e300), 1e300)):g}."
+            cause = f"at n = {total} the value is {float(value) if abs(value) < 1e300 else 'huge'}."
             raise self.layout.error(gauge.key, cause, f"It must be {gauge.allowed.value}.")
         return self.number(value)
 
@@ -117,7 +121,9 @@ class Quantities:
             return self._routings[p]
         places = self.places
         i, key = places.station[p], places.key(p, "routing")
-        shares = {q: self._read(s, places.at[i], i, counts, key) for q, s in places.routes[p].items()}
+        shares = {
+            q: self._read(s, places.at[i], i, counts, key) for q, s in places.routes[p].items()
+        }
         total = sum(shares.values())
         numeric = all(isinstance(share, Fraction) for share in shares.values())
         if numeric and (min(shares.values()) < 0 or abs(total - 1) > SUM_IS_RESCALED):

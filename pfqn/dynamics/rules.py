@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cache
 from fractions import Fraction
+from functools import cache
 from typing import Any, NamedTuple
 
 from pfqn.dynamics.disciplines import Disciplines
@@ -172,7 +172,9 @@ class Dynamics:
             if rate != 0:
                 yield from self._entry(rate, state, q, ())
 
-    def _entry(self, rate: Any, state: State, q: int, made: tuple[Move, ...]) -> Iterator[Transition]:
+    def _entry(
+        self, rate: Any, state: State, q: int, made: tuple[Move, ...]
+    ) -> Iterator[Transition]:
         admitted = self.admits(state.counts, self.outside, q)
         if admitted != 0:
             yield self._move(rate * admitted, state, [(self.outside, q)], made)

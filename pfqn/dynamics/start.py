@@ -39,7 +39,7 @@ def _levelled(most: np.ndarray, jobs: int) -> np.ndarray:
 
 def _within_limits(places: Places, least: list[int]) -> Counts:
     """Limits that overlap make this an integer program. Its last unknown is the fullest share."""
-    from scipy.optimize import LinearConstraint, milp
+    from scipy.optimize import Bounds, LinearConstraint, milp
     from scipy.sparse import lil_array
 
     layout = places.layout
@@ -47,7 +47,9 @@ def _within_limits(places: Places, least: list[int]) -> Counts:
     sums += [(g.members, 0, places.room_of(g)) for own in places.filters for g in own]
     fills = len(sums)
     sums += places.regions
-    sums += [(c.places, c.population, c.population) for c in places.chains if c.population is not None]
+    sums += [
+        (c.places, c.population, c.population) for c in places.chains if c.population is not None
+    ]
     matrix = lil_array((len(sums) + fills, places.size + 1))
     for row, (members, _, most) in enumerate(sums + sums[:fills]):
         matrix[row, list(members)] = 1
@@ -56,12 +58,11 @@ def _within_limits(places: Places, least: list[int]) -> Counts:
     low = [least for _, least, _ in sums] + [-np.inf] * fills
     high = [np.inf if most >= UNLIMITED else most for _, _, most in sums] + [0] * fills
     is_open = [places.chains[c].population is None for c in places.chain_of]
-    most = [n if n else np.inf for n in least]
     found = milp(
         np.array([*is_open, 1.0]),
         constraints=LinearConstraint(matrix.tocsr(), np.array(low), np.array(high)),
         integrality=np.array([1] * places.size + [0]),
-        bounds=(np.array([*least, 0]), np.array([*most, np.inf])),
+        bounds=Bounds(np.array([*least, 0]), np.array([n or np.inf for n in (*least, 0)])),
         options={"mip_rel_gap": 0.1},
     )
     if found.x is None:

@@ -14,7 +14,7 @@ from pfqn._kernels.gth import Elimination
 from pfqn._kernels.sweeps import inflows, smooth
 from pfqn.errors import TooLargeError
 from pfqn.markov.building import Graph
-from pfqn.markov.krylov import RESIDUAL, WEIGHTS, Krylov
+from pfqn.markov.krylov import Krylov
 from pfqn.markov.multilevel import FLOOR, Anderson, Level
 from pfqn.model.arithmetic import Array
 from pfqn.model.budget import Budget
@@ -22,7 +22,7 @@ from pfqn.model.progress import Progress
 from pfqn.model.totals import out_of_range
 
 RARE = 1e-30
-TOLERANCE = 1e-9
+TOLERANCE = 3e-9
 # Rounding leaves about this relative residual.
 _NOISE = 4e-15
 # Multiplications of an elimination that take a second, and as long as one iteration over one arc.
@@ -71,13 +71,13 @@ class _Solver:
         quick = self.work < _PER_SECOND / 2
         if iterations < 100 or (quick and self.rarest < _STIFF):
             return self._eliminated()
-        flows = np.ones(self.graph.size)
-        if self.rarest >= _STIFF:
-            flows, note = self._krylov(flows, int(min(iterations, _MOST_ITERATIONS)))
-            if note and not (quick and flows.min() < RARE):
-                return flows, note
+        # On a stiff chain the residual proves too little, and this only gives a start.
+        most = min(iterations, _MOST_ITERATIONS if self.rarest >= _STIFF else 150)
+        flows, note = self._krylov(np.ones(self.graph.size), int(most))
+        if note and self.rarest >= _STIFF and not (quick and flows.min() < RARE):
+            return flows, note
         if self.work > 3 * _PER_SECOND:
-            flows, note = self._multilevel(np.ones(self.graph.size))
+            flows, note = self._multilevel(flows)
             if note:
                 return flows, note
         if self.work > 3600 * _PER_SECOND:
@@ -108,36 +108,35 @@ class _Solver:
     def _krylov(self, flows: Array, most: int) -> tuple[Array, str]:
         """Rounds of correction. Each shows how much error a residual stands for."""
         krylov = Krylov(self.graph, self.budget.threads, self._tick)
-        gap, weights = krylov.vectors[RESIDUAL], krylov.vectors[WEIGHTS]
         amplification, trusted, history = 1 / self.rarest, False, []
         while krylov.iterations < most:
-            smooth(*self.arcs, flows, FLOOR)
-            flows /= flows.max()
-            gap[:] = self.imbalance(flows)
-            np.reciprocal(flows + RARE, out=weights)
-            error = _largest(gap * weights)
-            history.append(error)
-            if DEBUG: print(krylov.iterations, error, amplification, flows.min())
+            if not trusted:
+                smooth(*self.arcs, flows, FLOOR)
+                flows /= flows.max()
+            scales = flows + RARE
+            gap = self.imbalance(flows)
+            gap /= scales
+            history.append(error := _largest(gap))
             if error * amplification < TOLERANCE and (trusted or error < _NOISE):
                 return flows, f"BiCGSTAB, {krylov.iterations} iterations"
             if not error > _NOISE or (len(history) > 12 and error > 0.1 * min(history[:-8])):
                 break
             self.status = f", residual {error:.0e}"
-            weights *= weights
-            wanted = 0.1 * TOLERANCE / (amplification * error)
-            reduction = min(max(wanted, 1e-9), 1e-2) if trusted else 1e-3
-            change, reached = krylov.correction(reduction, min(400, most - krylov.iterations))
+            wanted = 0.3 * TOLERANCE / (amplification * error)
+            reduction = min(wanted, 1e-2) if trusted else 1e-3
+            gap /= error
+            change, reached = krylov.correction(gap, scales, reduction, most - krylov.iterations)
             if not (reached < 10 and np.isfinite(change).all()):
                 break
-            change *= np.sqrt(weights, out=weights)
-            change -= change @ flows / flows.sum() * (flows > RARE)
-            size = _largest(change)
-            if size < 0.3 and reached < 0.1:
+            change *= error
+            change -= np.einsum("i,i", change, flows) / flows.sum() * (flows > RARE)
+            if (size := _largest(change)) < 0.3 and reached < 0.1:
                 amplification, trusted = max(amplification, 2 * size / error), True
             np.maximum(change, -0.999, out=change)
-            change *= flows + RARE
+            change *= scales
             flows += change
             np.maximum(flows, FLOOR, out=flows)
+            del gap, change, scales
         return flows, ""
 
     def _multilevel(self, flows: Array) -> tuple[Array, str]:
@@ -147,29 +146,25 @@ class _Solver:
         history: list[float] = []
         for cycle in range(_MOST_CYCLES):
             self._tick()
-            if cycle in (0, 2, 5, 12, 60, 150):
+            if cycle in (0, 60, 150) or (cycle in (2, 5, 12) and max(history[cycle // 3 :]) > 0.5):
                 smooth(*self.arcs, flows, FLOOR)
                 level, anderson = Level(graph.size, *self.arcs, flows), Anderson()
             better = level.cycle(*self.arcs, flows)
             better /= better.max()
             shift = np.log(better / flows)
-            shift -= shift @ better / better.sum()
+            shift -= np.einsum("i,i", shift, better) / better.sum()
             step = shift * (better / (better + RARE))
             history.append(_largest(step))
-            if DEBUG: print(cycle, history[-1], better.min())
             self.status = f", change {history[-1]:.0e}"
-            if history[-1] < TOLERANCE / 1000:
+            if history[-1] < TOLERANCE / 300:
                 return better, f"multilevel aggregation, {cycle + 1} cycles"
             flows = better
             if history[-1] < 0.5:
                 logs = np.log(better)
-                logs -= logs @ better / better.sum()
+                logs -= np.einsum("i,i", logs, better) / better.sum()
                 leap = np.clip(anderson.extrapolated(logs, step) - logs, -2, 2)
                 flows = better * np.exp(leap)
         return flows, ""
-
-
-DEBUG = False
 
 
 def _largest(values: Array) -> float:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -14,24 +17,27 @@ from pfqn._kernels.explore import Explorer
 from pfqn._kernels.orbits import Orbits
 from pfqn.errors import TooLargeError
 from pfqn.markov.encoding import Encoding
+from pfqn.markov.lumping import orbits_of
 from pfqn.markov.size import log_states, spelt
 from pfqn.model.arithmetic import Array
 from pfqn.model.progress import Progress
+from pfqn.model.symmetry import Symmetry
 from pfqn.model.totals import out_of_range
 
 Arcs = tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]
+Tools = tuple[Events, Orbits | None]
 
 _MOST_STATES = 2**31 - 2**24
-_STEP = 1e6
+_STEP = 5e5
+_CHUNKS = 16
+_MOST_HELPERS = 3
 # The estimate is asked only about chains that outlast this many steps.
-_TRIAL_STEPS = 3
+_TRIAL_STEPS = 8
 # It can be this far too high, so within that, building goes on until the budget really ends.
 _SLACK = 4
 # The whole solve, as a multiple of the time that building takes.
 _SOLVING = 5
-_INSTEAD = (
-    "Raise max_memory, or use the method decomposition or simulation, or `pfqn bounds`."
-)
+_INSTEAD = "Raise max_memory, or use the method decomposition or simulation, or `pfqn bounds`."
 
 
 class Graph(NamedTuple):
@@ -50,13 +56,13 @@ class Graph(NamedTuple):
         return len(self.forward[0]) + len(self.backward[0])
 
     def joined(self) -> Arcs:
-        sources, targets, chances = map(np.concatenate, zip(self.forward, self.backward, strict=True))
-        return sources, targets, chances
+        (a, b, c), (x, y, z) = self.forward, self.backward
+        return np.concatenate([a, x]), np.concatenate([b, y]), np.concatenate([c, z])
 
     @classmethod
     def of(cls, size: int, sources: Array, targets: Array, rates: Array) -> Graph:
         """From arcs in any order, none of them a loop."""
-        outflows = np.bincount(sources, rates, size)
+        outflows: Array = np.bincount(sources, rates, size)
         order = np.argsort(sources, kind="stable")
         sources, targets = sources[order].astype(np.int32), targets[order].astype(np.int32)
         chances, later = rates[order] / outflows[sources], targets > sources
@@ -66,19 +72,23 @@ class Graph(NamedTuple):
 
 def build(
     encoding: Encoding,
-    events: Events,
     starts: Array,
-    orbits: Orbits | None = None,
-    log_order: float = 0,
+    symmetry: Symmetry | None = None,
+    watch: tuple[int, int] = (-1, -1),
     last: int = _MOST_STATES,
 ) -> tuple[Array, Graph]:
-    """The states that `starts` lead to. Those from number `last` on are not expanded."""
+    """The states that `starts` lead to. Those from number `last` on are not expanded.
+
+    `watch` has the watched station and the goal, for `Events`.
+    """
     budget, progress, began = encoding.layout.budget, Progress(), time.monotonic()
-    explorer = Explorer(events, orbits, starts)
-    steps = 0
-    while explorer.expanded < min(explorer.states, last):
-        explorer.advance(min(_STEP, budget.memory / 100), last)
-        steps += 1
+
+    def tools() -> Tools:
+        return Events(encoding, *watch), orbits_of(encoding, symmetry) if symmetry else None
+
+    explorer = Explorer(*tools(), starts)
+    log_order = symmetry.log_order if symmetry else 0
+    for steps, _ in enumerate(_steps(explorer, tools, last, encoding), start=1):
         each = 8 * encoding.words + 120 + 17 * explorer.arcs / explorer.expanded
         if steps == _TRIAL_STEPS or each * explorer.states > budget.memory:
             _judge(encoding, log_order, explorer, each, time.monotonic() - began)
@@ -92,18 +102,59 @@ def build(
     return states, Graph(outflows, forward, backward)
 
 
+def _steps(
+    explorer: Explorer, tools: Callable[[], Tools], last: int, encoding: Encoding
+) -> Iterator[None]:
+    """Expand the states, and pause now and then. Other threads list events while many wait."""
+    budget = encoding.layout.budget
+    work = min(_STEP, budget.memory / 100)
+    helpers = min(budget.threads - 1, _MOST_HELPERS)
+    while (waiting := min(explorer.states, last) - explorer.expanded) > 0:
+        events = encoding.words * (1 + explorer.arcs / max(1, explorer.expanded))
+        chunk = max(1, int(work / (_CHUNKS * events)))
+        if helpers and explorer.expanded and waiting > 2 * chunk:
+            yield from _pipelined(explorer, [tools() for _ in range(helpers)], chunk, last)
+        else:
+            explorer.advance(work / (4 if helpers else 1), last)
+            yield
+
+
+def _pipelined(explorer: Explorer, idle: list[Tools], chunk: int, last: int) -> Iterator[None]:
+    from concurrent.futures import Future, ThreadPoolExecutor
+
+    def listed(states: Array) -> tuple[Array, Array]:
+        events, orbits = own = idle.pop()
+        try:
+            return events.listed(states, orbits)
+        finally:
+            idle.append(own)
+
+    pending: deque[Future[tuple[Array, Array]]] = deque()
+    sent, depth = explorer.expanded, 2 * len(idle) + 1
+    with ThreadPoolExecutor(len(idle)) as pool:
+        for turn in count(1):
+            while len(pending) < depth and sent + chunk <= min(explorer.states, last):
+                pending.append(pool.submit(listed, explorer.between(sent, sent + chunk)))
+                sent += chunk
+            if not pending:
+                return
+            explorer.absorb(*pending.popleft().result())
+            if turn % _CHUNKS == 0 or not pending:
+                yield
+
+
 def _judge(
     encoding: Encoding, log_order: float, explorer: Explorer, each: float, spent: float
 ) -> None:
     """Refuse a chain that the estimate puts far past the budget, or that has reached its end."""
     budget = encoding.layout.budget
     log_count = max(log_states(encoding) - log_order, math.log(explorer.states))
-    count = math.exp(min(log_count, 600))
+    size = math.exp(min(log_count, 600))
     if explorer.expanded == explorer.states:
-        count = explorer.states
-        log_count = math.log(count)
+        size = explorer.states
+        log_count = math.log(size)
     purpose = f"The chain of about {spelt(log_count)} states"
-    if each * max(explorer.states, count / _SLACK) > budget.memory:
-        budget.require(each * count, purpose, _INSTEAD)
-    if (needed := _SOLVING * spent * count / explorer.expanded) / _SLACK > budget.seconds:
+    if each * max(explorer.states, size / _SLACK) > budget.memory:
+        budget.require(each * size, purpose, _INSTEAD)
+    if (needed := _SOLVING * spent * size / explorer.expanded) / _SLACK > budget.seconds:
         budget.check_time(purpose, needed)

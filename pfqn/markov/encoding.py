@@ -67,6 +67,7 @@ class Spot(NamedTuple):
     draws_arc: int = 0
     matrices: int = 0
     marked: int = 0
+    is_plain: int = 0
     arcs: Span = _NONE
     counters: Span = _NONE
     entries: Span = _NONE
@@ -148,7 +149,9 @@ class Encoding:
         own, rule = self.places.at[i], self.disciplines.rules[i]
         if rule is Discipline.PS or self.layout.servers[i] >= self.places.most_at[i]:
             return UNORDERED
-        if len(own) * self.copies == 1 and not (rule is Discipline.LCFS_PR and self._remembers(own[0])):
+        if len(own) * self.copies == 1 and not (
+            rule is Discipline.LCFS_PR and self._remembers(own[0])
+        ):
             return UNORDERED
         if rule is Discipline.LCFS_PR and self.layout.servers[i] > 1:
             raise NotCompiledError(f"{self.layout.names[i]} has LCFS-PR on several servers.")
@@ -156,7 +159,9 @@ class Encoding:
 
     def _remembers(self, p: int) -> bool:
         """Whether a job in service can have a phase or a destination."""
-        return self.quantities.services[p].is_per_job or any(map(self._binds(p), self.places.routes[p]))
+        return self.quantities.services[p].is_per_job or any(
+            map(self._binds(p), self.places.routes[p])
+        )
 
     def _binds(self, p: int) -> Any:
         insists = self.layout.mechanisms[self.places.station[p]] is Blocking.RS_FD
@@ -183,14 +188,15 @@ class Encoding:
         counts = range(*self._new_fields(spots, most)) if spots > 1 else [i]
         for p in own:
             self._add_clock(p)
-        first_spot, first_arc, first_counter = map(len, (self.spot_rows, self.arc_rows, self._largest))
+        first_spot, first_arc = len(self.spot_rows), len(self.arc_rows)
+        first_counter = len(self._largest)
         for k, count in enumerate(counts[:spots]):
             serving = most if shares else min(most, servers)
             self._add_spot(own[k // self.copies], k % self.copies, count, order, serving)
         counters = first_counter, len(self._largest)
         line = _NONE
-        if order == BEHIND:
-            line = self._new_fields(1, most)
+        if order in (RANDOM, BEHIND):
+            line = self._new_fields(spots if order == RANDOM else 1, most + 1)
         elif order in (FIFO, LIFO):
             line = self._new_fields(most, spots + (counters[1] - counters[0]) * (order == LIFO))
         closes = layout.targets[layout.senders == i][0] if layout.server_not_occupied[i] else -1
@@ -242,20 +248,34 @@ class Encoding:
             matrices=self._pooled(p),
             marked=marked,
             arcs=(first_arc, len(self.arc_rows)),
-            counters=(first_counter, len(self._largest)) if len(self._largest) > first_counter else _NONE,
+            counters=(first_counter, len(self._largest))
+            if len(self._largest) > first_counter
+            else _NONE,
             speed=span(places.speed(p)),
             pace=span(controls(p) if mechanism is Blocking.STOP else ()),
-            leaving=span(controls(p, Allowed.PROBABILITY) if mechanism is Blocking.RECIRCULATE else ()),
+            leaving=span(
+                controls(p, Allowed.PROBABILITY) if mechanism is Blocking.RECIRCULATE else ()
+            ),
             arriving=span(places.arrival_control(p) if p in places.arrivals else ()),
         )
-        self.spot_rows.append(spot)
+        arcs = self.arc_rows[first_arc:]
+        is_plain = (
+            (count, service.size, adaptive) == (spot.station, 1, False)
+            and spot.counters == spot.speed == spot.pace == spot.leaving == _NONE
+            and mechanism is not Blocking.LOSS
+            and (mechanism is not Blocking.BBS_O or len(arcs) == 1)
+            and (mechanism is not Blocking.BAS or all(arc.gauges == _NONE for arc in arcs))
+        )
+        self.spot_rows.append(spot._replace(is_plain=is_plain))
 
     def _add_arc(
         self, p: int, q: int, marked: int, chance: Any, bound: int = -1, program: int = -1
     ) -> None:
         sender, target = (k * self.copies + marked * (k < self.places.size) for k in (p, q))
         gauges = self.programs.span(self.places.admission(p, q))
-        self.arc_rows.append(Arc(sender, target, self._checked(p, q), bound, -1, -1, program, gauges))
+        self.arc_rows.append(
+            Arc(sender, target, self._checked(p, q), bound, -1, -1, program, gauges)
+        )
         self._probabilities.append(float(chance))
 
     def _pooled(self, p: int) -> int:
@@ -277,7 +297,9 @@ class Encoding:
                 for q in (q for q in chain.places if q in rates):
                     self._add_arc(places.size, q, marked, rates[q])
                 for k in (p * self.copies + marked for p in chain.places):
-                    self.spot_rows[k] = self.spot_rows[k]._replace(entries=(first, len(self.arc_rows)))
+                    self.spot_rows[k] = self.spot_rows[k]._replace(
+                        entries=(first, len(self.arc_rows))
+                    )
 
     def _add_queues(self) -> None:
         """Blocked jobs queue by destination; with regions, all in one queue."""
@@ -298,7 +320,9 @@ class Encoding:
             for k in range(self.layout.size) if regions else [j]:
                 self.node_rows[k] = self.node_rows[k]._replace(queue=len(self.queue_rows))
             length = min(sum(servers.values()), self.layout.jobs) if len(members) > 1 else 0
-            self.queue_rows.append((members[0], self._new_fields(length, members[-1] + 1)[0], length))
+            self.queue_rows.append(
+                (members[0], self._new_fields(length, members[-1] + 1)[0], length)
+            )
         gauged = any(self.arc_rows[a].gauges != _NONE for own in groups.values() for a in own)
         self.cascades_locally = not (gauged or (groups and self.layout.server_not_occupied.any()))
 
@@ -312,7 +336,12 @@ class Encoding:
             shift += bits
         self.words = word + 1
         self.fields = np.array(fields, np.int64)
-        self.nodes, self.spots, self.arcs = map(_matrix, (self.node_rows, self.spot_rows, self.arc_rows))
+        self.lasting = np.full(self.words, 2**64 - 1, np.uint64)
+        for node in (node for node in self.node_rows if node.order == RANDOM):
+            for word, shift, mask in fields[slice(*node.line)]:
+                self.lasting[word] -= np.uint64(mask << shift)
+        self.nodes, self.spots = _matrix(self.node_rows), _matrix(self.spot_rows)
+        self.arcs = _matrix(self.arc_rows)
         self.queues = np.array([*self.queue_rows, (0, 0, 0)], np.int64)
         self.pool, self.probabilities = np.array(self._pool), np.array(self._probabilities)
         starting = {spot.station for spot in self.spot_rows if spot.unbound >= 0 or spot.draws_arc}

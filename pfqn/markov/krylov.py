@@ -9,93 +9,125 @@ from typing import Any
 
 import numpy as np
 
-from pfqn._kernels.sweeps import ROWS, VECTORS, Block
-from pfqn.markov.building import Arcs, Graph
+from pfqn._kernels.bicgstab import ROWS, STEPS, VECTORS, Block
+from pfqn.markov.building import Graph
 from pfqn.model.arithmetic import Array
 
-RESIDUAL, SHADOW, SOLUTION, WEIGHTS = ROWS
+RESIDUAL, SOLUTION = ROWS
+SCALE, START, TURN, FIRST_PRODUCT, HALF_STEP, SECOND_PRODUCT, FULL_STEP, FINISH = STEPS
 # A thread needs this many arcs to make up for the coupling that its block leaves out.
 _ARCS_PER_THREAD = 400_000
 _MOST_THREADS = 8
+# In single and in double precision: the least reduction worth asking for, and the most iterations.
+_LIMITS = {True: (2e-5, 60), False: (1e-10, 500)}
+
+Run = Callable[..., Any]
 
 
 class Krylov:
-    """Corrections to the flows of an irreducible chain. `iterations` counts over all of them."""
+    """Corrections to the flows of an irreducible chain. `iterations` counts over all of them.
+
+    A correction need not be exact, so a large chain has them in single precision (`is_rough`)
+    until one converges slowly. The caller's residuals are doubles, and they decide the accuracy.
+    """
 
     def __init__(self, graph: Graph, threads: int, tick: Callable[[], None]) -> None:
         self.graph, self.tick = graph, tick
-        self.threads = max(1, min(threads, _MOST_THREADS, graph.arcs // _ARCS_PER_THREAD))
-        self.vectors = np.zeros((VECTORS, graph.size))
+        count = max(1, min(threads, _MOST_THREADS, graph.arcs // _ARCS_PER_THREAD))
+        self.edges = list(pairwise(graph.size * k // count for k in range(count + 1)))
+        self.is_rough = graph.arcs > _ARCS_PER_THREAD
         self.iterations = 0
+        self._slices, self._crossing = [], []
+        for sources, targets, _ in (graph.forward, graph.backward):
+            cuts = [slice(*np.searchsorted(sources, np.array(e, np.int32))) for e in self.edges]
+            out = [
+                own.start + np.flatnonzero((targets[own] < low) | (targets[own] >= high))
+                for own, (low, high) in zip(cuts, self.edges, strict=True)
+            ]
+            self._slices.append(cuts)
+            self._crossing.append(np.concatenate(out))
 
-    def correction(self, reduction: float, most: int) -> tuple[Array, float]:
-        """Solve for the row RESIDUAL, in the norm of the row WEIGHTS; also how far that got."""
-        with self._blocks() as run:
-            (rho,) = run("start")
-            first = square = rho
-            beta = omega = 0.0
-            for _ in range(most):
-                if not square > first * reduction**2:
-                    break
-                self.iterations += 1
-                self.tick()
-                run("turn", beta, omega)
-                *_, along = run("multiply", False)
-                if along == 0:
-                    break
-                alpha = rho / along
-                run("half_step", alpha)
-                image, inner, _ = run("multiply", True)
-                omega = inner / image if image else 0.0
-                previous, (rho, square) = rho, run("full_step", alpha, omega)
-                if omega == 0 or rho == 0:
-                    break
-                beta = rho / previous * alpha / omega
-            run("finish")
-        return self.vectors[SOLUTION], (square / first) ** 0.5 if first else 0.0
+    def correction(
+        self, gap: Array, scales: Array, reduction: float, most: int
+    ) -> tuple[Array, float]:
+        """What removes a gap in the balance, both relative to `scales`; and how far that got.
+
+        `gap` is overwritten.
+        """
+        least, longest = _LIMITS[self.is_rough]
+        vectors = np.empty((VECTORS, self.graph.size), np.float32 if self.is_rough else np.float64)
+        vectors[RESIDUAL] = gap
+        with self._blocks(vectors, scales) as blocks, _runner(blocks) as run:
+            run(SCALE)
+            reached = self._iterate(run, max(reduction, least), min(most, longest))
+            run(FINISH)
+        if self.is_rough and not reached <= max(reduction, least):
+            self.is_rough = False
+            if not reached < 1:
+                return self.correction(gap, scales, reduction, most)
+        gap[:] = vectors[SOLUTION]
+        return gap, reached
+
+    def _iterate(self, run: Run, reduction: float, most: int) -> float:
+        first = square = rho = run(START)[0]
+        beta = omega = 0.0
+        for _ in range(most):
+            if not square > first * reduction**2:
+                break
+            self.iterations += 1
+            self.tick()
+            run(TURN, beta, omega)
+            if (along := run(FIRST_PRODUCT)[0]) == 0:
+                break
+            alpha = rho / along
+            run(HALF_STEP, alpha)
+            inner, image = run(SECOND_PRODUCT)
+            omega = inner / image if image else 0.0
+            previous, (rho, square) = rho, run(FULL_STEP, alpha, omega)
+            if omega == 0 or rho == 0:
+                break
+            beta = rho / previous * alpha / omega
+        return float((square / first) ** 0.5) if first else 0.0
 
     @contextmanager
-    def _blocks(self) -> Iterator[Callable[..., Any]]:
-        graph = self.graph
-        if self.threads == 1:
-            none = graph.forward[0][:0], graph.forward[1][:0], graph.forward[2][:0]
-            block = Block(graph.forward, graph.backward, none, self.vectors, 0, graph.size)
-            yield lambda name, *arguments: getattr(block, name)(*arguments)
-            return
-        from concurrent.futures import ThreadPoolExecutor
-
-        with _split(graph, self.threads, self.vectors) as blocks, ThreadPoolExecutor(self.threads - 1) as pool:
-
-            def run(name: str, *arguments: Any) -> list[float]:
-                others = [pool.submit(getattr(b, name), *arguments) for b in blocks[1:]]
-                parts = [getattr(blocks[0], name)(*arguments), *(f.result() for f in others)]
-                return [sum(values) for values in zip(*parts, strict=True)]
-
-            yield run
+    def _blocks(self, vectors: Array, scales: Array) -> Iterator[list[Block]]:
+        """Meanwhile, the arcs between blocks are idle loops in the graph's own lists."""
+        lists = self.graph.forward, self.graph.backward
+        taken = [
+            [part[out] for part in arcs] for arcs, out in zip(lists, self._crossing, strict=True)
+        ]
+        try:
+            for (sources, targets, chances), out in zip(lists, self._crossing, strict=True):
+                targets[out], chances[out] = sources[out], 0
+            blocks = []
+            for k, (low, high) in enumerate(self.edges):
+                own = [
+                    [part[cuts[k]] for part in arcs]
+                    for arcs, cuts in zip(lists, self._slices, strict=True)
+                ]
+                into = [[part[(a[1] >= low) & (a[1] < high)] for part in a] for a in taken]
+                own.append([np.concatenate(parts) for parts in zip(*into, strict=True)])
+                rooms = [[*arcs, np.empty(len(arcs[0]), vectors.dtype)] for arcs in own]
+                blocks.append(Block(rooms, vectors, scales, low, high))
+            yield blocks
+        finally:
+            for (_, targets, chances), out, kept in zip(lists, self._crossing, taken, strict=True):
+                targets[out], chances[out] = kept[1:]
 
 
 @contextmanager
-def _split(graph: Graph, count: int, vectors: Array) -> Iterator[list[Block]]:
-    """Blocks of states. Meanwhile, the arcs between them are idle loops in the graph's lists."""
-    edges = [graph.size * k // count for k in range(count + 1)]
-    inner: list[list[Arcs]] = [[] for _ in range(count)]
-    taken = []
-    for sources, targets, chances in (graph.forward, graph.backward):
-        for k, (low, high) in enumerate(pairwise(edges)):
-            own = slice(*np.searchsorted(sources, np.array([low, high], np.int32)))
-            inner[k].append((sources[own], targets[own], chances[own]))
-            out = own.start + np.flatnonzero((targets[own] < low) | (targets[own] >= high))
-            taken.append((targets, chances, out, (sources[out], targets[out], chances[out])))
-    try:
-        for targets, chances, out, arcs in taken:
-            targets[out], chances[out] = arcs[0], 0
-        crossing = [np.concatenate(part) for part in zip(*(t[3] for t in taken), strict=True)]
-        blocks = []
-        for (forward, backward), (low, high) in zip(inner, pairwise(edges), strict=True):
-            into = (crossing[1] >= low) & (crossing[1] < high)
-            entering = crossing[0][into], crossing[1][into], crossing[2][into]
-            blocks.append(Block(forward, backward, entering, vectors, low, high))
-        yield blocks
-    finally:
-        for targets, chances, out, arcs in taken:
-            targets[out], chances[out] = arcs[1:]
+def _runner(blocks: list[Block]) -> Iterator[Run]:
+    """A function that runs a step on every block, and adds up what they return."""
+    if len(blocks) == 1:
+        yield blocks[0].run
+        return
+    from concurrent.futures import ThreadPoolExecutor
+
+    with ThreadPoolExecutor(len(blocks) - 1) as pool:
+
+        def run(*arguments: Any) -> list[float]:
+            others = [pool.submit(block.run, *arguments) for block in blocks[1:]]
+            parts = [blocks[0].run(*arguments), *(other.result() for other in others)]
+            return [sum(values) for values in zip(*parts, strict=True)]
+
+        yield run

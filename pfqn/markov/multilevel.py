@@ -27,11 +27,12 @@ class Level:
             return
         sources, targets, chances = Graph(flows, forward, backward).joined()
         self.group, count = np.arange(size, dtype=np.int32), size
-        ends, carried = (sources, targets), chances * flows[sources]
+        ends: list[Array] = [sources, targets]
+        carried: Array = chances * flows[sources]
         for _ in range(2):
-            pairs, count = pair_up(count, *ends, carried)
+            pairs, count = pair_up(count, ends[0], ends[1], carried)
             self.group = pairs[self.group]
-            *ends, place = _merged(pairs[ends[0]], pairs[ends[1]], count)  # type: ignore[assignment]
+            *ends, place = _merged(pairs[ends[0]], pairs[ends[1]], count)
             carried = np.bincount(place, carried)[: len(ends[0])]
         if count < 2:
             return
@@ -47,20 +48,23 @@ class Level:
         carried = np.maximum(np.bincount(self.place, fine)[: len(sources)], FLOOR * 1e-20)
         totals = np.bincount(sources, carried, count)
         chances = carried / totals[sources]
-        later, earlier = ((sources[k], targets[k], chances[k]) for k in (slice(cut), slice(cut, None)))
+        later, earlier = (
+            (sources[k], targets[k], chances[k]) for k in (slice(cut), slice(cut, None))
+        )
         return later, earlier, totals
 
     def cycle(self, forward: Arcs, backward: Arcs, flows: Array) -> Array:
         """Better flows, by a W-cycle."""
         if self.coarse is None:
             exact = Elimination(self.size, [forward, backward]).solve()
-            return np.maximum(exact * flows.max(), FLOOR).astype(np.float64)
+            scaled: Array = np.maximum((exact * flows.max()).astype(np.float64), FLOOR)
+            return scaled
         flows = flows.copy()
         smooth(forward, backward, flows, FLOOR)
-        *arcs, totals = self._coarsened(forward, backward, flows, self.coarse.size)
-        better = self.coarse.cycle(*arcs, totals)
+        later, earlier, totals = self._coarsened(forward, backward, flows, self.coarse.size)
+        better = self.coarse.cycle(later, earlier, totals)
         if self.coarse.coarse is not None:
-            better = self.coarse.cycle(*arcs, better)
+            better = self.coarse.cycle(later, earlier, better)
         flows *= (better / totals * (totals.sum() / better.sum()))[self.group]
         smooth(forward, backward, flows, FLOOR)
         return flows

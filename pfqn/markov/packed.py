@@ -69,7 +69,9 @@ def _line(encoding: Encoding, i: int, values: list[int], blocked: list[tuple[int
         by_code = [*map(Job, range(*node.places)), *(kinds[k] for k in range(*node.counters))]
         rest = [by_code[code - 1] for code in values[slice(*node.line)] if code]
     elif node.order == UNORDERED:
-        waiting = max(0, values[i] - node.servers) * (encoding.layout.stations[i].discipline != "PS")
+        waiting = max(0, values[i] - node.servers) * (
+            encoding.layout.stations[i].discipline != "PS"
+        )
         serving, rest = serving + rest[waiting:], rest[:waiting]
     return Line(tuple(sorted(serving)), tuple(rest))
 

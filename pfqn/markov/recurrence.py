@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pfqn._kernels.events import TALLIES, Events
-from pfqn._kernels.explore import is_irreducible
+from pfqn._kernels.explore import leads_back
 from pfqn._kernels.runtime import Watch
 from pfqn.markov.building import Graph
 from pfqn.markov.encoding import Encoding
@@ -14,11 +14,12 @@ from pfqn.model.arithmetic import Array, Integers
 from pfqn.model.deadlock import Deadlock
 
 _MOST_EXAMINED = 1000
+_MOST_SWEEPS = 100
 
 
 def closed_classes(graph: Graph) -> list[Integers] | None:
     """The sets of states that are never left, the smallest first. None if that is all of them."""
-    if is_irreducible(graph.size, graph.forward, graph.backward):
+    if leads_back(graph.size, graph.forward, graph.backward, _MOST_SWEEPS):
         return None
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
@@ -26,6 +27,8 @@ def closed_classes(graph: Graph) -> list[Integers] | None:
     sources, targets, chances = graph.joined()
     matrix = coo_array((np.ones(len(chances), np.int8), (sources, targets)), (graph.size,) * 2)
     count, labels = connected_components(matrix.tocsr(), connection="strong")
+    if count == 1:
+        return None
     sizes = np.bincount(labels, minlength=count)
     sizes[labels[sources[labels[sources] != labels[targets]]]] = 0
     closed = np.flatnonzero(sizes)

@@ -11,7 +11,7 @@ from pfqn.model.arithmetic import Array
 
 
 def log_states(encoding: Encoding) -> float:
-    """The job counts, times the phases, destinations, orders and blocked lists that go with them."""
+    """The job counts, times the phases, destinations, orders and blocked lists of each."""
     places, most = encoding.places, np.array(encoding.most, dtype=float)
     jobs = encoding.layout.jobs
     free = most[[node.floor == 0 for node in encoding.node_rows]]
@@ -65,4 +65,8 @@ def log_placements(most: Array, jobs: float) -> float:
 
 def spelt(log_count: float) -> str:
     exponent = log_count / math.log(10)
-    return f"{10 ** (exponent % 1):.1f}e+{int(exponent):02d}" if exponent > 6 else f"{10**exponent:,.0f}"
+    return (
+        f"{10 ** (exponent % 1):.1f}e+{int(exponent):02d}"
+        if exponent > 6
+        else f"{10**exponent:,.0f}"
+    )

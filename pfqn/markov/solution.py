@@ -30,9 +30,7 @@ def recurrent_chain(
 ) -> tuple[Array, Graph, Symmetry | None]:
     """The states that recur, their graph, and the symmetry if it was kept."""
     layout = encoding.layout
-    orbits = orbits_of(encoding, symmetry) if symmetry else None
-    log_order = symmetry.log_order if symmetry else 0
-    states, graph = build(encoding, Events(encoding), first_state(encoding), orbits, log_order)
+    states, graph = build(encoding, first_state(encoding), symmetry)
     closed = closed_classes(graph)
     if closed is None and graph.size > 1:
         return states, graph, symmetry

@@ -31,7 +31,7 @@ def quantities_of(layout: Layout) -> Quantities:
 
 def solve_chain(layout: Layout, arithmetic: Arithmetic, lumps: bool = True) -> Result:
     quantities = quantities_of(layout)
-    if _keeps_order(quantities.places):
+    if _keeps_order(quantities.places) or quantities.places.buried:
         warnings.warn(_FIXED_ORDER, PfqnWarning, stacklevel=4)
     try:
         if arithmetic.digits:
@@ -42,6 +42,8 @@ def solve_chain(layout: Layout, arithmetic: Arithmetic, lumps: bool = True) -> R
 
         return solve_readable(layout, arithmetic)
     steps = [solution.reduction(), f"markov: {len(solution.states):,} states; {solution.algorithm}"]
+    if quantities.places.may_keep_order:
+        steps.append("if LCFS-PR keeps the jobs in one order, it is that of the classes")
     if ceilings:
         cuts = listing([f"{layout.names[i]} at {ceiling:,}" for i, ceiling in ceilings.items()])
         steps.append(f"truncated {cuts}; the neglected mass is about {neglected:.1e}")
@@ -66,7 +68,9 @@ def _keeps_order(places: Places) -> bool:
         return False
     single = [
         min(servers, most) == 1 and (station.discipline is Discipline.FCFS or most == 1)
-        for station, servers, most in zip(layout.stations, layout.servers, places.most_at, strict=True)
+        for station, servers, most in zip(
+            layout.stations, layout.servers, places.most_at, strict=True
+        )
     ]
     rejoins = (layout.refusable & layout.uses(*REDRAWS) & (layout.most > 1)).any()
     return all(single) and not rejoins and bool((layout.destinations == 1).all())

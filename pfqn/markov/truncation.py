@@ -90,7 +90,9 @@ def _widened(solve: Callable[[dict[int, int]], Solution], ceilings: dict[int, in
         wanted = {i: ceiling for i, (_, ceiling) in tails.items()}
         if wanted == ceilings:
             return Truncated(solution, ceilings, sum(mass for mass, _ in tails.values()))
-        names = listing([solution.encoding.layout.names[i] for i in wanted if wanted[i] > ceilings[i]])
+        names = listing(
+            [solution.encoding.layout.names[i] for i in wanted if wanted[i] > ceilings[i]]
+        )
         mass = max(mass for mass, _ in tails.values())
         try:
             solution, ceilings = solve(wanted), wanted

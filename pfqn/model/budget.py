@@ -46,7 +46,9 @@ class Budget(NamedTuple):
         """Refuse to go on if time is up, or would be after `needed` more seconds."""
         if needed > self.seconds:
             how = f"would take about {needed:,.0f} s" if needed >= 1 else "is not done"
-            raise TimeLimitError(f"{purpose} {how}, which is past the time limit.\n  Raise time_limit.")
+            raise TimeLimitError(
+                f"{purpose} {how}, which is past the time limit.\n  Raise time_limit."
+            )
 
     def require(self, size: float, purpose: str, instead: str = "") -> None:
         """Refuse, before anything is allocated, a computation that needs `size` bytes."""

@@ -15,8 +15,8 @@ import numpy as np
 from pfqn.errors import DeadlockError, Fault, listing
 from pfqn.model.arithmetic import Flags
 from pfqn.model.graph import lightest_cycle
+from pfqn.model.layout import UNLIMITED, Layout
 from pfqn.model.mechanisms import KEEPS_DESTINATION, REDRAWS, Blocking
-from pfqn.model.layout import UNLIMITED, Layout, SingleClass
 from pfqn.model.topology import is_cycle
 
 
@@ -50,7 +50,7 @@ class Deadlock(NamedTuple):
         return DeadlockError(Fault(key, cause, f"{fix}."), layout.network.source)
 
 
-def certain_deadlock(layout: SingleClass) -> Deadlock | None:
+def certain_deadlock(layout: Layout) -> Deadlock | None:
     if not layout.refusable.any() or layout.regions or layout.adaptive.any():
         return None
     swaps = _swaps(layout)
@@ -75,7 +75,7 @@ def certain_deadlock(layout: SingleClass) -> Deadlock | None:
     return None
 
 
-def may_deadlock(layout: SingleClass) -> bool:
+def may_deadlock(layout: Layout) -> bool:
     """False if the structure proves the network safe."""
     if layout.regions or layout.server_not_occupied.any():
         return True
@@ -87,11 +87,11 @@ def may_deadlock(layout: SingleClass) -> bool:
     return _filled_cycle(layout, ~layout.uses(Blocking.LOSS)) is not None
 
 
-def _swaps(layout: SingleClass) -> Flags:
+def _swaps(layout: Layout) -> Flags:
     return layout.uses(Blocking.BAS) & (layout.network.deadlock == "swap")
 
 
-def _filled_cycle(layout: SingleClass, members: Flags) -> Deadlock | None:
+def _filled_cycle(layout: Layout, members: Flags) -> Deadlock | None:
     eligible = np.append(members & (layout.room < min(layout.jobs, UNLIMITED)), False)
     arcs = layout.moves & eligible[layout.senders] & eligible[layout.targets]
     if not arcs.any():

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pfqn.errors import Fault, UnstableError
-from pfqn.model.arithmetic import Arithmetic, Array
+from pfqn.model.arithmetic import Arithmetic, Array, Integers
 from pfqn.model.evaluation import bind
-from pfqn.model.expression import Value, uses_state
+from pfqn.model.expression import Expression, Node, Value, uses_state
 from pfqn.model.layout import UNLIMITED, Layout
 from pfqn.model.mechanisms import KEEPS_DESTINATION, Blocking
-from pfqn.model.places import Chain, Places
+from pfqn.model.places import Allowed, Chain, Gauge, Places
 from pfqn.model.stationary import stationary
+from pfqn.model.tabulation import tabulate
+from pfqn.model.traffic import Imbalance
 
 # A load this near 1 counts as 1: rounding could not tell on which side it lies.
 CRITICAL = 1 - 1e-12
@@ -33,6 +36,47 @@ class Flows:
 
     def number(self, value: Value) -> Any:
         return self.arithmetic.number(self.scope.value(value))
+
+    def values(self, gauge: Gauge, count: Callable[[tuple[int, ...]], Integers]) -> Array:
+        """A gauge in many states, in which `count` gives the jobs at any places. NaN where none."""
+        totals = count(gauge.members)
+        inside = (totals >= max(gauge.least, gauge.first)) & (totals <= gauge.most)
+        values: Array = np.where(inside, self.arithmetic.number(1), self.arithmetic.number(0))
+        if not (curve := gauge.curve) or not inside.any():
+            return values
+        position = np.minimum(totals - gauge.first, len(curve) - 1)
+        curve = curve[: position.max() + 1]
+        constants = self.arithmetic.array(
+            [0 if uses_state(v) else self.scope.value(v) for v in curve]
+        )
+        values[inside] = constants[position[inside]]
+        for k, entry in enumerate(curve):
+            if (
+                isinstance(entry, Expression)
+                and entry.state
+                and (own := inside & (position == k)).any()
+            ):
+
+                def read(leaf: Node, own: Array = own) -> Integers:
+                    return count(self.places.counted(leaf, gauge.members, gauge.station))[own]
+
+                values[own] = tabulate(entry.tree, read, self.scope, self.arithmetic)
+        return values
+
+    def along(self, gauge: Gauge, totals: Integers) -> Array:
+        """A gauge that reads one count."""
+        return self.values(gauge, lambda _: totals)
+
+    def checked(self, gauge: Gauge, values: Array, totals: Integers, reached: Array) -> None:
+        """Raise if a gauge is out of its range in a state that is `reached`."""
+        with np.errstate(invalid="ignore"):
+            fine = values > 0 if gauge.allowed is Allowed.POSITIVE else values >= 0
+            fine &= values <= 1 if gauge.allowed is Allowed.PROBABILITY else values < np.inf
+        if (wrong := reached & ~fine).any():
+            value = float(values[wrong][0])
+            found = "there is no value" if np.isnan(value) else f"the value is {value:g}"
+            cause = f"at n = {totals[wrong][0]} {found}."
+            raise self.layout.error(gauge.key, cause, f"It must be {gauge.allowed.value}.")
 
     @cached_property
     def means(self) -> list[Any]:
@@ -77,6 +121,8 @@ class Flows:
             rates = [s.setting("arrival_rate", places.classes[chain.classes[0]]) for s in entries]
             is_open = chain.population is None
             return given * sum(self.number(r or 0) for r in rates) if is_open else given
+        if any(map(places.is_adaptive, members)):  # the factors of the routing take their place
+            return self.arithmetic.full(len(members), 1)
         nodes = [places.size] * bool(entering) + members
         number = {p: k for k, p in enumerate(nodes)}
         rows = [entering if p == places.size else self.routes[p] for p in nodes]
@@ -85,8 +131,27 @@ class Flows:
         if not arcs:
             return self.arithmetic.full(1, 1)
         senders, targets, rates_out = map(np.array, zip(*arcs, strict=True))
-        found = stationary(len(nodes), senders, targets, rates_out, self.arithmetic, self.layout.budget)
+        found = stationary(
+            len(nodes), senders, targets, rates_out, self.arithmetic, self.layout.budget
+        )
         return found[len(nodes) - len(members) :]
+
+    @cached_property
+    def loads(self) -> Array:
+        loads: Array = self.visits / self.rates
+        return loads
+
+    @cached_property
+    def imbalance(self) -> Imbalance | None:
+        """Between places, the outside included."""
+        flows = {(self.places.size, q): rate for q, rate in self.arrivals.items()}
+        for p, route in enumerate(self.routes):
+            flows |= {(p, q): self.visits[p] * share for q, share in route.items() if p != q}
+        gaps = (
+            Imbalance(p, q, abs(flow / flows[q, p] - 1) if (q, p) in flows else np.inf)
+            for (p, q), flow in flows.items()
+        )
+        return max(gaps, key=lambda gap: gap.size, default=None)
 
     def require_capacity(self) -> None:
         """Raise if arrivals that cannot be lost bring a station more work than it can do."""
@@ -94,12 +159,15 @@ class Flows:
         if not self._conserves_jobs():
             return
         for i, own in enumerate(places.at):
-            load = 0
+            load: Any = 0
             for p in (p for p in own if places.chains[places.chain_of[p]].population is None):
                 curve = next((gauge.curve for gauge in places.speed(p)), None) or (1,)
                 if not any(map(uses_state, curve)):
                     load += self.visits[p] / (self.rates[p] * max(map(self.number, curve)))
-            if layout.servers[i] < UNLIMITED and (load := load / int(layout.servers[i])) >= CRITICAL:
+            if (
+                layout.servers[i] < UNLIMITED
+                and (load := load / int(layout.servers[i])) >= CRITICAL
+            ):
                 raise overload(layout, i, load)
 
     def _conserves_jobs(self) -> bool:
@@ -114,7 +182,9 @@ class Flows:
             or layout.refuses[layout.entries].any()
             or any(station.saturated for station in layout.stations)
             or (layout.refusable & (layout.uses(Blocking.LOSS) | ~insists)).any()
-            or any(places.arrival_control(p) or places.departure_control(p) for p in places.everywhere)
+            or any(
+                places.arrival_control(p) or places.departure_control(p) for p in places.everywhere
+            )
         )
 
 

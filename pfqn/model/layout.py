@@ -190,7 +190,9 @@ class Layout:
     @cached_property
     def limits_classes(self) -> Flags:
         """The stations with a capacity or an acceptance for some of the classes."""
-        parts = ([*s.classes.values(), *s.groups.values()] for s in self.stations)
+        parts: list[list[Workload | Group]] = [
+            [*s.classes.values(), *s.groups.values()] for s in self.stations
+        ]
         return np.array([any(p.capacity or p.acceptance for p in own) for own in parts])
 
     @cached_property

@@ -16,6 +16,7 @@ from pfqn.model.curves import Curve, Tabulator, reads_classes
 from pfqn.model.expression import ExpressionError, Node, Value, uses_state
 from pfqn.model.graph import closed_components, reachable, reversed_graph
 from pfqn.model.layout import UNLIMITED, Layout
+from pfqn.model.mechanisms import Discipline
 from pfqn.model.network import EXIT, Group, Limits, Workload
 from pfqn.model.routes import is_entry, taken
 from pfqn.model.service import Service
@@ -134,7 +135,7 @@ class Places:
         """The class's table if it has the key, or else the station's; and the key's full name."""
         i, name = self.station[p], self.classes[self.kind[p]]
         station, path = self.layout.stations[i], f"stations.{self.layout.names[i]}"
-        if name in station.classes and getattr(station.classes[name], key) is not None:
+        if name and name in station.classes and getattr(station.classes[name], key) is not None:
             return station.classes[name], f"{path}.classes.{name}.{key}"
         return station, f"{path}.{key}"
 
@@ -228,7 +229,7 @@ class Places:
             for name, (part, classes) in parts.items():
                 members = tuple(p for p in self.at[i] if self.classes[self.kind[p]] in classes)
                 most, key = layout.count(part.capacity) - 1, f"{path}.{name}.acceptance"
-                if part.acceptance or most + 1 < self._most_of(members):
+                if part.acceptance or most + 1 < self.population_of(members):
                     gauges.append(Gauge(members, 0, most, part.acceptance, 0, i, key))
             for gauge in gauges:
                 for p in gauge.members:
@@ -237,7 +238,7 @@ class Places:
 
     def room_of(self, gauge: Gauge) -> int:
         """The first count at which a filter refuses for certain, as far as a table shows it."""
-        most = min(gauge.most + 1, self._most_of(gauge.members))
+        most = min(gauge.most + 1, self.population_of(gauge.members))
         curve = gauge.curve
         if curve is None or reads_classes(curve):
             return gauge.most + 1
@@ -251,7 +252,7 @@ class Places:
     def _tabulator(self) -> Tabulator:
         return Tabulator(self.network.scope, Arithmetic(), self.layout.budget)
 
-    def _most_of(self, members: tuple[int, ...]) -> int:
+    def population_of(self, members: tuple[int, ...]) -> int:
         """What the populations allow at these places together."""
         jobs = sum(self.chain_bounds[c] for c in {self.chain_of[p] for p in members})
         return min(jobs, self.layout.jobs)
@@ -262,7 +263,7 @@ class Places:
         bounds = []
         for chain in self.chains:
             own = [self.layout.class_limits.get(self.classes[r] or "") for r in chain.classes]
-            most = [self.layout.count(limits and limits.max) for limits in own]
+            most = [self.layout.count(limits.max if limits else None) for limits in own]
             limited = self.layout.jobs if chain.population is None else chain.population
             entering = {self.kind[p] for p in self.arrivals}.intersection(chain.classes)
             # A class's limit stops only its own arrivals.
@@ -286,9 +287,46 @@ class Places:
     def most_at(self) -> list[int]:
         """The same for each station."""
         return [
-            min(sum(self.most[p] for p in own), self._most_of(own), int(self.layout.room[i]))
+            min(sum(self.most[p] for p in own), self.population_of(own), int(self.layout.room[i]))
             for i, own in enumerate(self.at)
         ]
+
+    @cached_property
+    def buried(self) -> list[int]:
+        """The LCFS-PR stations with several classes whose oldest job can never leave."""
+        layout = self.layout
+        sums = [(chain.places, chain.population or 0) for chain in self.chains]
+        closed = tuple(p for members, jobs in sums if jobs for p in members)
+        total = sum(jobs for _, jobs in sums)
+        sums += [(closed, total), *((members, least) for members, least, _ in self.regions)]
+        sums += [(tuple({*closed} - {*members}), total - most) for members, _, most in self.regions]
+
+        def least(i: int, members: tuple[int, ...], jobs: int) -> int:
+            others = {self.station[p] for p in members} - {i}
+            held = (sum(self.most[p] for p in self.at[j] if p in members) for j in others)
+            return jobs - sum(map(min, held, (self.most_at[j] for j in others)))
+
+        return [
+            i
+            for i, station in enumerate(layout.stations)
+            if station.discipline is Discipline.LCFS_PR and len(self.at[i]) > 1
+            if any(least(i, *row) >= layout.servers[i] for row in sums if {*row[0]} & {*self.at[i]})
+        ]
+
+    @cached_property
+    def may_keep_order(self) -> bool:
+        """Whether stacks might keep closed classes in their first order, as two in a row do."""
+        closed = [chain for chain in self.chains if chain.population]
+        stacks = [
+            i
+            for i, station in enumerate(self.layout.stations)
+            if station.discipline is Discipline.LCFS_PR and len(self.at[i]) > 1
+        ]
+        return (
+            bool(closed)
+            and len(stacks) > 1
+            and (self.layout.size == 2 or bool(self.layout.refuses.any()))
+        )
 
     def _controls(self, p: int) -> Iterator[tuple[Limits, tuple[int, ...], str]]:
         """The network's limits count every job, and a class's those of its chain."""

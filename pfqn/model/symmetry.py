@@ -21,7 +21,7 @@ Weighted = Sequence[dict[int, Any]]
 
 
 class Symmetry(NamedTuple):
-    """Twins can be permuted freely within their set. `images` permute whole sets, in their order."""
+    """Twins can be permuted freely within their set. `images` permute whole sets, in order."""
 
     twins: list[list[int]]
     images: Integers
@@ -72,7 +72,9 @@ def find_symmetry(colours: Sequence[Hashable], outgoing: Weighted) -> Symmetry |
     return Symmetry(twins, images) if twins or len(images) > 1 else None
 
 
-def _twin_sets(colours: Sequence[Hashable], outgoing: Weighted, incoming: Weighted) -> list[list[int]]:
+def _twin_sets(
+    colours: Sequence[Hashable], outgoing: Weighted, incoming: Weighted
+) -> list[list[int]]:
     """Twins have the same neighbours: not counting each other, or with one weight between them."""
     found: dict[Hashable, list[int]] = {}
     leaders = list(range(len(colours)))
@@ -80,7 +82,12 @@ def _twin_sets(colours: Sequence[Hashable], outgoing: Weighted, incoming: Weight
         out, back = ({j: w for j, w in own[i].items() if j != i} for own in (outgoing, incoming))
         for link in (None, *islice({w for j, w in out.items() if colours[j] == colour}, 8)):
             own = {i: link} if link is not None else {}
-            key = colour, outgoing[i].get(i), frozenset((out | own).items()), frozenset((back | own).items())
+            key = (
+                colour,
+                outgoing[i].get(i),
+                frozenset((out | own).items()),
+                frozenset((back | own).items()),
+            )
             found.setdefault(key, []).append(i)
     for members in found.values():
         for i in members[1:]:
@@ -118,7 +125,9 @@ class _Search:
         self.shades = _numbered(colours)
         for _ in range(6):
             views = (Counter((w, self.shades[j]) for j, w in own.items()) for own in self.links)
-            self.shades = _numbered([(s, frozenset(v.items())) for s, v in zip(self.shades, views, strict=True)])
+            self.shades = _numbered(
+                [(s, frozenset(v.items())) for s, v in zip(self.shades, views, strict=True)]
+            )
         sizes = Counter(self.shades)
         self.parents: dict[int, int] = {}
         for root in sorted(range(len(arcs)), key=lambda k: sizes[self.shades[k]]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from fractions import Fraction
 from functools import reduce
 from typing import Any
@@ -9,51 +10,62 @@ from typing import Any
 import numpy as np
 
 from pfqn.model.arithmetic import Arithmetic, Array, Integers
-from pfqn.model.evaluation import COMPARE, Scope
+from pfqn.model.evaluation import COMPARE, Scope, UnboundParameterError
 from pfqn.model.expression import ExpressionError, Node
 
 _EXACT_UP_TO = 16
 _CANCELLED = 1e-4
 
+Reader = Callable[[Node], Integers]
 
-def tabulate(tree: Node, counts: Integers, scope: Scope, arithmetic: Arithmetic) -> Array:
+
+def tabulate(tree: Node, counts: Integers | Reader, scope: Scope, arithmetic: Arithmetic) -> Array:
     """The tree's value where every state variable equals each of `counts` in turn.
+
+    A function gives each variable its own counts instead, all of one length.
 
     Long tables are computed in floating point. Entries that rounding could have spoilt, by
     cancellation or by a near tie in a comparison, are then computed again exactly. An entry
     that has no value is NaN, so that the caller can ignore those that are never reached.
     """
-    values = arithmetic.full(len(counts), 0)
-    doubtful = np.ones(len(counts), dtype=bool)
-    if arithmetic.digits is None and len(counts) > _EXACT_UP_TO:
+    read: Reader = counts if callable(counts) else lambda _: counts
+    size = len(read(Node("n")))
+    values = arithmetic.full(size, 0)
+    doubtful = np.ones(size, dtype=bool)
+    if arithmetic.digits is None and size > _EXACT_UP_TO:
         with np.errstate(all="ignore"):
-            rounded, doubt = _Vectorized(counts, scope, arithmetic).walk(tree)
+            rounded, doubt = _Vectorized(read, scope, arithmetic).walk(tree)
         values[:] = rounded
         doubtful = doubt | ~np.isfinite(values)
+    columns = {leaf: read(leaf) for leaf in tree.leaves() if leaf.op in ("n", "jobs")}
+    known: dict[tuple[int, ...], Any] = {}
     for position in np.flatnonzero(doubtful):
-        try:
-            values[position] = arithmetic.number(_exactly(tree, int(counts[position]), scope))
-        except ExpressionError:
-            values[position:] = np.nan
-            break
+        state = {leaf: int(column[position]) for leaf, column in columns.items()}
+        if (key := tuple(state.values())) not in known:
+            try:
+                known[key] = arithmetic.number(scope.evaluate(tree, state.__getitem__))
+            except UnboundParameterError:
+                raise
+            except ExpressionError:
+                known[key] = np.nan
+                if not callable(counts):  # a job cannot get past this count
+                    values[position:] = np.nan
+                    break
+        values[position] = known[key]
     return values
-
-
-def _exactly(tree: Node, count: int, scope: Scope) -> Any:
-    return scope.evaluate(tree, lambda _: count)
 
 
 class _Vectorized:
     """Each step gives values, and a mask of the entries that it does not vouch for."""
 
-    def __init__(self, counts: Integers, scope: Scope, arithmetic: Arithmetic) -> None:
-        self.counts = counts.astype(arithmetic.dtype)
+    def __init__(self, read: Reader, scope: Scope, arithmetic: Arithmetic) -> None:
+        self.read = read
         self.scope = scope
         self.arithmetic = arithmetic
 
     def walk(self, node: Node) -> tuple[Any, Any]:
         if node.op in ("n", "jobs"):
-            return self.counts, np.False_
+            return self.read(node).astype(self.arithmetic.dtype), np.False_
         if all(leaf.op in ("number", "name") for leaf in node.leaves()):
             try:
                 return self.arithmetic.number(Fraction(self.scope.evaluate(node))), np.False_

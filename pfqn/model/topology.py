@@ -8,8 +8,8 @@ import numpy as np
 
 from pfqn.errors import NotApplicableError
 from pfqn.model.evaluation import UnboundParameterError
+from pfqn.model.layout import UNLIMITED, Layout, layout_of
 from pfqn.model.network import Network
-from pfqn.model.layout import UNLIMITED, SingleClass
 from pfqn.model.traffic import Traffic
 
 
@@ -40,13 +40,11 @@ class Topology(NamedTuple):
 
 
 def topology(network: Network) -> Topology:
-    """Recognize the shapes of a single-class network."""
+    """Recognize the shapes that the arcs of all classes make together."""
     try:
-        return recognize(Traffic(SingleClass(network)))
+        return recognize(Traffic(layout_of(network)))
     except UnboundParameterError as error:
         raise NotApplicableError(f"The topology is not known: {error.cause}") from None
-    except NotApplicableError as error:
-        raise NotApplicableError(f"The topology is not known: {error}.") from None
 
 
 def recognize(traffic: Traffic) -> Topology:
@@ -55,7 +53,7 @@ def recognize(traffic: Traffic) -> Topology:
     split, merge = _split_and_merge(layout)
     line = _line(layout)
     try:
-        fixed = layout.has_routing and not layout.adaptive.any()
+        fixed = layout.has_routing and not layout.adaptive.any() and len(layout.classes) == 1
         reversible = traffic.is_reversible if fixed else None
     except UnboundParameterError:
         reversible = None
@@ -72,11 +70,11 @@ def recognize(traffic: Traffic) -> Topology:
     )
 
 
-def is_cycle(layout: SingleClass) -> bool:
+def is_cycle(layout: Layout) -> bool:
     return layout.is_closed and layout.size > 1 and bool((layout.destinations == 1).all())
 
 
-def central_servers(layout: SingleClass) -> list[int]:
+def central_servers(layout: Layout) -> list[int]:
     """The stations that send to all others, which send only to it. Two stations may both be."""
     if not (layout.is_closed and layout.has_routing and layout.size > 1):
         return []
@@ -84,22 +82,24 @@ def central_servers(layout: SingleClass) -> list[int]:
     return [hub for hub in candidates if ((layout.senders == hub) | (layout.targets == hub)).all()]
 
 
-def _line(layout: SingleClass) -> tuple[str, ...] | None:
+def _line(layout: Layout) -> tuple[str, ...] | None:
     """The stations in the order of the flow, if every job visits them all in that order."""
     is_tandem = len(layout.entries) == 1 and (layout.destinations == 1).all()
     if not (is_tandem or is_cycle(layout)):
         return None
     following = layout.targets.tolist()
     order = [layout.entries[0] if is_tandem else 0]
-    while len(order) < layout.size:
+    while len(order) < layout.size and order[-1] < layout.size:
         order.append(following[order[-1]])
-    return tuple(layout.names[i] for i in order)
+    return tuple(layout.names[i] for i in order) if set(order) == set(range(layout.size)) else None
 
 
-def _split_and_merge(layout: SingleClass) -> tuple[str | None, str | None]:
+def _split_and_merge(layout: Layout) -> tuple[str | None, str | None]:
     if layout.is_closed or layout.size < 2 or not layout.has_routing:
         return None, None
     senders, targets, outside = layout.senders, layout.targets, layout.size
+    if not layout.entries:
+        return None, None
     source = layout.entries[0]
     fans_out = np.where(senders == source, layout.moves, targets == outside).all()
     sink = int(senders[np.argmax(targets == outside)])

@@ -42,7 +42,7 @@ def by_station(places: Places, totals: Totals, kind: int | None = None) -> dict[
     for key in TOTALS:
         values = totals[key]
         summed[key] = np.zeros((*values.shape[:-1], places.layout.size), values.dtype)
-        np.add.at(summed[key], (..., stations), values[..., chosen])
+        np.add.at(summed[key].T, stations, values.T[chosen])
     return summed
 
 

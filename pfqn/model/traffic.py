@@ -13,7 +13,7 @@ from pfqn.model.curves import Table, Tabulator
 from pfqn.model.evaluation import bind
 from pfqn.model.expression import Expression, Value, uses_state
 from pfqn.model.graph import reachable
-from pfqn.model.layout import SingleClass
+from pfqn.model.layout import Layout
 from pfqn.model.stationary import stationary
 
 # Routing whose opposite flows differ by no more than this is taken to be reversible. That is
@@ -32,7 +32,7 @@ class Imbalance(NamedTuple):
 class Traffic:
     """Everything is computed when it is first asked for; use it under `arithmetic.precision()`."""
 
-    def __init__(self, layout: SingleClass, arithmetic: Arithmetic | None = None) -> None:
+    def __init__(self, layout: Layout, arithmetic: Arithmetic | None = None) -> None:
         self.layout = layout
         self.arithmetic = arithmetic or layout.floats
         self.scope = layout.network.scope

@@ -10,8 +10,8 @@ from pfqn.catalog.weights import Factors
 from pfqn.errors import Fault, ModelError, NotApplicableError
 from pfqn.model.arithmetic import Arithmetic, Array, Integers, arithmetic_for
 from pfqn.model.budget import Budget, whole_argument
-from pfqn.model.network import MAX_JOBS
 from pfqn.model.layout import UNLIMITED
+from pfqn.model.network import MAX_JOBS
 from pfqn.productform.engine import Engine
 from pfqn.productform.probes import Packer, alone
 from pfqn.productform.shortcuts import Plain, solve_plain
@@ -32,7 +32,7 @@ def mva(
     """Mean value analysis of a closed network with no blocking.
 
     A station's demand is its visits times its mean service time. `queue_length` leaves out the
-    thinking jobs. `demands` of shape (M, 1) give results with that class axis.
+    thinking jobs. `demands` of shape (M, R) give results with that class axis.
     """
     engine = engine_for("mva", arithmetic_for(digits), Budget.of(threads, max_memory))
     return _solve(engine, demands, population, think_time, None, servers)
@@ -67,7 +67,7 @@ def _solve(
         fix = "Give one for each station, or a matrix of stations by classes."
         raise ModelError(Fault("demands", f"the array has the shape {given.shape}.", fix))
     if given.ndim == 2 and given.shape[1] > 1:
-        raise NotApplicableError(f"The demands have {given.shape[1]} classes; pfqn solves one.")
+        return _solve_classes(engine, given, population, think_time, capacities, servers)
     jobs = whole_argument("population", _single("population", population), 0, MAX_JOBS)
     think = _single("think_time", _floats("think_time", think_time))
     size = len(given)
@@ -97,6 +97,47 @@ def _solve(
     if given.ndim == 2:
         throughput, queues = np.array([throughput]), queues[:, None]
     return ArrayResult(throughput=throughput, queue_length=queues, log_g=log_g)
+
+
+def _solve_classes(
+    engine: Engine, given: Array, population: Any, think_time: Any, capacities: Any, servers: Any
+) -> ArrayResult:
+    from pfqn.productform.lattice.arrays import convolved
+    from pfqn.productform.lattice.mva import mean_values
+
+    arithmetic, (size, classes) = engine.arithmetic, given.shape
+    counts = _each("population", np.asarray(population, dtype=object), classes, exactly=True)
+    jobs = np.array([whole_argument("population", n, 0, MAX_JOBS) for n in counts])
+    times = np.vstack([given, _each("think_time", _floats("think_time", think_time), classes)])
+    room, pool = (
+        _counts("capacities", capacities, size, UNLIMITED),
+        _counts("servers", servers, size, 1),
+    )
+    if ((jobs > 0) & ~times.any(axis=0)).any() or jobs.sum() > room[times.any(axis=1)].sum():
+        cause = "the jobs do not fit into the stations that have a demand."
+        raise ModelError(Fault("population", cause, "Add capacity, or a positive demand."))
+    with arithmetic.precision(), np.errstate(under="ignore"):
+        if engine.method == "convolution":
+            log_g, throughput, queues = convolved(
+                times, jobs, room, pool, arithmetic, engine.budget
+            )
+        elif ((pool > 1) & (pool < jobs.sum())).any():
+            raise NotApplicableError("With classes, several servers need `pfqn.convolution`.")
+        else:
+            exact = _numbers(arithmetic, times.ravel()).reshape(times.shape)
+            log_g, throughput, queues = mean_values(exact, pool > 1, jobs, engine)
+        return ArrayResult(
+            throughput=arithmetic.published(throughput),
+            queue_length=arithmetic.published(queues[:size].ravel()).reshape(given.shape),
+            log_g=arithmetic.published(np.array([log_g])).item(),
+        )
+
+
+def _each(name: str, values: Array, classes: int, exactly: bool = False) -> Array:
+    if values.size != classes and (exactly or values.size != 1):
+        fix = f"Give one for each of the {classes} classes."
+        raise ModelError(Fault(name, f"there are {values.size} entries.", fix))
+    return np.broadcast_to(values.ravel(), classes)
 
 
 def _solve_limited(engine: Engine, factors: Factors, room: Integers) -> tuple[Any, Any, Array]:

@@ -9,7 +9,7 @@ import numpy as np
 from pfqn.catalog.conditions import is_reversible
 from pfqn.catalog.form import ProductForm, Subject
 from pfqn.catalog.weights import Factors, Weights
-from pfqn.errors import NotApplicableError, PfqnWarning
+from pfqn.errors import PfqnWarning
 from pfqn.model.arithmetic import Arithmetic
 from pfqn.model.budget import Budget
 from pfqn.model.totals import of_one_class, out_of_range

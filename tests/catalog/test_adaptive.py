@@ -69,12 +69,12 @@ def test_both_proofs_give_the_same_constant():
 def test_joining_the_shorter_queue_has_no_product_form():
     shorter = {"a": "1 if jobs[a] <= jobs[b] else 0", "b": "1 if jobs[a] > jobs[b] else 0"}
     with pytest.raises(pfqn.NotApplicableError, match="does not factor"):
-        pfqn.solve(network(shorter))
+        pfqn.solve(network(shorter), "convolution")
 
 
 def test_a_hub_that_draws_before_service_is_declined():
     with pytest.raises(pfqn.NotApplicableError, match="when service starts"):
-        pfqn.solve(network(PRODUCTS[0], blocking="BBS-SO"))
+        pfqn.solve(network(PRODUCTS[0], blocking="BBS-SO"), "convolution")
 
 
 def test_probabilities_must_sum_to_one_in_every_state():

@@ -66,7 +66,8 @@ def test_set_changes_parameters_and_keys(run):
         ("solve loop.toml -o no/folder.txt", 2, "cannot be written"),
         ("solve loop.toml --max-memory 10", 3, "max_memory"),
         (
-            "solve loop.toml --set stations.a.service.mean=1 --set stations.a.service.scv=2",
+            "solve loop.toml --set stations.a.service.mean=1 --set stations.a.service.scv=2"
+            " --method mva",
             3,
             "not exponential",
         ),

@@ -8,7 +8,7 @@ import sympy
 
 import pfqn
 from pfqn.dynamics.chain import Chain
-from pfqn.dynamics.state import State
+from pfqn.dynamics.state import Job, Line, State
 from tests.networks import model
 
 RATES = [1, 1.2, 0.9, 1.1, 1.3]
@@ -101,9 +101,9 @@ def test_a_region_of_one_station_is_a_capacity():
 
 def test_the_first_job_to_be_blocked_is_released_first():
     dynamics = Chain(pfqn.central_server([1, 1, 1], [1, 5, 5], 3, "BAS")).dynamics
-    state = State((1, 1, 1), blocked=((2, 0), (1, 0)))
-    assert {(t.departures, t.state.blocked) for t in dynamics.transitions(state)} == {
-        ((0, 2), ((1, 0),))
+    state = State((1, 1, 1), (Line((Job(0),)), Line(), Line()), blocked=((2, 0), (1, 0)))
+    assert {(t.moves[1:], t.state.blocked) for t in dynamics.transitions(state)} == {
+        (((2, 0),), ((1, 0),))
     }
 
 

@@ -49,8 +49,8 @@ def test_an_open_network_with_a_finite_cycle_can_deadlock():
 
 
 def test_bbs_o_can_keep_a_cycle_from_filling():
-    with pytest.raises(pfqn.NotApplicableError):
-        pfqn.solve(pfqn.Network.from_arrays((1 - np.eye(3)) / 2, 1, 2, 4, "BBS-O"))
+    network = pfqn.Network.from_arrays((1 - np.eye(3)) / 2, 1, 2, 4, "BBS-O")
+    assert pfqn.solve(network).probability([2, 2, 0]) == 0
 
 
 @pytest.mark.parametrize("seed", range(60))

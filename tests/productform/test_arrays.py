@@ -84,6 +84,6 @@ def test_bad_arrays_get_a_model_error(arguments):
         pfqn.convolution(*arguments)
 
 
-def test_several_classes_are_declined():
-    with pytest.raises(pfqn.NotApplicableError, match="2 classes"):
-        pfqn.mva([[1, 2], [3, 4]], [1, 1])
+def test_mva_declines_several_servers_with_classes():
+    with pytest.raises(pfqn.NotApplicableError, match="convolution"):
+        pfqn.mva([[1, 2], [3, 4]], [2, 2], servers=2)

@@ -1,7 +1,8 @@
-"""Each case: pfqn's call at any size, the peer's call, and a check of both answers."""
+"""Product forms with one class: pfqn's call at any size, the peer's, and a check of both."""
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import pfqn
+from benchmarks.measure import Call, Comparison, Growth, best_time, require, verdict
 
-Call = Callable[[], Any]
 Floats = NDArray[np.float64]
 
 SERVERS = 8
@@ -29,6 +30,25 @@ class Case(NamedTuple):
     peer: Callable[[int, int], Call]
     check: Callable[[Any, Any], str]
 
+    def compare(self) -> Comparison:
+        size = self.stations, self.population
+        ours = best_time(partial(self.ours, *size))
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a peer may overflow; its answer is checked below
+            theirs = best_time(partial(self.peer, *size))
+            remark = f"the peer's {self.check(ours.answer, theirs.answer)}"
+        return Comparison(ours.seconds, self.peer_name, theirs.seconds, self.target, remark)
+
+    def growths(self) -> list[Growth]:
+        m, n = self.stations, self.population
+        # A blocking network with more stations needs more jobs to stay half full.
+        sizes = {
+            "stations": (10 * m, n * (10 if self.name == "blocking" else 1)),
+            "jobs": (m, 10 * n),
+        }
+        given = partial(self.ours, m, n)
+        return [Growth(self.name, k, given, partial(self.ours, *size)) for k, size in sizes.items()]
+
 
 def demands(stations: int) -> Floats:
     return np.linspace(0.5, 1.5, stations)
@@ -40,22 +60,13 @@ def line() -> Any:
     return api
 
 
-def require(found: Any, expected: Any, within: float = 1e-10) -> None:
-    np.testing.assert_allclose(found, expected, rtol=within, atol=0)
-
-
-def verdict(theirs: Any, ours: Any) -> str:
-    error = float(np.max(np.abs(np.asarray(theirs) / ours - 1)))
-    return f"{'agrees to' if error < 1e-8 else 'is wrong by'} {error:.0e}"
-
-
 def check_plain(ours: pfqn.ArrayResult) -> None:
     require([ours.queue_length[-1], ours.log_g], [9330.1594386305, 4190.5747865781])
 
 
 def check_mva(ours: pfqn.ArrayResult, theirs: Any) -> str:
     check_plain(ours)
-    return verdict(theirs[2].ravel(), ours.queue_length)
+    return f"answer {verdict(theirs[2].ravel(), ours.queue_length)}"
 
 
 def check_convolution(ours: pfqn.ArrayResult, theirs: Any) -> str:
@@ -67,6 +78,10 @@ def check_servers(ours: pfqn.ArrayResult, theirs: Any) -> str:
     found = [ours.throughput, ours.queue_length[-1], ours.log_g]
     require(found, [5.3333075661, 541.4985416707, -1395.7583397895])
     return f"log G {verdict(theirs.lG, ours.log_g)}"
+
+
+def on_arrays(solve: Callable[..., Any], stations: int, population: int) -> Call:
+    return partial(solve, demands(stations), population)
 
 
 def line_plain(function: str, stations: int, population: int) -> Call:
@@ -125,25 +140,25 @@ def numpy_blocking(stations: int, population: int) -> Call:
 def check_blocking(ours: pfqn.Result, theirs: Floats) -> str:
     queues = ours.stations.columns["queue_length"]
     require(queues, theirs)
-    return verdict(theirs, queues)
+    return f"answer {verdict(theirs, queues)}"
 
 
-CASES = (
+_CASES = (
     Case(
         "mva", 100, 10_000, 80, "LINE pfqn_mva",
-        lambda m, n: partial(pfqn.mva, demands(m), n),
+        partial(on_arrays, pfqn.mva),
         partial(line_plain, "pfqn_mva"),
         check_mva,
     ),
     Case(
         "convolution", 100, 10_000, 2000, "LINE pfqn_ca",
-        lambda m, n: partial(pfqn.convolution, demands(m), n),
+        partial(on_arrays, pfqn.convolution),
         partial(line_plain, "pfqn_ca"),
         check_convolution,
     ),
     Case(
         "servers", 50, 1000, 50, "LINE pfqn_gld",
-        lambda m, n: partial(pfqn.convolution, demands(m), n, servers=SERVERS),
+        partial(on_arrays, partial(pfqn.convolution, servers=SERVERS)),
         line_servers,
         check_servers,
     ),
@@ -154,3 +169,5 @@ CASES = (
         check_blocking,
     ),
 )  # fmt: skip
+CASES = {case.name: case.compare for case in _CASES}
+GROWTHS = [growth for case in _CASES for growth in case.growths()]

@@ -1,0 +1,20 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+from pfqn._kernels.runtime import Watch
+
+PADDING: int
+
+def correlate(
+    out: NDArray[Any],
+    source: NDArray[Any],
+    base: NDArray[Any],
+    scale: Any,
+    offsets: NDArray[Any],
+    weights: NDArray[Any],
+    degrees: NDArray[Any],
+    low: int,
+    high: int,
+    watch: Watch,
+) -> None: ...

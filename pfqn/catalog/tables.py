@@ -1,0 +1,251 @@
+"""The standard factor of one station, as a table over the job counts of its classes.
+
+With k the counts, n their sum and x_p / μ_p the load of a place,
+
+    g(k) / g(k - e_p) = (x_p / μ_p) · b_p(k - e_p) · n / (k_p · min(n, servers) · f_p(k)).
+
+Places that no rate factor or limit tells apart share one dimension of the table: given their total,
+they are split as by independent draws in proportion to their loads.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pfqn.catalog.classes import interdependent
+from pfqn.errors import NotApplicableError
+from pfqn.model.arithmetic import Array, Flags, Integers
+from pfqn.model.expression import Expression
+from pfqn.model.flows import Flows
+from pfqn.model.layout import UNLIMITED
+from pfqn.model.mechanisms import Blocking
+from pfqn.model.places import Gauge, Places
+
+if TYPE_CHECKING:
+    from pfqn.catalog.steering import Steering
+
+Members = tuple[int, ...]
+_WITHIN = 1e-12
+_MOST_EXAMINED = 200_000
+
+
+def dimensions(
+    places: Places, i: int, steering: Steering | None, kind: Callable[[int], Hashable]
+) -> list[Members]:
+    """A station's places, grouped by all that tells them apart, and by their `kind`."""
+    steers = steering.gauges if steering else {}
+    gauges = {
+        p: [*places.filters[p], *places.speed(p), *filter(None, [steers.get(p)])]
+        for p in places.at[i]
+    }
+    read = {
+        places.counted(leaf, gauge.members, i)
+        for own in gauges.values()
+        for gauge in own
+        for value in gauge.curve or ()
+        if isinstance(value, Expression)
+        for leaf in value.state
+    }
+    groups: dict[Hashable, list[int]] = {}
+    for p, own in gauges.items():
+        key = tuple(gauge._replace(key="") for gauge in own), tuple(p in r for r in read), kind(p)
+        groups.setdefault(key, []).append(p)
+    return [tuple(members) for members in groups.values()]
+
+
+def extra_room(places: Places, j: int) -> int:
+    """How many jobs can be blocked after service on their way to j. They are counted at j."""
+    layout = places.layout
+    arcs = layout.refusable_arcs & (layout.targets == j)
+    senders = [i for i in layout.senders[arcs].tolist() if layout.mechanisms[i] is Blocking.BAS]
+    if not senders or layout.room[j] >= layout.jobs:
+        return 0
+    return min(int(layout.servers[senders].sum()), layout.jobs - int(layout.room[j]))
+
+
+class StationTable:
+    """Arrays have one axis for each of the `dimensions`, which holds up to `most` jobs."""
+
+    def __init__(
+        self,
+        flows: Flows,
+        i: int,
+        dimensions: Sequence[Members],
+        most: Sequence[int],
+        steering: Steering | None = None,
+    ) -> None:
+        self.flows, self.places, self.station = flows, flows.places, i
+        self.arithmetic, self.layout = flows.arithmetic, flows.layout
+        self.dimensions, self.steering = dimensions, steering
+        self.shape = tuple(n + 1 for n in most)
+        size = (
+            np.prod(self.shape, dtype=float)
+            * (6 + 4 * len(most))
+            * self.arithmetic.bytes_per_number
+        )
+        self.layout.budget.require(size, f"The table of {self.layout.names[i]}")
+        self.counts: Integers = np.indices(self.shape)
+        self.total: Integers = self.counts.sum(axis=0)
+        self.room = int(self.layout.room[i])
+        self.holds = Blocking.BAS in self.layout.mechanisms
+        self.extra = extra_room(self.places, i) if self.holds else 0
+        self._values: dict[Gauge, Array] = {}
+
+    @cached_property
+    def held(self) -> Integers:
+        """With two stations, this one's jobs that are blocked, and so counted at the other."""
+        layout, other = self.layout, 1 - self.station
+        if not (self.holds and layout.size == 2 and extra_room(self.places, other)):
+            return 0 * self.total
+        held: Integers = np.maximum(layout.jobs - int(layout.room[other]) - self.total, 0)
+        return held
+
+    @cached_property
+    def serving(self) -> Integers:
+        """The servers that are at work."""
+        servers = int(self.layout.servers[self.station])
+        serving: Integers = np.clip(servers - self.held, 0, np.minimum(self.total, self.room))
+        return serving
+
+    def _count(self, members: Members) -> Integers:
+        inside = [d for d, own in enumerate(self.dimensions) if own[0] in members]
+        if len(inside) < len(self.dimensions):
+            counts: Integers = self.counts[inside].sum(axis=0)
+            return counts
+        return np.minimum(self.total, self.room) + self.held if self.holds else self.total
+
+    def product(self, gauges: Sequence[Gauge]) -> Array:
+        product = np.full(self.shape, self.arithmetic.number(1))
+        for gauge in gauges:
+            if gauge not in self._values:
+                self._values[gauge] = self.flows.values(gauge, self._count)
+            product = np.where(product == 0, product, product * self._values[gauge])
+        return product
+
+    def acceptance(self, q: int, sender: int | None = None) -> Array:
+        """For a job from another station, or from the place `sender` at this one."""
+        gauges = [gauge for gauge in self.places.filters[q] if sender not in gauge.members]
+        fits = (self.total < self.room + self.extra) | (sender is not None)
+        return np.where(fits, self.product(gauges), self.arithmetic.number(0))
+
+    def rate_factor(self, p: int) -> Array:
+        return self.product(self.places.speed(p))
+
+    def steer(self, p: int) -> Array:
+        """The part of a routing probability that depends on this station."""
+        steering = self.steering
+        values = self.product([steering.gauges[p]] if steering and p in steering.gauges else [])
+        return np.where(values == values, values, self.arithmetic.number(0))
+
+    def _leaving(self, p: int) -> Array:
+        """The hub's part, which does not matter at counts that the hub never falls below."""
+        assert self.steering
+        values = self.steer(p)
+        return np.where((self.total <= self.steering.least) & ~(values > 0), 1 + 0 * values, values)
+
+    def _steps(self, d: int) -> tuple[Array, Flags]:
+        """log g(k + e_d) - log g(k) without the load, and whether that step is possible."""
+        p, one = self.dimensions[d][0], self.arithmetic.number(1)
+        before, after = _shifts(d)
+        rising, falling = self.acceptance(p)[before], self.rate_factor(p)[after]
+        if self.steering and self.station == self.steering.hub:
+            falling = falling * self._leaving(p)[after]
+        elif self.steering:
+            rising = rising * self.steer(p)[before]
+        with np.errstate(all="ignore"):
+            falling = falling * self.counts[d][after] * np.maximum(self.serving[after], 1)
+            possible = (rising > 0) & (falling > 0)
+            ratios = (
+                np.where(possible, rising, one)
+                * self.total[after]
+                / np.where(possible, falling, one)
+            )
+        return self.arithmetic.log(ratios), possible
+
+    @cached_property
+    def weights(self) -> tuple[Array, Flags]:
+        """log g without the loads, and the feasible counts. The path raises each count in turn."""
+        logs = np.full(self.shape, self.arithmetic.number(0))
+        feasible = np.ones(self.shape, dtype=bool)
+        steps = [self._steps(d) for d in range(len(self.shape))]
+        for d, (step, possible) in enumerate(steps):
+            start = (*[slice(None)] * (d + 1), *[slice(1)] * (len(self.shape) - d - 1))
+            after = _shifts(d)[1]
+            logs[after] += np.cumsum(step[start], axis=d)
+            feasible[after] &= np.logical_and.accumulate(possible[start], axis=d)
+        self._check_ranges(feasible)
+        if len(steps) > 1 and (self.steering or self.station in interdependent(self.places)):
+            self._check_paths(logs, feasible, steps)
+        return logs, feasible & (self.held <= self.layout.servers[self.station])
+
+    def _check_ranges(self, feasible: Flags) -> None:
+        for d, (p, *_) in enumerate(self.dimensions):
+            before, after = _shifts(d)
+            open_here = feasible & (self.total < self.room) & (self.counts[d] < self.shape[d] - 1)
+            for gauge in self.places.filters[p]:
+                self.flows.checked(
+                    gauge, self._values[gauge], self._count(gauge.members), open_here
+                )
+                open_here = open_here & (self._values[gauge] != 0)
+            reached = np.zeros(self.shape, dtype=bool)
+            reached[after] = open_here[before]
+            for gauge in self.places.speed(p):
+                self.flows.checked(gauge, self._values[gauge], self.total, reached)
+            at_hub = self.steering and self.station == self.steering.hub
+            if at_hub and not (self._leaving(p)[reached] > 0).all():
+                raise NotApplicableError(f"the routing can keep jobs at {self.places.name(p)}")
+
+    def _check_paths(self, logs: Array, feasible: Flags, steps: list[tuple[Array, Flags]]) -> None:
+        for d, (step, possible) in enumerate(steps):
+            before, after = _shifts(d)
+            taken = feasible[before] & possible
+            gap = abs(logs[before] + step - logs[after])
+            wrong = (taken != feasible[after]) | (taken & (gap > _WITHIN * (1 + abs(logs[after]))))
+            if wrong.any():
+                nearest = np.where(wrong, self.total[before], UNLIMITED).argmin()
+                k = np.unravel_index(nearest, wrong.shape)
+                ratio = (
+                    float(self.arithmetic.exp(gap[k])) if taken[k] and feasible[after][k] else None
+                )
+                raise NotApplicableError(self._paths(np.array(k), d, ratio))
+
+    def _paths(self, counts: Integers, last: int, ratio: Any) -> str:
+        names = [
+            "/".join(str(self.places.classes[self.places.kind[p]]) for p in own)
+            for own in self.dimensions
+        ]
+        end = counts + (np.arange(len(counts)) == last)
+
+        def path(steps: Mapping[int, int]) -> str:
+            return ", ".join(f"{n} × {names[d]}" for d, n in steps.items() if n)
+
+        first = f"{path(dict(enumerate(counts)))}, then 1 × {names[last]}"
+        how = f"differ by a factor of {ratio:.6g}" if ratio else "differ: only one can be taken"
+        name, second = self.layout.names[self.station], path(dict(enumerate(end)))
+        return f"at {name}, the paths ({first}) and ({second}) {how}"
+
+
+def _shifts(d: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """The counts before and after a step along one axis."""
+    skipped = [slice(None)] * d
+    return (*skipped, slice(-1)), (*skipped, slice(1, None))
+
+
+def invariance(flows: Flows, steering: Steering | None) -> tuple[bool, str]:
+    """A table with no end is examined in part here, and as far as it matters when it is solved."""
+    places = flows.places
+    for i in range(flows.layout.size) if steering else interdependent(places):
+        own = dimensions(places, i, steering, lambda _: None)
+        side = int(_MOST_EXAMINED ** (1 / max(1, len(own))))
+        most = [
+            min(sum(places.most[p] for p in members), places.most_at[i], side) for members in own
+        ]
+        try:
+            _ = StationTable(flows, i, own, most, steering).weights if own else None
+        except NotApplicableError as error:
+            return False, str(error)
+    return True, "every order of arrivals gives the same weight"

@@ -1,0 +1,1 @@
+"""Product forms with classes, arrivals or regions, whose totals span a lattice."""

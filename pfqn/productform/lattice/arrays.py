@@ -1,0 +1,63 @@
+"""Multichain convolution on a matrix of demands."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfqn.errors import Fault, ModelError
+from pfqn.model.arithmetic import Arithmetic, Array, Integers
+from pfqn.model.budget import Budget
+from pfqn.model.flows import Flows
+from pfqn.model.frozen import FrozenMap
+from pfqn.model.layout import Layout
+from pfqn.model.network import Network
+from pfqn.model.places import Places
+from pfqn.model.totals import by_station
+from pfqn.productform.lattice.measures import Measurement
+from pfqn.productform.lattice.mva import MeanValues
+from pfqn.productform.lattice.solver import engine_of
+
+
+def convolved(
+    demands: Array,
+    jobs: Integers,
+    room: Integers,
+    servers: Integers,
+    arithmetic: Arithmetic,
+    budget: Budget,
+) -> MeanValues:
+    """Throughputs are G(N - e_r) / G(N)."""
+    throughputs = arithmetic.full(len(jobs), 0)
+    queues = arithmetic.full(demands.size, 0).reshape(demands.shape)
+    used = np.flatnonzero(jobs)
+    if not len(used):
+        return MeanValues(arithmetic.number(0), throughputs, queues)
+    places = Places(Layout(_network(demands[:, used], jobs[used], room, servers), budget))
+    engine = engine_of(Flows(places, arithmetic), None)
+    try:
+        found = Measurement(engine)
+    except FloatingPointError:
+        fix = "Add capacity; or if they do fit, use `digits=20`."
+        raise ModelError(Fault("population", "no placement of the jobs was found.", fix)) from None
+    fewer = engine.one_fewer()
+    for k, r in enumerate(used):
+        queues[:, r] = by_station(places, found.totals, k)["jobs"]
+        throughputs[r] = fewer[places.chains[k].places] / found.constant
+    return MeanValues(engine.log_scale + arithmetic.log(found.constant), throughputs, queues)
+
+
+def _network(demands: Array, jobs: Integers, room: Integers, servers: Integers) -> Network:
+    """No routing says who is blocked, so the capacities are put in after it has been checked."""
+    stations = {
+        str(i): {"rate": 1, "classes": {str(r): {"visits": d} for r, d in enumerate(row.tolist())}}
+        for i, row in enumerate(demands)
+    }
+    classes = {str(r): {"population": n} for r, n in enumerate(jobs)}
+    network = Network.from_dict({"classes": classes, "stations": stations})
+    limited = {
+        name: replace(station, capacity=int(room[i]), servers=int(servers[i]))
+        for i, (name, station) in enumerate(network.stations.items())
+    }
+    return replace(network, stations=FrozenMap(limited))

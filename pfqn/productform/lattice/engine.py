@@ -1,0 +1,252 @@
+"""Multichain convolution: the weight of each state of one station, with all the others taken in.
+
+No station is ever divided out. The questions are halved recursively, and each half takes in the
+stations that it does not ask about. What is left of the lattice shrinks with the stations that are.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import reduce
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from pfqn._kernels.runtime import Watch
+from pfqn.catalog.axes import Axis
+from pfqn.errors import TooLargeError
+from pfqn.model.arithmetic import Array
+from pfqn.model.flows import Flows
+from pfqn.model.frozen import EMPTY
+from pfqn.productform.lattice.factor import Factor, Rows
+from pfqn.productform.lattice.grid import Absorber, Grid, Scratch
+from pfqn.productform.lattice.tilting import slopes_for
+
+if TYPE_CHECKING:
+    from pfqn.catalog.steering import Steering
+
+_CELLS_PER_THREAD = 20_000
+_MOST_JOINT = 200_000
+_PER_SECOND = {True: 2e5, False: 2e9}
+_MOST_SECONDS = 6 * 3600
+INSTEAD = "Lower the populations, or use the method decomposition or simulation."
+
+
+class Question(NamedTuple):
+    """`read` gets the station's rows and their weights, and `scale` weighs the cells of `other`."""
+
+    station: int
+    read: Callable[[Rows, Array], Any]
+    other: int = -1
+    scale: Array | None = None
+
+
+Group = tuple[frozenset[int], list[tuple[Hashable, Question]]]
+
+
+def require_lattice(flows: Flows, sizes: Sequence[int]) -> None:
+    cells = math.prod(float(size) for size in sizes)
+    copies = 6 + math.log2(flows.layout.size + 1)
+    each = flows.arithmetic.bytes_per_number if flows.arithmetic.digits else 12
+    flows.layout.budget.require(
+        cells * copies * each, f"The lattice of {cells:.3g} populations", INSTEAD
+    )
+
+
+class Engine:
+    """Weights are tilted and normalized; `log_scale` is the logarithm of what that took out."""
+
+    def __init__(self, flows: Flows, axes: Sequence[Axis], steering: Steering | None) -> None:
+        self.flows, self.arithmetic = flows, flows.arithmetic
+        self.axes = axes = sorted(axes, key=lambda axis: axis.most)
+        self.factors = [Factor(flows, i, axes, steering) for i in range(flows.layout.size)]
+        self.tied = frozenset(i for i, factor in enumerate(self.factors) if factor.bound)
+        tied = [self.factors[i] for i in self.tied]
+        self.dtype = object if self.arithmetic.digits else np.float64
+        self.cells = math.prod(axis.most + 1 for axis in axes)
+        slopes = (
+            slopes_for(tied, axes) if axes and not self.arithmetic.digits else np.zeros(len(axes))
+        )
+        self.slopes = slopes = self.arithmetic.array(slopes.tolist())
+        self.log_scale = sum(factor.tilt(slopes) for factor in self.factors)
+        self.ends = []
+        for axis, slope in zip(axes, slopes, strict=True):
+            logs = axis.logs - slope * np.arange(axis.most + 1)
+            self.log_scale += (top := logs[axis.allowed].max())
+            ends = self.arithmetic.exp(np.where(axis.allowed, logs - top, 0 * top)) * axis.allowed
+            self.ends.append(self.working(ends))
+        degrees = np.array([axis.is_chain for axis in axes], np.int64)
+        overhang = max((factor.reach[-1] if factor.bound > 1 else 1 for factor in tied), default=0)
+        population = sum(axis.most for axis in axes if axis.is_chain)
+        self.absorber = Absorber(degrees, population, overhang, self.dtype)
+        self._check_work(tied)
+
+    def _check_work(self, tied: list[Factor]) -> None:
+        def terms(factor: Factor) -> float:
+            if factor.bound > 1:
+                return float(len(factor.rows().cells))
+            steps = factor.most if factor.geometric is None else factor.geometric + 1
+            return (len(factor.tied) + 1) * min(steps, int(np.count_nonzero(factor.weights)))
+
+        work = self.cells * (sum(map(terms, tied)) * math.log2(len(tied) + 1) / 2 + 200 * len(tied))
+        seconds = work / _PER_SECOND[bool(self.arithmetic.digits)]
+        if seconds > _MOST_SECONDS:
+            raise TooLargeError(
+                f"Convolution would take about {seconds / 3600:,.0f} hours.\n  {INSTEAD}"
+            )
+        self.flows.layout.budget.check_time("Convolution", seconds / 2)
+
+    def working(self, values: Array) -> Array:
+        return np.asarray(values).astype(self.dtype, copy=False)
+
+    def ask(
+        self,
+        questions: Mapping[Any, Question],
+        weight: Array | None = None,
+        scales: Mapping[int, Array] = EMPTY,
+    ) -> dict[Any, Any]:
+        """`weight` multiplies the lattice's own, and `scales` those of some stations throughout."""
+        return _Pass(self, scales).answers(questions, weight)
+
+    def total(self, weight: Array | None = None, scales: Mapping[int, Array] = EMPTY) -> Any:
+        station = min(self.tied, key=lambda i: self.factors[i].most, default=0)
+        return self.ask({0: Question(station, lambda _, weights: weights.sum())}, weight, scales)[0]
+
+    def one_fewer(self) -> dict[tuple[int, ...], Any]:
+        """The `total` with one job fewer on each axis, by its members."""
+        grid = _Pass(self, {}).taken_in(self.start(None), self.tied, frozenset(), {}, {}, spare=1)
+        return {
+            axis.members: grid.values[tuple(unit)] * self.arithmetic.exp(slope)
+            for axis, unit, slope in zip(
+                self.axes, np.eye(len(self.axes), dtype=int), self.slopes, strict=True
+            )
+        }
+
+    def start(self, weight: Array | None) -> Grid:
+        values = self.absorber.zeros([axis.most + 1 for axis in self.axes])
+        corner = tuple(slice(axis.most * axis.is_chain, None) for axis in self.axes)
+        values[corner] = reduce(
+            np.multiply.outer, [e[own] for e, own in zip(self.ends, corner, strict=True)]
+        )
+        if weight is not None:
+            values[corner] *= self.working(np.broadcast_to(weight, values.shape)[corner])
+        return Grid(values, self.absorber.population)
+
+
+class _Pass:
+    def __init__(self, engine: Engine, scales: Mapping[int, Array]) -> None:
+        self.engine, self.watch = engine, Watch()
+        self.scales = {i: engine.working(scale) for i, scale in scales.items()}
+        self.found: dict[Any, Any] = {}
+
+    def answers(self, questions: Mapping[Any, Question], weight: Array | None) -> dict[Any, Any]:
+        engine = self.engine
+        groups: dict[frozenset[int], list[tuple[Hashable, Question]]] = {}
+        homes: dict[int, frozenset[int]] = {}
+        for key, question in sorted(questions.items(), key=lambda item: item[1].other < 0):
+            stations = engine.tied & {question.station, question.other}
+            if len(stations) == 2:
+                homes |= dict.fromkeys(stations, stations)
+            elif stations:
+                stations = homes.get(min(stations), stations)
+            groups.setdefault(stations, []).append((key, question))
+        ordered = sorted(groups.items(), key=lambda group: sorted(group[0], reverse=True))
+        if not engine.axes:
+            self._answer(None, ordered[0], {})
+            return self.found
+        threads = engine.flows.layout.budget.threads if engine.dtype is not object else 1
+        threads = min(threads, engine.cells // _CELLS_PER_THREAD)
+        self._descend(engine.start(weight), engine.tied, ordered, threads, {})
+        return self.found
+
+    def taken_in(
+        self,
+        grid: Grid,
+        stations: frozenset[int],
+        kept: frozenset[int],
+        scales: Mapping[int, Any],
+        scratch: Scratch,
+        spare: int = 0,
+    ) -> Grid:
+        """Take in those of the `stations` that are not `kept`, and leave room for `spare` jobs."""
+        factors, absorber = self.engine.factors, self.engine.absorber
+        reach = sum((factors[i].reach for i in stations), np.full(grid.values.ndim, spare))
+        most = spare + sum(factors[i].most for i in stations)
+        for left, i in reversed(list(enumerate(sorted(stations - kept)))):
+            reach, most = reach - factors[i].reach, most - factors[i].most
+            shape = np.minimum(reach + 1, grid.values.shape).tolist()
+            out = absorber.zeros(shape, scratch if left else None, 2 + left % 2)
+            grid = absorber.absorb(out, grid, factors[i], scales.get(i), most, scratch, self.watch)
+        return grid
+
+    def _descend(
+        self,
+        grid: Grid,
+        stations: frozenset[int],
+        groups: list[Group],
+        threads: int,
+        scratch: Scratch,
+    ) -> None:
+        if len(groups) == 1:
+            self._answer(
+                self.taken_in(grid, stations, groups[0][0], self.scales, scratch),
+                groups[0],
+                scratch,
+            )
+            return
+        kept = frozenset[int]().union(*(own for own, _ in groups))
+        grid = self.taken_in(grid, stations, kept, self.scales, scratch)
+        first, second = groups[: len(groups) // 2], groups[len(groups) // 2 :]
+        if threads < 2:
+            self._descend(grid, kept, first, 1, scratch)
+            self._descend(grid, kept, second, 1, scratch)
+            return
+        from concurrent.futures import ThreadPoolExecutor
+
+        with ThreadPoolExecutor(1) as pool:
+            try:
+                other = pool.submit(self._descend, grid, kept, second, threads // 2, {})
+                self._descend(grid, kept, first, threads - threads // 2, scratch)
+                other.result()
+            except BaseException:
+                self.watch.cancelled = True
+                raise
+
+    def _answer(self, grid: Grid | None, group: Group, scratch: Scratch) -> None:
+        engine, (stations, questions) = self.engine, group
+        rows = {
+            i: engine.factors[i].rows() for i in {*stations, *(q.station for _, q in questions)}
+        }
+        joint = self._joint(grid, [rows[i] for i in sorted(stations)]) if grid else None
+        for key, (station, read, other, scale) in questions:
+            scales = dict(self.scales)
+            if scale is not None:
+                scales[other] = engine.working(scale) * scales.get(other, 1)
+            weights = rows[station].weights
+            if joint is not None and station in stations:
+                (partner,) = stations - {station}
+                own = rows[partner].weights * (
+                    scales[partner][rows[partner].cells] if partner in scales else 1
+                )
+                weights = weights * np.einsum("ij,j" if station < partner else "ji,j", joint, own)
+            elif grid is not None:
+                rest = self.taken_in(grid, stations, stations & {station}, scales, scratch)
+                weights = weights * rest.values[tuple(rows[station].offsets.T)]
+            for i, own in scales.items():
+                if i == station:
+                    weights = weights * own[rows[station].cells]
+                elif i not in engine.tied:
+                    weights = weights * own[0]
+            self.found[key] = read(rows[station], weights)
+
+    def _joint(self, grid: Grid, pair: list[Rows]) -> Array | None:
+        """For two small stations, the grid at each pair of their rows."""
+        if len(pair) != 2 or len(pair[0].cells) * len(pair[1].cells) > _MOST_JOINT:
+            return None
+        shape = np.maximum(sum(rows.offsets.max(axis=0) for rows in pair) + 1, grid.values.shape)
+        values = np.zeros(shape, grid.values.dtype)
+        values[tuple(map(slice, grid.values.shape))] = grid.values
+        first, second = (np.ravel_multi_index(tuple(rows.offsets.T), shape) for rows in pair)
+        joint: Array = values.take(np.add.outer(first, second))
+        return joint

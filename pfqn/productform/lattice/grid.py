@@ -1,0 +1,128 @@
+"""Y(o): the weight of the stations taken in so far, given that the others hold the totals o."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfqn._kernels.lattice import PADDING, correlate
+from pfqn._kernels.runtime import Watch
+from pfqn.model.arithmetic import Array, Integers
+from pfqn.productform.lattice.factor import Factor
+
+_LEAST_START = 1e-250
+
+Scratch = dict[int, Array]
+
+
+class Grid(NamedTuple):
+    """`values` is zero where the closed chains' totals add up to less than `low`."""
+
+    values: Array
+    low: int
+
+
+class Absorber:
+    """`degrees` marks the axes of closed chains, which hold `population` jobs together."""
+
+    def __init__(self, degrees: Integers, population: int, overhang: int, dtype: Any) -> None:
+        self.degrees, self.population = degrees, population
+        self.overhang, self.dtype = overhang, dtype
+
+    def zeros(self, shape: Any, scratch: Scratch | None = None, slot: int = 0) -> Array:
+        """Fresh memory is slow to touch, so all but the grids that last reuse a `scratch`."""
+        if self.dtype is object:
+            return np.zeros(shape, object)
+        length = sum(-(-n // PADDING) * PADDING for n in (shape[-1], self.overhang))
+        size = math.prod(shape[:-1]) * length
+        room = None if scratch is None else scratch.get(slot)
+        if room is None or len(room) < size:
+            room = np.zeros(size + PADDING)
+            room = room[-room.ctypes.data // 8 % PADDING :]
+            if scratch is not None:
+                scratch[slot] = room
+        else:
+            room[:size] = 0
+        return room[:size].reshape(*shape[:-1], length)[..., : shape[-1]]
+
+    def absorb(
+        self,
+        out: Array,
+        grid: Grid,
+        factor: Factor,
+        scale: Array | None,
+        most: int,
+        scratch: Scratch,
+        watch: Watch,
+    ) -> Grid:
+        """Take in a station, with its weights times `scale`. The others hold `most` jobs."""
+        low, high = grid.low - factor.most, min(most, self.population)
+        run = _correlate_objects if self.dtype is object else correlate
+        if factor.bound > 1:
+            rows = factor.rows()
+            weights = rows.weights if scale is None else rows.weights * scale[rows.cells]
+            kept = np.flatnonzero(weights)
+            given = grid.values
+            run(
+                out,
+                given,
+                given,
+                0,
+                rows.offsets[kept],
+                weights[kept],
+                self.degrees,
+                low,
+                high,
+                watch,
+            )
+            return Grid(out, low)
+        # Horner's rule in A, the shift by one job: Σ weights[n] Aⁿ Y.
+        weights = factor.weights if scale is None else factor.weights * scale
+        top = int(np.flatnonzero(weights).max(initial=0))
+        knee, given = factor.geometric, grid.values
+        buffers = [self.zeros(given.shape, scratch, slot) for slot in range(min(2, top + 1))]
+
+        def step(
+            to: Array, source: Array, weight: Any, shares: Array, least: int, most: int
+        ) -> Array:
+            run(to, source, given, weight, factor.vectors, shares, self.degrees, least, most, watch)
+            return to
+
+        total, shares, least = given, factor.shares * weights[top], grid.low
+        if scale is None and knee is not None and knee < top and weights[knee] > _LEAST_START:
+            ratio, least, top = factor.shares * factor.ratio, 0, knee
+            total = step(
+                buffers[top % 2], buffers[top % 2], weights[top], ratio, 0, self.population
+            )
+            shares = factor.shares
+        if top == 0:
+            weight = weights[0] if total is given else 1
+            run(
+                out,
+                total,
+                total,
+                weight,
+                factor.vectors[:0],
+                shares[:0],
+                self.degrees,
+                low,
+                high,
+                watch,
+            )
+        for n in reversed(range(top)):
+            least -= 1
+            total = step(buffers[n % 2] if n else out, total, weights[n], shares, least, high + n)
+            shares = factor.shares
+        return Grid(out, low)
+
+
+def _correlate_objects(
+    out: Array, source: Array, base: Array, scale: Any, offsets: Integers, weights: Array, *_: Any
+) -> None:
+    """The kernel's sum, in mpmath."""
+    out[...] = scale * base[tuple(map(slice, out.shape))]
+    for offset, weight in zip(offsets, weights, strict=True):
+        sizes = np.clip(source.shape - offset, 0, out.shape)
+        out[tuple(map(slice, sizes))] += weight * source[tuple(map(slice, offset, offset + sizes))]
