@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pfqn.catalog.classification import Classification, classify
+from pfqn.catalog.classification import Classification
 from pfqn.catalog.form import Check
 from pfqn.errors import (
     DeadlockError,
@@ -20,17 +20,35 @@ from pfqn.model.builders import central_server, cyclic, merge, split, tandem
 from pfqn.model.mechanisms import Blocking, Discipline
 from pfqn.model.network import Network
 from pfqn.model.topology import Topology, topology
-from pfqn.planner import solve
+from pfqn.planner import classify, solve
 from pfqn.productform.arrays import convolution, mva
 from pfqn.results import ArrayResult, Result, StationResult
 
 if TYPE_CHECKING:
+    from pfqn.equivalence.rule import Rewrite
+    from pfqn.equivalence.search import equivalents, rewrite
     from pfqn.markov.generator import generator
+    from pfqn.symbolic.closed_forms import closed_form
+    from pfqn.symbolic.discovery import discover
+    from pfqn.symbolic.verification import verify
+    from pfqn.timing.arrivals import arrival_distribution
+    from pfqn.timing.passages import cycle_time, passage_time
+    from pfqn.timing.two_stations import cycle_time_density
 
 __version__ = "0.1.0"
 
 # These are imported when they are first used, which keeps `import pfqn` quick.
 _LATER = {
+    "Rewrite": "equivalence.rule",
+    "equivalents": "equivalence.search",
+    "rewrite": "equivalence.search",
+    "closed_form": "symbolic.closed_forms",
+    "discover": "symbolic.discovery",
+    "verify": "symbolic.verification",
+    "arrival_distribution": "timing.arrivals",
+    "cycle_time": "timing.passages",
+    "passage_time": "timing.passages",
+    "cycle_time_density": "timing.two_stations",
     "generator": "markov.generator",
 }
 
@@ -47,26 +65,36 @@ __all__ = [
     "PfqnError",
     "PfqnWarning",
     "Result",
+    "Rewrite",
     "StationResult",
     "TimeLimitError",
     "TooLargeError",
     "Topology",
     "UnstableError",
+    "arrival_distribution",
     "central_server",
     "classify",
+    "closed_form",
     "convolution",
+    "cycle_time",
+    "cycle_time_density",
     "cyclic",
+    "discover",
     "dumps",
+    "equivalents",
     "generator",
     "load",
     "loads",
     "merge",
     "mva",
+    "passage_time",
+    "rewrite",
     "save",
     "solve",
     "split",
     "tandem",
     "topology",
+    "verify",
 ]
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,11 @@ if TYPE_CHECKING:
 
 class Subject(Traffic):
     """A network under examination, with the findings that several conditions share."""
+
+    @cached_property
+    def findings(self) -> dict[str, Any]:
+        """Where the layers above keep theirs."""
+        return {}
 
     @cached_property
     def is_simple(self) -> bool:

@@ -1,6 +1,6 @@
 """The catalog. The first form that applies is the one that a solve uses and names."""
 
-from pfqn.catalog import after_service, central_server, classes, control, holes
+from pfqn.catalog import after_service, central_server, classes, control, holes, overall
 from pfqn.catalog.conditions import (
     SHARED,
     blocks_by,
@@ -144,6 +144,22 @@ PF8 = ProductForm(
     conditions=(control.is_present, *UNBLOCKED, control.is_uniform, *SHARED),
     weights=standard_weights,
 )
+PF9 = ProductForm(
+    name="PF9",
+    summary="BBS-O that stops the whole network",
+    source="proved with `pfqn verify --general`",
+    conditions=(
+        has_one_class,
+        blocks_by(Blocking.BBS_O),
+        overall.all_send_to_the_finite,
+        overall.at_most_one_full,
+        after_service.refuses_only_when_full,
+        has_fixed_routing,
+        is_exponential,
+        *CLOSED,
+    ),
+    weights=overall.overall_weights,
+)
 
 # PF3 and PF6 follow PF4 and PF5, so that they are named only where they say more.
-FORMS = (BCMP, PF8, PF1, PF2, PF4, PF5, PF6, PF3, PF7)
+FORMS = (BCMP, PF8, PF1, PF2, PF4, PF5, PF6, PF3, PF7, PF9)

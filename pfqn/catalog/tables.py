@@ -123,7 +123,8 @@ class StationTable:
         for gauge in gauges:
             if gauge not in self._values:
                 self._values[gauge] = self.flows.values(gauge, self._count)
-            product = np.where(product == 0, product, product * self._values[gauge])
+            with np.errstate(invalid="ignore"):
+                product = np.where(product == 0, product, product * self._values[gauge])
         return product
 
     def acceptance(self, q: int, sender: int | None = None) -> Array:

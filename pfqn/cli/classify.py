@@ -2,9 +2,9 @@
 
 from argparse import ArgumentParser, Namespace
 
-from pfqn.catalog.classification import classify
 from pfqn.cli.options import LAYOUTS, add_model, add_output, emit, read_model
 from pfqn.formats import json_format
+from pfqn.planner import classify
 from pfqn.report.spreadsheet import classification_csv
 from pfqn.report.tables import classification_table
 

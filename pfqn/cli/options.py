@@ -5,12 +5,16 @@ from __future__ import annotations
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 from pfqn.cli.progress import clear_progress
 from pfqn.errors import Fault, ModelError, quote
+from pfqn.formats import json_format
 from pfqn.formats.files import dumps, load, loads, save
 from pfqn.formats.text import read_text, write_text
 from pfqn.model.network import Network
+from pfqn.report.spreadsheet import rows_csv
+from pfqn.report.tables import rows_table
 
 LAYOUTS = ("table", "json", "csv")
 LANGUAGES = ("toml", "yaml", "json")
@@ -32,6 +36,17 @@ def add_settings(parser: ArgumentParser) -> None:
     )
 
 
+def add_time_limit(parser: ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=meaning)
+
+
+def add_resources(parser: ArgumentParser) -> None:
+    parser.add_argument("--threads", type=int, help="by default one for each core")
+    parser.add_argument(
+        "--max-memory", metavar="SIZE", help="such as 2GB; by default half of the machine's"
+    )
+
+
 def add_output(parser: ArgumentParser, formats: tuple[str, ...]) -> None:
     default = "the output's suffix, or " if formats is LANGUAGES else ""
     parser.add_argument(
@@ -40,15 +55,19 @@ def add_output(parser: ArgumentParser, formats: tuple[str, ...]) -> None:
     parser.add_argument("-o", "--output", metavar="FILE", help="write to a file")
 
 
-def values_of(options: Namespace) -> dict[str, str]:
+def pairs_of(settings: list[str], flag: str, example: str) -> dict[str, str]:
     values = {}
-    for setting in options.set:
+    for setting in settings:
         name, equals, value = setting.partition("=")
         if not (equals and name.strip()):
             cause = f"{quote(setting)} is not NAME=VALUE."
-            raise ModelError(Fault("--set", cause, "For example: --set population=20"))
+            raise ModelError(Fault(flag, cause, f"For example: {flag} {example}"))
         values[name.strip()] = value.strip()
     return values
+
+
+def values_of(options: Namespace) -> dict[str, str]:
+    return pairs_of(options.set, "--set", "population=20")
 
 
 def read_model(options: Namespace) -> Network:
@@ -65,6 +84,19 @@ def write_model(network: Network, output: str | None, language: str | None) -> N
         emit(dumps(network, language or "toml"), None, exact=True)
     else:
         save(network, output, language)
+
+
+def emit_rows(
+    rows: list[dict[str, Any]], options: Namespace, none: str = "", title: str = ""
+) -> None:
+    """Rows with the same keys, in the chosen layout. A table says `none` if there are none."""
+    if options.format == "json":
+        text = json_format.render(rows)
+    elif options.format == "csv":
+        text = rows_csv(rows)
+    else:
+        text = "\n".join([*filter(None, [title]), *rows_table(rows)] if rows else [none]) + "\n"
+    emit(text, options.output)
 
 
 def emit(text: str, output: str | None, exact: bool = False) -> None:

@@ -2,7 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
-from pfqn.cli.options import LAYOUTS, add_model, add_output, emit, read_model
+from pfqn.cli.options import LAYOUTS, add_model, add_output, add_resources, emit, read_model
 from pfqn.formats import json_format
 from pfqn.planner import solve
 from pfqn.report.spreadsheet import result_csv
@@ -19,10 +19,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--distributions", action="store_true", help="also give each queue-length distribution"
     )
     parser.add_argument("--digits", type=int, help="solve to this many digits, in mpmath")
-    parser.add_argument("--threads", type=int, help="by default one for each core")
-    parser.add_argument(
-        "--max-memory", metavar="SIZE", help="such as 2GB; by default half of the machine's"
-    )
+    add_resources(parser)
 
 
 def run(options: Namespace) -> None:

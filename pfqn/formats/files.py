@@ -58,6 +58,15 @@ def loads(
     return Network.from_dict(overridden(data, values or {}, source), source)
 
 
+def read_data(path: str, encoding: str | None = None) -> Any:
+    """The plain content of any TOML, YAML or JSON file."""
+    text = normalized(read_text(Path(path), path, encoding))
+    try:
+        return _module(format_of(Path(path)) or _detect(text)).parse(text)
+    except ModelError as error:
+        raise ModelError(error.faults, path) from None
+
+
 def dumps(network: Network, format: str = "toml") -> str:
     require_network(network)
     text: str = _module(format).render(network.to_dict())

@@ -11,11 +11,10 @@ from pfqn.dynamics.state import UNDRAWN, Job, State
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.packed import column, unpacked
 from pfqn.markov.solution import recurrent_chain
-from pfqn.markov.solver import quantities_of
-from pfqn.markov.truncation import solve_truncated
+from pfqn.markov.solver import ceilings_of, quantities_of
 from pfqn.model.arithmetic import Array, Integers
 from pfqn.model.budget import Budget
-from pfqn.model.layout import UNLIMITED, layout_of
+from pfqn.model.layout import layout_of
 from pfqn.model.network import Network, require_network
 from pfqn.model.places import Places
 from pfqn.model.unbound import require_values
@@ -106,8 +105,7 @@ def generator(network: Network, max_memory: int | str | None = None) -> Generato
     require_network(network)
     require_values(network)
     quantities = quantities_of(layout_of(network, Budget.of(None, max_memory)))
-    endless = max(quantities.places.most_at) >= UNLIMITED
-    encoding = Encoding(quantities, solve_truncated(quantities).ceilings if endless else {})
+    encoding = Encoding(quantities, ceilings_of(quantities))
     states, graph, _ = recurrent_chain(encoding)
     sources, targets, chances = graph.joined()
     rates = coo_array((chances * graph.outflows[sources], (sources, targets)), (graph.size,) * 2)

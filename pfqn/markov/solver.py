@@ -10,7 +10,7 @@ from pfqn.markov.encoding import NotCompiledError
 from pfqn.markov.truncation import solve_truncated
 from pfqn.model.arithmetic import Arithmetic
 from pfqn.model.deadlock import certain_deadlock
-from pfqn.model.layout import Layout, SingleClass
+from pfqn.model.layout import UNLIMITED, Layout, SingleClass
 from pfqn.model.mechanisms import REDRAWS, Discipline
 from pfqn.model.places import Places
 from pfqn.model.totals import stations_of
@@ -27,6 +27,12 @@ def quantities_of(layout: Layout) -> Quantities:
     if isinstance(layout, SingleClass) and (deadlock := certain_deadlock(layout)):
         raise deadlock.error(layout)
     return Quantities(Places(layout))
+
+
+def ceilings_of(quantities: Quantities) -> dict[int, int]:
+    """Where `solve` cuts the endless queues off."""
+    endless = max(quantities.places.most_at) >= UNLIMITED
+    return solve_truncated(quantities).ceilings if endless else {}
 
 
 def solve_chain(layout: Layout, arithmetic: Arithmetic, lumps: bool = True) -> Result:

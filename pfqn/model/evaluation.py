@@ -2,6 +2,7 @@
 
 Numbers are fractions. An irrational result is rounded to `digits` places and carried on as a
 fraction. A parameter may also be a sympy symbol, which makes the result a sympy expression.
+With `digits` of EXACT nothing is rounded, and an irrational result is a sympy expression too.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from typing import Any
 from pfqn.model.expression import MAX_EXPONENT, Expression, ExpressionError, Node, Value
 
 DIGITS = 40
+EXACT = 0
 _MAX_BITS = 14_000
 _MAX_FACTORIAL = 1450
 
@@ -99,7 +101,7 @@ class Scope:
         if op in ("n", "jobs"):
             if state is None:
                 raise ExpressionError("this value cannot depend on the state.")
-            return Fraction(state(node))
+            return count if hasattr(count := state(node), "free_symbols") else Fraction(count)
         if op == "if":
             return self._walk(node.args[1 if self._walk(node.args[0], state) else 2], state)
         args = (self._walk(arg, state) for arg in node.args)
@@ -109,9 +111,13 @@ class Scope:
             combine = operator.add if op == "add" else operator.mul
             return reduce(lambda a, b: self._bounded(combine(a, b)), args)
         values = list(args)
-        if all(isinstance(value, Fraction) for value in values):
+        irrational = not self.digits and (
+            op in ("sqrt", "exp", "log") or (op == "pow" and values[1] % 1 != 0)
+        )
+        if all(isinstance(value, Fraction) for value in values) and not irrational:
             return self._bounded(self._apply(op, values))
-        return _symbolic(op, values)
+        found = _symbolic(op, values)
+        return Fraction(found.p, found.q) if getattr(found, "is_Rational", False) else found
 
     def _apply(self, op: str, args: list[Fraction]) -> Fraction:
         first = args[0]
@@ -165,6 +171,8 @@ class Scope:
         return number
 
     def _context(self) -> decimal.Context:
+        if self.digits == EXACT:
+            raise _runaway()
         traps = [decimal.Overflow, decimal.Underflow, decimal.InvalidOperation]
         return decimal.Context(self.digits, Emin=-MAX_EXPONENT, Emax=MAX_EXPONENT, traps=traps)
 
@@ -221,7 +229,7 @@ def _symbolic(op: str, args: list[Any]) -> Any:
     functions = {
         "neg": operator.neg,
         "inv": lambda value: 1 / value,
-        "pow": operator.pow,
+        "pow": sympy.Pow,
         "min": sympy.Min,
         "max": sympy.Max,
         **{name: getattr(sympy, name) for name in ("factorial", "binomial", "exp", "log", "sqrt")},

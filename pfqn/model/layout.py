@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from pfqn.errors import Fault, ModelError, NotApplicableError, listing
+from pfqn.errors import Fault, ModelError, NotApplicableError, listing, quote, suggestion
 from pfqn.model.arithmetic import Arithmetic, Flags, Integers
 from pfqn.model.budget import Budget
 from pfqn.model.curves import Curve, Table, Tabulator, reads_classes
@@ -120,6 +120,14 @@ class Layout:
                 target = self.network.target(key)[0]
                 joint[target] = joint[target] if uses_state(joint.get(target, 0)) else share
         return FrozenMap(joint)
+
+    def number(self, name: object, key: str = "station") -> int:
+        """That of a station which the user names."""
+        if str(name) not in self.index:
+            raise self.error(
+                key, f"there is no station {quote(name)}.", suggestion(name, self.index)
+            )
+        return self.index[str(name)]
 
     def table(self, i: int, key: str, tabulate: Callable[[Curve, int], Table], most: int) -> Table:
         """A station's curve, with any fault in it reported under its key."""

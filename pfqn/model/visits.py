@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from pfqn.errors import TooLargeError
 from pfqn.model.network import EXIT, Network
 from pfqn.model.routes import is_entry
+from pfqn.results import Figures, Law, Result, Stations
 
 ASSUMPTION = "the model gives visits: each next station is drawn in proportion to them"
 _MOST_ARCS = 1_000_000
@@ -41,6 +46,36 @@ def with_routing(network: Network) -> Network:
             table.update(own)
     data["stations"] = {name: own for name, own in data["stations"].items() if name in visited}
     return Network.from_dict(data, network.source)
+
+
+def by_routing(network: Network, solve: Callable[[Network], Result]) -> Result:
+    """Solve `with_routing`, and put back the stations that no job visits."""
+    result = solve(with_routing(network))
+    found, names = result.stations, list(network.stations)
+    places = [found.index.get(name, -1) for name in names]
+
+    def padded(figures: Figures) -> Figures:
+        parts = (
+            {k: np.concatenate([v, 0 * v[:1]])[places] for k, v in own.items()} for own in figures
+        )
+        return Figures(*parts)
+
+    classes = {name: padded(own) for name, own in found.classes.items()}
+    stations = Stations(names, padded(found.figures), _PaddedLaw(found.law, places), classes)
+    return replace(result, stations=stations, steps=(ASSUMPTION, *result.steps))
+
+
+class _PaddedLaw(NamedTuple):
+    law: Law
+    places: list[int]
+
+    def distribution(self, station: int, job_class: int | None = None) -> Any:
+        place = self.places[station]
+        return np.ones(1) if place < 0 else self.law.distribution(place, job_class)
+
+    def probability(self, counts: dict[int, int]) -> Any:
+        inside = {self.places[i]: n for i, n in counts.items() if self.places[i] >= 0}
+        return self.law.probability(inside) * (sum(inside.values()) == sum(counts.values()))
 
 
 def _settings(network: Network, job_class: str | None) -> dict[str, dict[str, Any]]:

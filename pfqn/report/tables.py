@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import takewhile
 from typing import Any
 
 from pfqn.catalog.classification import Classification
 from pfqn.catalog.forms import FORMS
-from pfqn.errors import printable
+from pfqn.errors import listing, printable
 from pfqn.results import MEASURES, Result
 
 _SUMMARIES = {form.name: form.summary for form in FORMS}
@@ -36,29 +37,59 @@ def _width(cell: str) -> int:
     return int(wcswidth(cell))
 
 
+def rows_table(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The columns of text at the start go to the left."""
+    keys = list(dict.fromkeys(key for row in rows for key in row))
+    texts = len(list(takewhile(lambda key: isinstance(rows[0].get(key), str), keys)))
+    return aligned([keys, *([_figure(row.get(key, "")) for key in keys] for row in rows)], texts)
+
+
+def parts_of(result: Result, distributions: bool = False) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each station's figures; and with several classes, those of each that comes there."""
+    for name, own in result.to_dict(distributions)["stations"].items():
+        yield name, own
+        classes = own.get("classes", {})
+        for job_class, part in classes.items() if len(classes) > 1 else ():
+            if float(part["throughput"]):
+                yield f"{name}:{job_class}", part
+
+
 def result_table(result: Result, title: str | None = None, distributions: bool = False) -> str:
-    stations = result.to_dict(distributions)["stations"]
-    facts = [["Model:", title]] if title else []
-    facts.append(["Method:", f"{result.method} ({'exact' if result.exact else 'approximate'})"])
+    parts = dict(parts_of(result, distributions))
+    facts = [["Method:", f"{result.method} ({'exact' if result.exact else 'approximate'})"]]
+    if title:  # an approximation says so first
+        facts.insert(int(not result.exact), ["Model:", title])
     if result.product_form:
         facts.append(["Form:", f"{result.product_form} ({_SUMMARIES[result.product_form]})"])
+    notes = [
+        s
+        for s in result.steps
+        if not (result.product_form and s.startswith((result.product_form, result.method)))
+    ]
+    facts += [["" if k else "Steps:", note] for k, note in enumerate(notes)]
+    if result.residual is not None:
+        facts.append(["Residual:", f"{result.residual:.1e}"])
     if result.bottleneck is not None:
-        share = float(stations[result.bottleneck]["utilization"])
+        share = float(parts[result.bottleneck]["utilization"])
         facts.append(["Bottleneck:", f"{result.bottleneck} ({share:.1%} utilized)"])
     loses = result.stations.columns["loss_rate"].any()
     shown = [measure for measure in MEASURES if loses or measure != "loss_rate"]
     rows = [["station", *(measure.replace("_", " ") for measure in shown)]]
-    rows += [[name, *(_figure(own[m]) for m in shown)] for name, own in stations.items()]
+    for name, own in parts.items():
+        rows.append([name, *(_figure(own[m]) for m in shown)])
+        for k, end in enumerate(("  from", "  to") if "intervals" in own else ()):
+            rows.append([end, *(_figure(own["intervals"].get(m, ("", ""))[k]) for m in shown)])
     lines = [*aligned(facts, 2), "", *aligned(rows)]
-    for name, own in stations.items() if distributions else ():
-        rows = [[str(n), _figure(p)] for n, p in enumerate(own["distribution"])]
-        lines += ["", *aligned([[f"jobs at {name}", "probability"], *rows], 0)]
+    for name, own in parts.items():
+        if "distribution" in own:
+            rows = [[str(n), _figure(p)] for n, p in enumerate(own["distribution"])]
+            lines += ["", *aligned([[f"jobs at {name}", "probability"], *rows], 0)]
     return "\n".join(lines) + "\n"
 
 
 def _figure(value: Any) -> str:
-    if isinstance(value, str):
-        return value
+    if value is None or isinstance(value, str | int):
+        return "" if value is None else str(value)
     return f"{value:#.6g}".rstrip(".") if value else "0"
 
 
@@ -66,6 +97,10 @@ def classification_table(classification: Classification) -> str:
     facts = [["Product forms:", ", ".join(classification.forms) or "none"]]
     if not classification.forms:
         facts.append(["Nearest:", classification.misses[0]])
+    for name, rules in classification.rewritten.items():
+        facts.append(["By rewriting:", f"{name}, after {' > '.join(rules)}"])
+    if classification.insensitive:
+        facts.append(["Only means matter:", listing(classification.insensitive, 12)])
     if classification.topology:
         facts.append(["Topology:", ", ".join(classification.topology.shapes) or "general"])
     lines = aligned(facts, 2)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 from pfqn.catalog.classification import examine
 from pfqn.catalog.form import ProductForm, Subject
 from pfqn.catalog.forms import FORMS
 from pfqn.errors import (
+    DeadlockError,
     Fault,
     ModelError,
     NotApplicableError,
@@ -14,12 +17,14 @@ from pfqn.errors import (
     quote,
     suggestion,
 )
-from pfqn.model.arithmetic import arithmetic_for
+from pfqn.model.arithmetic import Arithmetic, arithmetic_for
 from pfqn.model.budget import Budget, whole_argument
 from pfqn.model.evaluation import UnboundParameterError
 from pfqn.model.layout import layout_of
 from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
+from pfqn.model.visits import by_routing, has_visits
+from pfqn.planner.classifying import useful_rewrites
 from pfqn.productform.solver import METHODS, cheapest_first, solve_form
 from pfqn.results import Result
 
@@ -50,19 +55,42 @@ def solve(
         whole_argument("seed", seed, 0, 2**64 - 1)
     try:
         with arithmetic.precision():
-            if method != "markov":
-                try:
-                    subject = Subject(layout_of(network, budget), arithmetic if digits else None)
-                    return _solve(subject, _form(subject), method)
-                except NotApplicableError:
-                    if method != "auto":
-                        raise
-            from pfqn.markov.solver import solve_chain
-
-            return solve_chain(layout_of(network, budget), arithmetic, symmetry)
+            return _exactly(network, method, arithmetic, budget, symmetry)
     except UnboundParameterError:
         require_values(network)
         raise
+
+
+def _exactly(
+    network: Network, method: str, arithmetic: Arithmetic, budget: Budget, symmetry: bool
+) -> Result:
+    precise = arithmetic if arithmetic.digits else None
+    if method != "markov":
+        subject = Subject(layout_of(network, budget), precise)
+        try:
+            return _solve(subject, _form(subject), method)
+        except NotApplicableError:
+            if method != "auto":
+                raise
+    smallest = None
+    for found in useful_rewrites(network, budget) if method == "auto" else ():
+        subject = Subject(found.subject.layout, precise)
+        if form := next((form for form in FORMS if form.applies(subject)), None):
+            return found.rewrite.map_result(_solve(subject, form, method))
+        if subject.layout.jobs < (smallest.subject.layout if smallest else layout_of(network)).jobs:
+            smallest = found
+    from pfqn.markov.solver import solve_chain
+
+    if smallest:
+        with suppress(DeadlockError):  # that is reported in the user's own counts, below
+            return smallest.rewrite.map_result(
+                solve_chain(smallest.subject.layout, arithmetic, symmetry)
+            )
+    if has_visits(network):
+        return by_routing(
+            network, lambda routed: solve_chain(layout_of(routed, budget), arithmetic, symmetry)
+        )
+    return solve_chain(layout_of(network, budget), arithmetic, symmetry)
 
 
 def _method(given: object) -> str:

@@ -1,0 +1,101 @@
+"""`pfqn rewrite`"""
+
+from __future__ import annotations
+
+import sys
+from argparse import ArgumentParser, Namespace
+from typing import TYPE_CHECKING, Any
+
+from pfqn.cli.options import (
+    LANGUAGES,
+    LAYOUTS,
+    add_model,
+    add_output,
+    emit,
+    emit_rows,
+    read_model,
+    values_of,
+    write_model,
+)
+from pfqn.errors import Fault, ModelError
+from pfqn.formats import json_format
+from pfqn.formats.files import load
+from pfqn.model.layout import UNLIMITED, layout_of
+
+if TYPE_CHECKING:
+    from pfqn.equivalence.rule import Rewrite
+
+SUMMARY = "list equivalent models, write one, or compare two"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    add_output(parser, (*LAYOUTS, *LANGUAGES[:2]))
+    goal = parser.add_mutually_exclusive_group()
+    goal.add_argument("--to", help="a mechanism, nonblocking, dual, closed or smallest")
+    goal.add_argument("--compare", metavar="OTHER", help="say whether rules link the two models")
+    parser.add_argument("--check", action="store_true", help="also compare the two chains")
+
+
+def run(options: Namespace) -> int:
+    from pfqn.equivalence.search import equivalents, rewrite
+
+    if options.format not in (None, *(LANGUAGES if options.to else LAYOUTS)):
+        fix = "With --to give toml, yaml or json, and else table, json or csv."
+        raise ModelError(Fault("--format", f"{options.format} does not suit this.", fix))
+    network = read_model(options)
+    if options.compare:
+        return _compare(network, options)
+    rewrites = [rewrite(network, options.to)] if options.to else equivalents(network)
+    rows = [_row(found, options.check) for found in rewrites]
+    failed = any(row.get("check") == "DIFFERS" for row in rows)
+    if options.to:
+        print(*(f"{key}: {value}" for key, value in rows[0].items()), sep="\n", file=sys.stderr)
+        if not failed:
+            write_model(rewrites[0].network, options.output, options.format)
+    else:
+        emit_rows(rows, options, "No rule applies.")
+    return int(failed)
+
+
+def _row(found: Rewrite, check: bool) -> dict[str, Any]:
+    layout = layout_of(found.network)
+    rooms = ["inf" if room == UNLIMITED else str(room) for room in layout.room[:8].tolist()]
+    row = {
+        "rules": " > ".join(found.rules) or "none needed",
+        "blocking": ", ".join(dict.fromkeys(filter(None, layout.mechanisms))) or "none",
+        "population": str(layout.jobs) if layout.is_closed else "open",
+        "capacities": " ".join(rooms + ["..."] * (layout.size > 8)),
+        "preserves": ", ".join(found.preserves),
+    }
+    if not check:
+        return row
+    from pfqn.planner.checking import AGREES_WITHIN, differences
+
+    worst = max(differences(found).values())
+    return row | {
+        "check": "agrees" if worst < AGREES_WITHIN else "DIFFERS",
+        "difference": f"{worst:.1e}",
+    }
+
+
+def _compare(network: Any, options: Namespace) -> int:
+    from pfqn.equivalence.search import link
+
+    found = link(
+        network, load(options.compare, values=values_of(options), encoding=options.encoding)
+    )
+    sides = dict(
+        zip(("first", "second"), (_row(r, options.check) for r in found or ()), strict=False)
+    )
+    if options.format == "json":
+        emit(json_format.render({"linked": bool(found)} | sides), options.output)
+    else:
+        rows = [{"model": side} | row for side, row in sides.items()]
+        emit_rows(
+            rows,
+            options,
+            "No known rules link the two models.",
+            "These rules take both to one model:",
+        )
+    return 0

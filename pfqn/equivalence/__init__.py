@@ -1,0 +1,1 @@
+"""Rules that turn a network into an equivalent one, and its solution back."""

@@ -1,0 +1,257 @@
+"""Counting a job that is blocked after service at its destination, which gets one more place."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pfqn.catalog.conditions import has_fixed_routing, has_no_regions, is_closed, not_exponential
+from pfqn.catalog.form import Subject, Verdict, condition
+from pfqn.catalog.forms import PF1
+from pfqn.equivalence.conditions import has_no_classes, is_plain
+from pfqn.equivalence.mapping import with_columns
+from pfqn.equivalence.rule import (
+    CHAIN,
+    DISTRIBUTION,
+    THROUGHPUTS,
+    Counts,
+    Rule,
+    Step,
+    edited,
+    with_mechanisms,
+    with_room,
+)
+from pfqn.errors import NotApplicableError
+from pfqn.model.arithmetic import Array, arithmetic_for
+from pfqn.model.layout import UNLIMITED, Layout
+from pfqn.model.mechanisms import Blocking, Discipline
+from pfqn.model.traffic import Traffic
+from pfqn.results import Law, Result
+
+# An event: these stations hold exactly so many jobs.
+Box = dict[int, int]
+
+
+def _moved_on(layout: Layout, counts: Counts, targets: set[str]) -> Counts:
+    jobs = dict(counts.jobs)
+    for sender, target in (pair for pair in counts.blocked if pair[1] in targets):
+        jobs[sender] -= not layout.stations[layout.index[sender]].saturated
+        jobs[target] += 1
+    return Counts(jobs, tuple(pair for pair in counts.blocked if pair[1] not in targets))
+
+
+class OneMoreLaw:
+    """The real counts, from a `law` in which each station of `waits` blocks as BBS does.
+
+    `waits` gives those stations' full destinations. A job is blocked for j just when j, with its
+    extra place, is full; or is one short of that, and has a blocked job of its own.
+    """
+
+    def __init__(self, law: Law, layout: Layout, waits: dict[int, list[int]]) -> None:
+        self.law, self.waits, self.room, self.most = law, waits, layout.room.tolist(), layout.most
+        self.targets = {j for own in waits.values() for j in own}
+        self.sources = {i for i, station in enumerate(layout.stations) if station.saturated}
+        self.jobs = layout.jobs
+
+    def blocking(self, i: int) -> Iterator[Box]:
+        """Disjoint events that make up: station i has a blocked job."""
+        stack: list[tuple[int, Box]] = [(j, {}) for j in self.waits.get(i, ())]
+        while stack:
+            j, box = stack.pop()
+            if j not in box and sum(box.values()) + self.room[j] <= self.jobs:
+                yield box | {j: self.room[j] + 1}
+                stack += [(k, box | {j: self.room[j]}) for k in self.waits.get(j, ())]
+
+    def chance(self, i: int) -> Any:
+        return sum(map(self.law.probability, self.blocking(i)))
+
+    def probability(self, counts: dict[int, int]) -> Any:
+        terms: list[tuple[int, Box]] = [(1, {})]
+        for i, n in counts.items():
+            if n > self.room[i]:
+                return 0.0
+            seen = [n, n + 1] if i in self.targets and n == self.room[i] else [n]
+            own = [(1, {i: k}) for k in seen]
+            for box in () if i in self.sources else self.blocking(i):
+                signed = [(-1, k) for k in seen] + [(1, k - 1) for k in seen if k]
+                own += [(sign, box | {i: k}) for sign, k in signed if box.get(i, k) == k]
+            terms = [
+                (a * b, first | second)
+                for a, first in terms
+                for b, second in own
+                if all(first.get(j, k) == k for j, k in second.items())
+            ]
+        total = sum(sign * self.law.probability(box) for sign, box in terms)
+        return max(total, 0 * total)
+
+    def distribution(self, station: int, job_class: int | None = None) -> Array:
+        if job_class is not None:
+            raise NotApplicableError("A rewrite carries no distributions by class.")
+        most = int(self.most[station])
+        if most >= UNLIMITED or station in self.sources:
+            most = len(self.law.distribution(station)) - 1
+        return np.array([self.probability({station: n}) for n in range(most + 1)])
+
+
+def _waits(layout: Layout) -> dict[int, list[int]]:
+    waits: dict[int, list[int]] = {}
+    for i, j in layout.arc_list(layout.refusable_arcs & layout.uses(Blocking.BAS)[layout.senders]):
+        waits.setdefault(i, []).append(j)
+    return waits
+
+
+@condition("BAS in a line, or at a hub with no capacity")
+def blocks_in_line(subject: Subject) -> Verdict:
+    layout, waits = subject.layout, _waits(subject.layout)
+    if not waits:
+        return False, "no job is blocked after service"
+    if layout.server_not_occupied.any() or (layout.is_closed and layout.jobs >= layout.room.sum()):
+        return False, "BBS-SNO takes a place already, or no place is free"
+    if subject.deadlock or (subject.has_classes and not PF1.applies(subject)):
+        return False, "the network can deadlock, or has classes and is not PF1"
+    senders = np.bincount(layout.targets[layout.moves], minlength=layout.size)
+    senders[layout.entries] += 1
+    plain = is_plain(subject)
+    for i, own in waits.items():
+        if not plain[[i, *own]].all():
+            return False, f"{layout.names[i]} or its destination is not one exponential server"
+        if senders[own].max() > 1:
+            return False, f"a destination of {layout.names[i]} has another sender"
+        if layout.destinations[i] > 1 and (layout.refuses[i] or any(j in waits for j in own)):
+            return False, f"{layout.names[i]} has several destinations, and can block or be blocked"
+    swapping = (
+        layout.network.deadlock == "swap"
+        and Subject(type(layout)(edited(layout.network, {}, deadlock="error"))).deadlock
+    )
+    return not swapping, "blocked jobs may have to swap" if swapping else "it is so"
+
+
+def _one_more(subject: Subject) -> Step:
+    layout, waits = subject.layout, _waits(subject.layout)
+    targets = {layout.names[j]: int(layout.room[j]) for own in waits.values() for j in own}
+    new = {i: Blocking.BBS_SNO if layout.destinations[i] == 1 else Blocking.BBS_O for i in waits}
+    usual = next(iter(new.values()))
+    spare = layout.uses(Blocking.BAS) & ~layout.adaptive & (layout.destinations == 1)
+    mechanisms = [new.get(i, usual if spare[i] else old) for i, old in enumerate(layout.mechanisms)]
+    network = edited(layout.network, {name: with_room(room + 1) for name, room in targets.items()})
+
+    def back(result: Result) -> Result:
+        law, given = OneMoreLaw(result.stations.law, layout, waits), result.stations.columns
+        queues, blocked, occupancy = (
+            given[key].copy() for key in ("queue_length", "blocked", "occupancy")
+        )
+        for i, own in waits.items():
+            blocked[i] = law.chance(i)
+            occupancy[i] = min(1, given["utilization"][i] + blocked[i])
+            queues[i] += blocked[i] * (i not in law.sources)
+            for j in own:
+                queues[j] -= (
+                    blocked[i] if len(own) == 1 else law.law.probability({j: law.room[j] + 1})
+                )
+        return with_columns(
+            result, layout, law, queue_length=queues, blocked=blocked, occupancy=occupancy
+        )
+
+    forth = partial(_moved_on, layout, targets=set(targets))
+    return Step(with_mechanisms(network, mechanisms), ONE_MORE_PLACE.preserves, forth, back)
+
+
+class LastPlaceLaw:
+    """`held[i]` is the chance that all jobs but one are at j, and that one is blocked at i."""
+
+    def __init__(self, law: Law, layout: Layout, j: int, held: dict[int, Any]) -> None:
+        self.law, self.j, self.held, self.jobs, self.most = law, j, held, layout.jobs, layout.most
+
+    def probability(self, counts: dict[int, int]) -> Any:
+        def fits(state: Box) -> bool:
+            return all(state.get(i, 0) == n for i, n in counts.items())
+
+        total = self.law.probability(counts) - fits({self.j: self.jobs}) * sum(self.held.values())
+        total += sum(p for i, p in self.held.items() if fits({i: 1, self.j: self.jobs - 1}))
+        return max(total, 0 * total) * (counts.get(self.j, 0) < self.jobs)
+
+    def distribution(self, station: int, job_class: int | None = None) -> Array:
+        found = self.law.distribution(station).copy()
+        if station == self.j:
+            found[-2] += found[-1]
+            return found[:-1]
+        if station in self.held:
+            found[:2] += np.array([-1, 1]) * self.held[station]
+        return np.maximum(found, 0)
+
+
+def _last_place(subject: Subject) -> Step | str:
+    layout, general = subject.layout, not_exponential(subject)
+    for j in np.flatnonzero(layout.room == layout.jobs - 1).tolist():
+        senders = layout.senders[layout.moves & (layout.targets == j)]
+        station = layout.stations[j]
+        if (
+            layout.uses(Blocking.BAS)[senders].all()
+            and layout.room[senders].min() > 1
+            and not (general[[j, *senders]].any() or layout.refuses_at_random.any())
+            and not (station.rate_factors or station.acceptance or layout.server_not_occupied.any())
+            and layout.servers[j] < layout.jobs
+            and (station.discipline is Discipline.FCFS or layout.mechanisms[j] is Blocking.BAS)
+        ):
+            network = edited(layout.network, {layout.names[j]: with_room(layout.jobs)})
+            forth = partial(_moved_on, layout, targets={layout.names[j]})
+            return Step(network, LAST_PLACE.preserves, forth, partial(_unmerged, layout, j))
+    return "needs an exponential station with room for all jobs but one, whose senders use BAS"
+
+
+def _unmerged(layout: Layout, j: int, result: Result) -> Result:
+    """The merged state is shared among the senders as the flow into it is."""
+    traffic, inner, flows = Traffic(layout, arithmetic_for(result.digits)), result.stations.law, {}
+    for arc in np.flatnonzero(layout.moves & (layout.targets == j)):
+        i = int(layout.senders[arc])
+        factor = traffic.rate_factors[i].at(1) if i in traffic.rate_factors else 1
+        flows[i] = (
+            inner.probability({i: 1, j: layout.jobs - 1})
+            * traffic.rates[i]
+            * factor
+            * traffic.probabilities[arc]
+        )
+    merged, total = inner.probability({j: layout.jobs}), sum(flows.values()) or 1
+    shares = traffic.arithmetic.published(np.array([merged * f / total for f in flows.values()]))
+    held = dict(zip(flows, shares.tolist(), strict=True))
+    changed = {
+        key: result.stations.columns[key].copy() for key in ("queue_length", "blocked", "occupancy")
+    }
+    changed["queue_length"][j] -= merged
+    for i, chance in held.items():
+        changed["queue_length"][i] += chance
+        for key in ("blocked", "occupancy"):
+            changed[key][i] += chance / (
+                1 if layout.servers[i] == UNLIMITED else int(layout.servers[i])
+            )
+    return with_columns(result, layout, LastPlaceLaw(inner, layout, j, held), **changed)
+
+
+@condition("capacities that no class has to itself")
+def has_station_limits(subject: Subject) -> Verdict:
+    own = any(
+        s.groups or any(c.capacity or c.acceptance for c in s.classes.values())
+        for s in subject.layout.network.stations.values()
+    )
+    return not own, "a class has a limit" if own else "none has"
+
+
+ONE_MORE_PLACE: Rule = Rule(
+    name="one-more-place",
+    source="Balsamo's survey, Tables IV and V, corrected",
+    summary="BAS becomes BBS-SNO, or BBS-O at a hub, with one more place at each destination",
+    preserves=(CHAIN, DISTRIBUTION, THROUGHPUTS),
+    conditions=(has_no_regions, has_fixed_routing, has_station_limits, blocks_in_line),
+    apply=_one_more,
+)
+LAST_PLACE: Rule = Rule(
+    name="last-place",
+    source="Onvural and Perros 1987, Theorem 1",
+    summary="under BAS, a capacity of N - 1 becomes N; the states in which it blocks are merged",
+    preserves=(DISTRIBUTION, THROUGHPUTS),
+    conditions=(has_no_classes, is_closed, has_no_regions, has_fixed_routing),
+    apply=_last_place,
+)

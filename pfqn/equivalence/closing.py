@@ -1,0 +1,108 @@
+"""An open network with a limit on its population, as a closed one with a station for the outside."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from fractions import Fraction
+
+from pfqn.catalog.conditions import has_no_regions, is_not_saturated
+from pfqn.catalog.form import Subject, Verdict, condition
+from pfqn.dynamics.quantities import Quantities
+from pfqn.equivalence.conditions import has_no_classes, has_routing
+from pfqn.equivalence.identities import EVERYTHING
+from pfqn.equivalence.mapping import with_columns
+from pfqn.equivalence.rule import Counts, Rule, Step
+from pfqn.model.mechanisms import Blocking
+from pfqn.model.network import EXIT, Network
+from pfqn.model.places import Gauge
+from pfqn.results import Result
+
+_MOST_JOBS = 100_000
+
+
+@condition("an open network with a `max`, whose arrivals are never refused")
+def is_limited(subject: Subject) -> Verdict:
+    layout = subject.layout
+    if layout.is_closed or not 0 < layout.jobs <= _MOST_JOBS:
+        return False, f"it is closed, or has no max from 1 to {_MOST_JOBS:,}"
+    if (
+        layout.refuses[layout.entries].any()
+        or (layout.refusable & layout.uses(Blocking.LOSS)).any()
+    ):
+        return False, "jobs can be lost"
+    return True, f"the max is {layout.jobs}"
+
+
+@condition("for d(n): Stop, no capacity that binds, and an exit at every station")
+def stops_as_one(subject: Subject) -> Verdict:
+    layout = subject.layout
+    if not subject.places.departure_control(0):
+        return True, "there is no d(n)"
+    if not layout.uses(Blocking.STOP).all() or layout.refuses.any() or layout.adaptive.any():
+        return False, "a station uses another mechanism, refuses jobs, or reads the state"
+    if (inner := ~layout.any_arc(layout.targets == layout.size)).any():
+        return False, f"{layout.named(inner)} has no exit"
+    return True, "it is so"
+
+
+def _closed(subject: Subject) -> Step | str:
+    layout, places = subject.layout, subject.places
+    quantities, most, held = Quantities(places), layout.jobs, places.departure_control(0)
+    least = layout.count(layout.limits.min or 0) if layout.limits else 0
+
+    def factors(gauges: list[Gauge], counts: range) -> list[Fraction]:
+        alone = [gauge._replace(members=(0,)) for gauge in gauges]
+        return [quantities.factor(alone, (n,)) for n in counts]
+
+    rates = factors(places.arrival_control(0), range(most - 1, least - 1, -1))
+    accepts = factors(held, range(most, least, -1))
+    if not rates or 0 in rates or not all(0 < d <= 1 for d in accepts):
+        return "needs a(n) > 0 and 0 < d(n) ≤ 1 between the limits"
+    outside = "outside"
+    while outside in layout.index:
+        outside += "_"
+    data, total = layout.network.to_dict(), sum(quantities.arrival_rates.values())
+    for table in data["stations"].values():
+        table.pop("arrival_rate", None)
+        routing = {table["routing"]: 1} if isinstance(table["routing"], str) else table["routing"]
+        table["routing"] = {outside if to == EXIT else to: share for to, share in routing.items()}
+        if held or table.get("blocking", data.get("blocking")) in (
+            Blocking.LOSS,
+            Blocking.RECIRCULATE,
+        ):
+            table["blocking"] = Blocking.BBS_O if held else Blocking.RS_RD
+    data["stations"][outside] = {
+        "rate": total,
+        "capacity": most - least,
+        "routing": {layout.names[i]: rate / total for i, rate in quantities.arrival_rates.items()},
+        "rate_factors": rates if set(rates) != {1} else None,
+        "acceptance": accepts if set(accepts) != {1} else None,
+    }
+    data |= {"population": most, "population_limits": None} | (
+        {"blocking": Blocking.BBS_O} if held else {}
+    )
+
+    def forth(counts: Counts) -> Counts:
+        return counts._replace(jobs=counts.jobs | {outside: most - sum(counts.jobs.values())})
+
+    def back(result: Result) -> Result:
+        return replace(with_columns(result, layout, result.stations.law), product_form=None)
+
+    return Step(Network.from_dict(data), EVERYTHING, forth, back)
+
+
+CLOSING = Rule(
+    name="close",
+    source="Balsamo's survey, Table VI, corrected",
+    summary="a station stands for the outside, and Stop becomes BBS-O",
+    preserves=EVERYTHING,
+    conditions=(
+        has_no_classes,
+        has_routing,
+        has_no_regions,
+        is_not_saturated,
+        is_limited,
+        stops_as_one,
+    ),
+    apply=_closed,
+)

@@ -1,0 +1,130 @@
+"""What a rule is made of, and a chain of rules."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+from pfqn.catalog.form import Condition, Subject
+from pfqn.errors import Fault, ModelError
+from pfqn.model.arithmetic import arithmetic_for
+from pfqn.model.frozen import FrozenMap
+from pfqn.model.network import Network
+from pfqn.results import Result
+
+CHAIN, DISTRIBUTION, THROUGHPUTS, MEASURES, CYCLE_TIME = PRESERVED = (
+    "chain",
+    "distribution",
+    "throughputs",
+    "measures",
+    "cycle time",
+)
+
+
+class Counts(NamedTuple):
+    """The jobs at each station, and for each job that is blocked after service, (from, to)."""
+
+    jobs: dict[str, int]
+    blocked: tuple[tuple[str, str], ...] = ()
+
+
+class Step(NamedTuple):
+    """One rule at work. `back` turns a solution of `network` into one of the rule's subject."""
+
+    network: Network
+    preserves: tuple[str, ...]
+    forth: Callable[[Counts], Counts] = lambda counts: counts
+    back: Callable[[Result], Result] = lambda result: result
+
+
+class Rule(NamedTuple):
+    """A theorem. `apply` may assume the conditions; it gives a reason if there is nothing to do."""
+
+    name: str
+    source: str
+    summary: str
+    preserves: tuple[str, ...]
+    conditions: tuple[Condition, ...]
+    apply: Callable[[Subject], Step | str]
+
+    def step(self, subject: Subject) -> Step | str:
+        for condition in self.conditions:
+            if not (check := condition.check(subject)).met:
+                return f"needs {check.condition} ({check.reason})"
+        return self.apply(subject)
+
+
+@dataclass(frozen=True, eq=False)
+class Rewrite:
+    """An equivalent `network`, and the `rules` that lead to it from the `original`."""
+
+    original: Network = field(repr=False)
+    network: Network
+    rules: tuple[str, ...] = ()
+    preserves: tuple[str, ...] = PRESERVED[:4]
+    _steps: tuple[Step, ...] = field(default=(), repr=False)
+
+    def then(self, rule: Rule, step: Step) -> Rewrite:
+        kept = step.preserves
+        if self.rules:
+            kept = tuple(what for what in self.preserves if what in kept)
+        return Rewrite(
+            self.original, step.network, (*self.rules, rule.name), kept, (*self._steps, step)
+        )
+
+    def map_state(self, state: Any, blocked: Collection[tuple[str, str]] = ()) -> Any:
+        """The job counts that correspond to these: a table for a table, and else a tuple.
+
+        `blocked` has (sender, destination) for each job that is blocked after service. A label
+        from `pfqn.generator` brings its own.
+        """
+        names = list(self.original.stations)
+        if hasattr(state, "blocked"):
+            state, blocked = state.jobs, state.blocked
+        is_table = isinstance(state, Mapping)
+        if (
+            not hasattr(state, "__len__")
+            or len(state) != len(names)
+            or (is_table and {*state} != {*names})
+        ):
+            fix = f"Give the jobs at each of the {len(names)} stations."
+            raise ModelError(Fault("state", "this is not a state of the network.", fix))
+        counts = Counts(
+            dict(state) if is_table else dict(zip(names, state, strict=True)), tuple(blocked)
+        )
+        for step in self._steps:
+            counts = step.forth(counts)
+        jobs = {name: counts.jobs[name] for name in self.network.stations}
+        return jobs if is_table else tuple(jobs.values())
+
+    def map_result(self, result: Result) -> Result:
+        """The solution of the original, from one of `network`."""
+        with arithmetic_for(result.digits).precision():
+            for step in reversed(self._steps):
+                result = step.back(result)
+        steps = (*(f"rewritten by the rule {name}" for name in self.rules), *result.steps)
+        return replace(result, steps=steps)
+
+
+def edited(network: Network, changes: Mapping[str, Mapping[str, Any]], **settings: Any) -> Network:
+    """A copy with some stations' keys set. The rule vouches that it is valid."""
+    stations = network.stations
+    if changes:
+        stations = FrozenMap(
+            {n: replace(s, **changes[n]) if n in changes else s for n, s in stations.items()}
+        )
+    return replace(network, stations=stations, source=None, **settings)
+
+
+def with_room(room: int | None) -> dict[str, Any]:
+    return {"capacity": room, "waiting_room": None}
+
+
+def with_mechanisms(network: Network, mechanisms: Sequence[Any]) -> Network:
+    """Each station with its own, stated once if they are all the same."""
+    default = mechanisms[0] if len(set(mechanisms)) == 1 else network.blocking
+    wanted = zip(network.stations.items(), mechanisms, strict=True)
+    own = ((name, station, None if new == default else new) for (name, station), new in wanted)
+    changes = {name: {"blocking": new} for name, station, new in own if station.blocking != new}
+    return edited(network, changes, blocking=default)

@@ -1,0 +1,1 @@
+"""Proofs and refutations of product forms, in exact arithmetic over `dynamics/`."""

@@ -1,0 +1,72 @@
+"""`pfqn.closed_form`"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import sympy
+
+from pfqn.model.network import Network
+from pfqn.symbolic.candidates import from_catalog
+from pfqn.symbolic.finite import Balance, moved_on, symbolic_weights
+from pfqn.symbolic.setting import Setting
+
+
+class ClosedForm(NamedTuple):
+    """G is the sum of the catalog's weights; with no form, of polynomials with no common factor."""
+
+    normalizing_constant: Any
+    stations: dict[str, dict[str, Any]]
+
+
+def closed_form(network: Network, time_limit: float | None = None) -> ClosedForm:
+    """G and every measure of a small model, as sympy expressions."""
+    setting = Setting(network, None, time_limit)
+    chain, number = setting.chain, setting.algebra.number
+    balance = Balance(setting, from_catalog(setting, None), moved_on)
+    if isinstance(balance.check(), str):
+        weights = [sympy.Mul(*(part.expr for part in balance.parts[s])) for s in chain.recurrent]
+    else:
+        expression, polynomials = symbolic_weights(setting)
+        weights = [expression(polynomial) for polynomial in polynomials]
+    constant = sympy.Add(*weights)
+    # The measures are linear in the weights, so they are worked out on stand-ins.
+    marks = sympy.symbols(f"w:{len(weights)}", cls=sympy.Dummy)
+    chain.probabilities = {
+        state: _Linear({mark: number(1)})
+        for state, mark in zip(chain.recurrent, marks, strict=True)
+    }
+    values = dict(zip(marks, weights, strict=True))
+    stations = {}
+    for i, name in enumerate(setting.layout.names):
+        setting.tick(f"the measures of {name}")
+        parts = [chain.totals(p) for p in setting.places.at[i]]
+        mean = {
+            key: sympy.factor(
+                sum(values[m] * c.expr for part in parts for m, c in part[key].items()) / constant
+            )
+            for key in parts[0]
+        }
+        servers = 1 if name in setting.layout.delays else int(setting.layout.servers[i])
+        stations[name] = {
+            "throughput": mean["leaving"],
+            "occupancy": mean["busy"] / servers,
+            "utilization": mean["useful"] / servers,
+            "blocked": mean["wasted"] / servers,
+            "queue_length": mean["jobs"],
+            "response_time": sympy.factor(mean["jobs"] / (mean["leaving"] or 1)),
+            "loss_rate": mean["lost"],
+        }
+    return ClosedForm(constant, stations)
+
+
+class _Linear(dict[Any, Any]):
+    """A sum of distinct marks, each times a number."""
+
+    def __mul__(self, factor: Any) -> _Linear:
+        return _Linear({mark: own * factor for mark, own in self.items()})
+
+    def __add__(self, other: Any) -> _Linear:
+        return _Linear(self | (other or {}))
+
+    __radd__ = __add__

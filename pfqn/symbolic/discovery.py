@@ -1,0 +1,174 @@
+"""`pfqn.discover`: whether the job counts have any product form.
+
+log π must be a sum of one term for each station's counts. Every linear relation among the states'
+indicator vectors therefore demands that a product of powers of probabilities be 1.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import reduce
+from itertools import islice
+from typing import Any
+
+import sympy
+
+from pfqn.dynamics.state import Counts
+from pfqn.model.network import Network
+from pfqn.symbolic.algebra import polynomials
+from pfqn.symbolic.candidates import from_catalog
+from pfqn.symbolic.finite import (
+    Balance,
+    aggregated,
+    moved_on,
+    real_counts,
+    symbolic_weights,
+    weights_at,
+)
+from pfqn.symbolic.setting import Setting
+from pfqn.symbolic.verdict import Discovery
+
+Vector = dict[Any, Fraction]
+
+
+def discover(network: Network, assume: Any = None, time_limit: float | None = None) -> Discovery:
+    """The factors, or the states that rule them out; and for symbols, conditions that give some."""
+    setting = Setting(network, assume, time_limit)
+    states = setting.chain.recurrent
+    views = {real_counts: ""}
+    if any(state.blocked for state in states):
+        views[moved_on] = ", a blocked job counting at its destination"
+    found = []
+    for view, counting in views.items():
+        found.append(_discover(setting, view, counting))
+        if found[-1].exists:
+            return found[-1]
+    return max(found, key=lambda own: len(own.conditions))
+
+
+def _discover(setting: Setting, view: Any, counting: str) -> Discovery:
+    counts = list(aggregated(setting, view, [0] * len(setting.chain.recurrent)))
+    pivots, relations = _relations([_terms(setting, own) for own in counts], setting)
+    scope = f"on this chain alone: {len(counts):,} sets of job counts{counting}"
+    expression, weights = _weights(setting, view, counts)
+    gaps = {}
+    for k, relation in enumerate(relations):
+        setting.tick(f"checking relation {k + 1} of {len(relations)}")
+        sides = (
+            math.prod(weights[s] ** abs(e) for s, e in relation.items() if e * sign > 0)
+            for sign in (1, -1)
+        )
+        left, right = sides
+        if left != right:
+            gaps[k] = (left - right) / left.gcd(right)
+    if not gaps:
+        trivial = "; any distribution on so few would factor" * (not relations)
+        factors = _factors(setting, counts, pivots, [expression(weight) for weight in weights])
+        return Discovery(
+            True, f"a product form exists {scope}{trivial}", factors, trivial=not relations
+        )
+    relation = min((relations[k] for k in gaps), key=lambda own: sum(map(abs, own.values())))
+    witness = [
+        ({setting.places.name(p): n for p, n in enumerate(counts[s])}, e)
+        for s, e in relation.items()
+    ]
+    common = reduce(lambda a, b: a.gcd(b), gaps.values())
+    mixed = (f for f, _ in common.factor()[1] if len({c > 0 for c in f.coeffs()}) > 1)
+    conditions = [sympy.Eq(sympy.factor(expression(factor)), 0) for factor in mixed]
+    conditions = [c for c in conditions if _can_hold(setting, c.lhs)]
+    if setting.symbols:
+        scope += "; it has one under each of the conditions, and else only where several more equations hold at once"
+    return Discovery(
+        False,
+        f"no product form exists{' for all values' * bool(setting.symbols)} {scope}",
+        None,
+        conditions,
+        witness,
+    )
+
+
+def _can_hold(setting: Setting, polynomial: Any) -> bool:
+    """Whether it takes both signs where the model is valid, unlike the 1 - p of a probability."""
+    signs = set()
+    for point in islice(setting.points([polynomial]), 100):
+        signs.add(sympy.sign(polynomial.xreplace(point)))
+        if len(signs) > 1 or 0 in signs:
+            return True
+    return False
+
+
+def _weights(setting: Setting, view: Any, counts: list[Counts]) -> tuple[Any, list[Any]]:
+    """Polynomials in proportion to the probabilities. A form that verifies saves solving."""
+    candidate = from_catalog(setting, None)
+    if candidate.form != "standard" and isinstance(Balance(setting, candidate, view).check(), str):
+        values = [sympy.Mul(*(part.expr for part in candidate.parts(own))) for own in counts]
+    elif not setting.symbols and (solved := weights_at(setting, {})):
+        values = list(aggregated(setting, view, solved).values())
+    else:
+        expression, weights = symbolic_weights(setting)
+        return expression, list(aggregated(setting, view, weights).values())
+    expression, tops, bottoms = polynomials(values)
+    common = reduce(lambda a, b: a * (b / a.gcd(b)), bottoms)
+    return expression, [top * (common / bottom) for top, bottom in zip(tops, bottoms, strict=True)]
+
+
+def _terms(setting: Setting, counts: Counts) -> list[tuple[str, Any]]:
+    places, layout = setting.places, setting.layout
+    own = (tuple(counts[p] for p in members) for members in places.at)
+    terms = [(name, n[0] if len(n) == 1 else n) for name, n in zip(layout.names, own, strict=True)]
+    return (
+        terms
+        if layout.is_closed
+        else [*terms, ("total" + "_" * ("total" in layout.index), sum(counts))]
+    )
+
+
+def _relations(
+    states: Sequence[list[Any]], setting: Setting
+) -> tuple[dict[Any, tuple[Vector, Vector]], list[dict[int, int]]]:
+    """Gauss-Jordan elimination. Each pivot term has its row, and the states that add up to it."""
+    pivots: dict[Any, tuple[Vector, Vector]] = {}
+    relations = []
+    for s, terms in enumerate(states):
+        setting.tick(f"relating state {s + 1} of {len(states)}")
+        pair: tuple[Vector, Vector] = dict.fromkeys(terms, Fraction(1)), {s: Fraction(1)}
+        for term in (term for term in terms if term in pivots):
+            pair = _less(pair, pivots[term], pair[0].get(term, Fraction(0)))
+        if not pair[0]:
+            scale = math.lcm(*(e.denominator for e in pair[1].values()))
+            relations.append({k: int(e * scale) for k, e in pair[1].items()})
+            continue
+        term = min(reversed(pair[0]), key=lambda own: (abs(pair[0][own]) != 1, not own[1]))
+        pair = _less(({}, {}), pair, -1 / pair[0][term])
+        pivots = {k: _less(own, pair, own[0].get(term, Fraction(0))) for k, own in pivots.items()}
+        pivots[term] = pair
+    return pivots, relations
+
+
+def _less(
+    pair: tuple[Vector, Vector], other: tuple[Vector, Vector], times: Fraction
+) -> tuple[Vector, Vector]:
+    def less(a: Vector, b: Vector) -> Vector:
+        return {k: x for k in a | b if (x := a.get(k, 0) - times * b.get(k, 0))}
+
+    return (less(pair[0], other[0]), less(pair[1], other[1])) if times else pair
+
+
+def _factors(
+    setting: Setting,
+    counts: list[Counts],
+    pivots: dict[Any, tuple[Vector, Vector]],
+    weights: list[Any],
+) -> dict[str, dict[Any, Any]]:
+    """The terms that are not pivots are free, and are set to 1."""
+    factors: dict[str, dict[Any, Any]] = {}
+    relative = [sympy.factor(weight / weights[0]) for weight in weights]
+    for name, n in sorted(
+        {term for own in counts for term in _terms(setting, own)},
+        key=lambda t: t[1] if isinstance(t[1], tuple) else (t[1],),
+    ):
+        powers = pivots[name, n][1].items() if (name, n) in pivots else ()
+        factors.setdefault(name, {})[n] = sympy.Mul(*(relative[s] ** sympy.S(e) for s, e in powers))
+    return factors

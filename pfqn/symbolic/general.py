@@ -1,0 +1,310 @@
+"""Proofs for every population and all capacities on one topology.
+
+Divided by π(n), the balance equation of a state depends on the sizes only through which stations
+are empty or full, and whether an open population is at a limit. Each such case is proved as an
+identity in the job counts, or is shown not to occur under the assumptions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from itertools import product
+from typing import Any, NamedTuple
+
+import sympy
+
+from pfqn.errors import DeadlockError, ModelError, NotApplicableError
+from pfqn.model.curves import Curve
+from pfqn.model.expression import ExpressionError
+from pfqn.model.layout import UNLIMITED, SingleClass
+from pfqn.model.mechanisms import Blocking
+from pfqn.symbolic.algebra import vanishes
+from pfqn.symbolic.assumptions import Row, is_impossible, smallest_solution
+from pfqn.symbolic.candidates import Candidate, hole_weights
+from pfqn.symbolic.setting import Setting
+from pfqn.symbolic.verdict import Verdict
+
+EMPTY, BETWEEN, FULL = "empty", "between", "full"
+_MOST_STATIONS = 8
+_MOST_INSTANCES = 12
+Function = Callable[[Any], Any]
+
+
+class Case(NamedTuple):
+    """`total` is EMPTY at an open population's least value, and FULL at its greatest."""
+
+    stations: tuple[str, ...]
+    total: str
+
+
+class Equations:
+    """With `free`, each rate factor and acceptance is a function about which nothing is known."""
+
+    def __init__(self, setting: Setting, candidate: Candidate, free: bool) -> None:
+        self.setting, self.layout, self.size = setting, setting.layout, setting.layout.size
+        layout, limits = setting.layout, setting.layout.limits
+        self.counts = [
+            sympy.Symbol(f"n_{i}", integer=True, positive=True) for i in range(self.size)
+        ]
+        self.total = sympy.Symbol("n", integer=True, positive=True)
+        self.speeds = [self._speed(i, free) for i in range(self.size)]
+        self.accepts = [
+            self._curve(f"b_{i}", s.acceptance, free) for i, s in enumerate(layout.stations)
+        ]
+        self.has_floor = bool(limits and limits.min)
+        self.has_ceiling = bool(limits and limits.max is not None)
+        held = bool(limits and (limits.min or limits.departure_factors))
+        self.arrive = self._curve(
+            "a", limits.arrival_factors if limits else None, free and bool(limits)
+        )
+        self.depart = self._curve("d", limits.departure_factors if limits else None, free and held)
+        self.arrivals = {j: rate.expr for j, rate in setting.quantities.arrival_rates.items()}
+        self.routes = [{j: p.expr for j, p in setting.chances(i).items()} for i in range(self.size)]
+        self.rise = cache(self._rises(candidate))
+        self._vanishes = cache(vanishes)
+
+    def _curve(self, name: str, curve: Curve | None, free: bool) -> Function:
+        scope = self.setting.quantities.scope
+        if not free and curve is None:
+            return lambda _: sympy.S.One
+        if not free and curve is not None and len(curve) == 1:
+            try:
+                scope.value(curve[0], lambda _: self.total)
+                return lambda n: sympy.S(scope.value(curve[0], lambda _: n))
+            except ExpressionError:  # it compares the count with something
+                pass
+        function: Function = sympy.Function(name, positive=True)
+        return function
+
+    def _speed(self, i: int, free: bool) -> Function:
+        factor = self._curve(f"f_{i}", self.layout.stations[i].rate_factors, free)
+        servers, rate = int(self.layout.servers[i]), 1 / self.setting.means[i].expr
+        busy = (lambda n: n) if servers == UNLIMITED else (lambda n: sympy.Min(n, servers))
+        return lambda n: rate * factor(n) * (1 if free else busy(n))
+
+    def _rises(self, candidate: Candidate) -> Callable[[int, Any], Any]:
+        """g_i(n + 1) / g_i(n); for the outside, that of the total's factor."""
+        setting, outside = self.setting, self.size
+        if candidate.formulas is not None:
+            formulas = candidate.formulas
+
+            def ratio(i: int, n: Any) -> Any:
+                g = formulas[None if i == outside else i]
+                return sympy.simplify(sympy.powsimp(sympy.S(g(n + 1)) / g(n), force=False))
+
+            return ratio
+        if candidate.form == "PF2":
+            epsilon = hole_weights(setting)
+            return lambda i, _: 1 / epsilon[i].expr
+        return lambda i, n: (
+            self.arrive(n) / self.depart(n + 1)
+            if i == outside
+            else setting.visits[i].expr * self.accepts[i](n) / self.speeds[i](n + 1)
+        )
+
+    def cases(self) -> Iterator[Case]:
+        finite = self.layout.room < UNLIMITED
+        totals = [BETWEEN] + [EMPTY] * self.has_floor + [FULL] * self.has_ceiling
+        for stations in product(*([EMPTY, BETWEEN] + [FULL] * int(own) for own in finite)):
+            for total in totals if set(stations) != {EMPTY} else [BETWEEN] * (not self.has_floor):
+                yield Case(stations, total)
+
+    def _rate(
+        self, i: int, j: int, counts: list[Any], total: Any, full: set[int], stopped: bool
+    ) -> Any:
+        """Of the move from i to j, either of which may be the outside."""
+        outside, mechanism = self.size, (*self.layout.mechanisms, None)[i]
+        admits = [0 if k in full else self.accepts[k](counts[k]) for k in range(outside)] + [1]
+        if i == outside:
+            return self.arrivals.get(j, 0) * self.arrive(total) * admits[j]
+        route, held = self.routes[i], 0 if stopped else self.depart(total)
+        speed = self.speeds[i](counts[i]) * (held if mechanism is Blocking.STOP else 1)
+        if mechanism is Blocking.BBS_O:
+            return speed * route.get(j, 0) * sympy.Mul(*(admits[k] for k in route if k != i))
+        share, entries = route.get(j, 0) * admits[j], sum(self.arrivals.values())
+        if mechanism is Blocking.RECIRCULATE and outside in route:
+            again = {k: route[outside] * (1 - held) * x / entries for k, x in self.arrivals.items()}
+            share = share * held if j == outside else share + again.get(j, 0) * admits[j]
+        if mechanism is Blocking.LOSS and j == outside:
+            share += sum(p * (1 - admits[k]) for k, p in route.items() if k != i)
+        return speed * share
+
+    def flows(self, case: Case) -> list[tuple[tuple[int, int], int, Any]]:
+        """Each with the move that leads to the other state, and the station that it balances."""
+        outside = self.size
+        counts = [
+            sympy.S.Zero if own == EMPTY else n
+            for own, n in zip(case.stations, self.counts, strict=True)
+        ]
+        total = self.total if set(case.stations) != {EMPTY} else sympy.S.Zero
+        status = (*case.stations, {EMPTY: FULL, FULL: EMPTY}.get(case.total, BETWEEN))
+        full = {i for i, own in enumerate(case.stations) if own == FULL}
+        nodes, flows = range(outside + (not self.layout.is_closed)), []
+        for i, j in ((i, j) for i in nodes for j in nodes if i != j):
+            if status[i] != EMPTY:
+                flows.append(
+                    ((i, j), i, -self._rate(i, j, counts, total, full, case.total == EMPTY))
+                )
+            if status[i] == FULL or status[j] == EMPTY:
+                continue
+            # The state from which this move leads here has a job more at i, and one fewer at j.
+            before = [n + int(k == i) - int(k == j) for k, n in enumerate(counts)]
+            change = (j == outside) - (i == outside)
+            ratio = self.rise(i, counts[i]) if i < outside else 1 / self.rise(outside, total - 1)
+            ratio *= 1 / self.rise(j, before[j]) if j < outside else self.rise(outside, total)
+            rate = self._rate(
+                i, j, before, total + change, full - {j}, case.total == EMPTY and not change
+            )
+            flows.append(((j, i), j, ratio * rate))
+        return flows
+
+    def balances(self, flows: list[Any], by: int | None) -> bool:
+        groups: dict[Any, list[Any]] = {}
+        for flow in flows:
+            groups.setdefault(None if by is None else flow[by], []).append(flow[2])
+        return all(self._vanishes(tuple(terms)) for terms in groups.values())
+
+
+def _systems(setting: Setting, case: Case, options: list[list[Row]]) -> list[list[Row]]:
+    """The inequalities on the jobs and the holes under which a case can occur."""
+    size, rows = len(case.stations), []
+    for k, status in enumerate(case.stations * 2):
+        unit = tuple(int(m == k) for m in range(2 * size))
+        none = status == (EMPTY if k < size else FULL)
+        rows += [(*unit, 0), (*(-x for x in unit), 0)] if none else [(*unit, -1)]
+    return [rows + own for own in options if not (own and is_impossible(rows + own))]
+
+
+def _require_counts_only(setting: Setting) -> str:
+    """Gives a remark for the scope."""
+    layout, remark = setting.layout, ""
+    if not isinstance(layout, SingleClass) or layout.regions or layout.adaptive.any():
+        raise NotApplicableError("A general proof needs one class, fixed routing and no regions.")
+    if layout.size > _MOST_STATIONS or any(s.saturated for s in layout.stations):
+        raise NotApplicableError(
+            f"A general proof takes up to {_MOST_STATIONS} stations, none saturated."
+        )
+    if any(service.size > 1 for service in setting.quantities.services):
+        raise NotApplicableError("A general proof needs exponential service.")
+    finite = layout.any_arc(layout.moves & (layout.room < UNLIMITED)[layout.targets % layout.size])
+    for i, mechanism in enumerate(layout.mechanisms):
+        station, alone = layout.stations[i], layout.destinations[i] == 1
+        pair = layout.size == 2 and layout.is_closed and alone
+        if not finite[i] and not any(s.acceptance for s in layout.stations):
+            continue
+        if (
+            mechanism is Blocking.BAS
+            and pair
+            and all(
+                s.servers == 1 and not (s.rate_factors or s.acceptance) for s in layout.stations
+            )
+        ):
+            remark = "; under BAS a blocked job counts at its destination, as one more place there"
+        elif mechanism is Blocking.BBS_SNO and pair and not station.acceptance:
+            remark = "; under BBS-SNO, for N ≤ B1 + B2 - 2"
+        elif mechanism in (Blocking.BAS, Blocking.BBS_SNO, None) or (
+            mechanism in (Blocking.BBS_SO, Blocking.RS_FD) and not alone
+        ):
+            raise NotApplicableError(
+                f"A general proof needs a state of job counts alone, and {mechanism} at {layout.names[i]} adds to it."
+            )
+        elif (
+            mechanism is Blocking.RECIRCULATE
+            and layout.limits
+            and (layout.limits.min or layout.limits.departure_factors)
+        ):
+            raise NotApplicableError("A general proof does not cover Recirculate with capacities.")
+    return remark
+
+
+def verify_general(
+    setting: Setting, candidate: Candidate, instance: Callable[[dict[str, int]], Verdict]
+) -> Verdict:
+    """`instance` verifies the candidate at other sizes, which is how a claim is refuted."""
+    remark, layout = _require_counts_only(setting), setting.layout
+    if candidate.form is None and candidate.formulas is None:
+        raise NotApplicableError(
+            "A general proof needs the factors as expressions, not a function."
+        )
+    options, texts = setting.assumptions.alternatives(), setting.assumptions.texts
+    sizes = (
+        "every population"
+        if layout.is_closed
+        else "all limits on the population"
+        if layout.limits
+        else "the open network"
+    )
+    claim = f"for {sizes} and all capacities of the finite stations, on this topology"
+    claim += f", given {' and '.join(texts)}" * bool(texts)
+    claim += f", for all positive {', '.join(setting.symbols)}" * bool(setting.symbols)
+    is_standard = candidate.form not in (None, "PF2") and Blocking.BAS not in layout.mechanisms
+    for free in [True] * bool(is_standard and (layout.room.min() < UNLIMITED or layout.limits)) + [
+        False
+    ]:
+        try:
+            kind, failing, count = _prove(Equations(setting, candidate, free), options, free)
+        except (ModelError, TypeError) as error:
+            raise NotApplicableError(
+                f"undecided: a factor has no value at a symbolic n: {error}"
+            ) from None
+        if not count:
+            raise NotApplicableError("No sizes meet the assumptions.")
+        if not failing:
+            curves = ", with any rate factors f and acceptances b" + ", a(n) and d(n)" * bool(
+                layout.limits
+            )
+            scope = f"{candidate.name} meets global balance {claim}{curves * free}{remark} ({count} cases)"
+            return Verdict(True, scope, kind, general=True)
+    found = sorted(
+        ((s, case) for case, rows in failing if (s := smallest_solution(rows))),
+        key=lambda own: sum(own[0]),
+    )
+    for solution, case in found[:_MOST_INSTANCES]:
+        try:
+            verdict = instance(_sizes(setting, solution, case))
+        except (DeadlockError, ModelError):
+            continue
+        if not verdict.holds:
+            return Verdict(
+                False, f"{candidate.name} does not hold {claim}", None, verdict.counterexample, True
+            )
+    raise NotApplicableError(
+        f"undecided: {len(failing)} cases could be neither proved nor refuted."
+    )
+
+
+def _prove(
+    equations: Equations, options: list[list[Row]], hasty: bool
+) -> tuple[str, list[tuple[Case, list[Row]]], int]:
+    kinds: dict[str, int | None] = {"detailed": 0, "station": 1, "global": None}
+    failing, count = [], 0
+    for case in equations.cases():
+        equations.setting.tick(f"proving case {count + 1}")
+        if not (systems := _systems(equations.setting, case, options)):
+            continue
+        count, flows = count + 1, equations.flows(case)
+        while not equations.balances(flows, next(iter(kinds.values()))):
+            if len(kinds) == 1:
+                failing += [(case, rows) for rows in systems]
+                break
+            kinds.pop(next(iter(kinds)))
+        if failing and hasty:
+            break
+    return next(iter(kinds)), failing, count
+
+
+def _sizes(setting: Setting, solution: list[int], case: Case) -> dict[str, int]:
+    layout, size = setting.layout, setting.layout.size
+    jobs = sum(solution[:size])
+    sizes = {
+        f"stations.{name}.capacity": solution[i] + solution[size + i]
+        for i, name in enumerate(layout.names)
+        if layout.room[i] < UNLIMITED
+    }
+    if layout.is_closed:
+        return {"population": jobs} | sizes
+    sizes["population_limits.max"] = jobs + (case.total != FULL)
+    if layout.limits and layout.limits.min:
+        sizes["population_limits.min"] = jobs - (case.total != EMPTY)
+    return sizes

@@ -1,0 +1,132 @@
+"""A network whose parameters without values are positive symbols."""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import sympy
+
+from pfqn.dynamics.chain import Chain
+from pfqn.dynamics.quantities import Quantities
+from pfqn.dynamics.state import State
+from pfqn.errors import Fault, ModelError, NotApplicableError, TimeLimitError
+from pfqn.model.budget import Budget
+from pfqn.model.evaluation import EXACT, UnboundParameterError
+from pfqn.model.layout import UNLIMITED, layout_of
+from pfqn.model.network import Network, require_network
+from pfqn.model.places import Places
+from pfqn.model.progress import Progress
+from pfqn.model.stationary import eliminate
+from pfqn.symbolic.algebra import Algebra, Exact
+from pfqn.symbolic.assumptions import Assumptions
+
+_MOST_STATES = 200_000
+_TRIES = 300
+
+
+class Setting:
+    """Counts, such as the population and the capacities, must have values."""
+
+    def __init__(
+        self, network: Network, assume: Any = None, time_limit: float | None = None
+    ) -> None:
+        require_network(network)
+        self.network, self.progress, self.algebra = network, Progress(), Algebra()
+        try:
+            self.layout = layout_of(network, Budget.of(time_limit=time_limit))
+        except UnboundParameterError as error:
+            cause = f"the count {error.name} has no value. With `general`, any value will do."
+            raise ModelError(Fault("parameters", cause, error.fix), network.source) from None
+        names = {name for _, value in network.expressions() for name in value.names}
+        free = {
+            name: sympy.Symbol(name, positive=True)
+            for name in sorted(names - network.parameters.keys())
+        }
+        self.assumptions = Assumptions(assume, network, free)
+        self.symbols = {name: s.subs(self.assumptions.equal) for name, s in free.items()}
+        self.places = Places(self.layout)
+        self.quantities = Quantities(self.places, self.algebra.number, self.symbols, EXACT)
+
+    def tick(self, message: str) -> None:
+        if self.layout.budget.seconds < 0:
+            raise TimeLimitError(f"undecided: the time limit ran out ({message}).\n  Raise it.")
+        self.progress.show(message)
+
+    @property
+    def is_finite(self) -> bool:
+        return max(self.places.most_at) < UNLIMITED
+
+    @cached_property
+    def chain(self) -> Chain:
+        if not self.is_finite:
+            raise NotApplicableError("The chain is infinite.\n  Give capacities, or a `max`.")
+        try:
+            return Chain(self.layout, self.algebra.number, self.symbols, _MOST_STATES, EXACT)
+        except TimeLimitError as error:
+            raise TimeLimitError(f"undecided: {error}") from None
+
+    @cached_property
+    def rates(self) -> list[dict[int, Exact]]:
+        return self.chain.rates()
+
+    def chances(self, p: int) -> dict[int, Exact]:
+        return self.quantities.routing(p, ())
+
+    @cached_property
+    def means(self) -> list[Exact]:
+        scope = self.quantities.scope
+        return [
+            self.algebra.number(self.places.service(p).mean(scope)) for p in self.places.everywhere
+        ]
+
+    def stationary(self, rows: Sequence[Mapping[int, Any]]) -> list[Exact]:
+        own = [{j: rate for j, rate in row.items() if j != i} for i, row in enumerate(rows)]
+        weights = eliminate(own, self.algebra.one)
+        return [weight / weights[0] for weight in weights]
+
+    @cached_property
+    def visits(self) -> list[Exact]:
+        """x: 1 at the first place of a closed chain, and the flow itself in an open one."""
+        places, visits = self.places, [self.algebra.one] * self.places.size
+        for chain in places.chains:
+            if chain.places and not any(map(places.is_adaptive, chain.places)):
+                entering = {
+                    p: r for p, r in self.quantities.arrival_rates.items() if p in chain.places
+                }
+                nodes = [places.size] * bool(entering) + list(chain.places)
+                if chain.population is None and not entering:
+                    continue
+                rows = [entering if p == places.size else self.chances(p) for p in nodes]
+                found = self.stationary(
+                    [{nodes.index(q): x for q, x in row.items()} for row in rows]
+                )
+                for p in chain.places:
+                    visits[p] = found[nodes.index(p)]
+        return visits
+
+    def points(self, values: Iterable[Any]) -> Iterator[dict[Any, Any]]:
+        """Small rational values of the symbols, under which the model is valid."""
+        rates = {rate.expr for row in self.chain.transitions for rate, *_ in row}
+        rates |= {self.algebra.number(1 - v).expr for v in self._acceptances()} - {sympy.S.Zero}
+        free = sorted(set().union(*(value.free_symbols for value in (*rates, *values))), key=str)
+        rng = random.Random(0)
+        for attempt in range(_TRIES if free else 1):
+            top = 3 + attempt // 4
+            point = {
+                s: sympy.Rational(rng.randint(1, top), rng.randint(1, top * (1 + attempt % 3)))
+                for s in free
+            }
+            if self.assumptions.allow(point) and all(r.xreplace(point).is_positive for r in rates):
+                yield point
+
+    def _acceptances(self) -> Iterator[Any]:
+        """So that a symbol in one is given a value of at most 1."""
+        for gauge in {gauge for own in self.places.filters for gauge in own if gauge.curve}:
+            for counts in {state.counts for state in self.chain.states[:200]}:
+                yield self.quantities.factor([gauge], counts).expr
+
+    def describe(self, state: State) -> dict[str, int]:
+        return {self.places.name(p): n for p, n in enumerate(state.counts)}

@@ -1,0 +1,52 @@
+"""`pfqn.verify`"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from pfqn.errors import Fault, ModelError
+from pfqn.model.layout import UNLIMITED
+from pfqn.model.network import Network
+from pfqn.symbolic.candidates import candidate_of
+from pfqn.symbolic.finite import verify_finite
+from pfqn.symbolic.general import verify_general
+from pfqn.symbolic.setting import Setting
+from pfqn.symbolic.verdict import Verdict
+
+
+def verify(
+    network: Network,
+    factors: Any = None,
+    total: Any = None,
+    general: bool = False,
+    assume: Any = None,
+    time_limit: float | None = None,
+) -> Verdict:
+    """Whether π ∝ total(n) · Π factor_i(n_i) meets global balance.
+
+    `factors` has an expression for each station; or is a function of the job counts, or the name
+    of a form. By default it is the catalog's. With `general`, the claim is for all sizes that meet
+    `assume`. Raises `NotApplicableError` or `TimeLimitError` where it stays undecided.
+    """
+    setting = Setting(network, assume, time_limit)
+    candidate = candidate_of(setting, factors, total)
+    # With no capacity at all, the general claim is the only one.
+    if not (general or (not setting.is_finite and setting.layout.room.min() == UNLIMITED)):
+        if setting.assumptions.on_sizes:
+            raise ModelError(
+                Fault("assume", "the sizes are given.", "Use `general` to let them vary.")
+            )
+        return verify_finite(setting, candidate)
+
+    def instance(sizes: dict[str, int]) -> Verdict:
+        seconds = setting.layout.budget.seconds if time_limit else None
+        other = Setting(network.with_values(sizes), assume, seconds and max(seconds, 1e-3))
+        named = "BCMP" if candidate.form == "standard" else candidate.form
+        found = verify_finite(other, candidate_of(other, named or factors, total))
+        return replace(
+            found,
+            counterexample=found.counterexample and replace(found.counterexample, sizes=sizes),
+        )
+
+    return verify_general(setting, candidate, instance)

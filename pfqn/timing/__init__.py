@@ -1,0 +1,1 @@
+"""What an arriving job sees, and how long a job takes."""

@@ -1,0 +1,154 @@
+"""Cycle and passage times, by following one marked job through the exact chain."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+
+from pfqn._kernels.events import STATUSES
+from pfqn.errors import Fault, ModelError, NotApplicableError
+from pfqn.model.arithmetic import Array
+from pfqn.model.budget import Budget, whole_argument
+from pfqn.model.layout import layout_of
+from pfqn.model.mechanisms import Blocking
+from pfqn.model.network import Network, require_network
+from pfqn.model.unbound import require_values
+from pfqn.timing.absorption import Absorption
+from pfqn.timing.entries import entries_of
+
+FOLLOWED, ARRIVED, GONE = STATUSES
+
+
+class Duration:
+    """The distribution of a time. Its functions take numbers or arrays, as those of scipy.stats.
+
+    If a job may never get there, `conditional` is set, `probability` is the chance that it does,
+    and all else is for the jobs that do.
+    """
+
+    def __init__(self, absorption: Absorption, may_fail: bool) -> None:
+        self.absorption, self.states = absorption, absorption.size
+        self.probability = min(1.0, absorption.moment(0)) if may_fail else 1.0
+        self.conditional = self.probability < 1 - 1e-9
+
+    @cached_property
+    def mean(self) -> float:
+        return self.moment(1)
+
+    @property
+    def std(self) -> float:
+        return float(max(self.moment(2) - self.mean**2, 0) ** 0.5)
+
+    def moment(self, k: int) -> float:
+        return self.absorption.moment(whole_argument("k", k, 0, 100)) / self.probability
+
+    def _curve(self, t: Any, which: int) -> Any:
+        times = _numbers("t", t)
+        values, inside = np.where(times > 0, float(which), 0.0), (times >= 0) & (times < np.inf)
+        values[inside] = self.absorption.curves(times[inside])[which] / self.probability
+        return np.clip(values, 0, 1 if which else None)[()]
+
+    def pdf(self, t: Any) -> Any:
+        return self._curve(t, 0)
+
+    def cdf(self, t: Any) -> Any:
+        return self._curve(t, 1)
+
+    def sf(self, t: Any) -> Any:
+        return 1 - self.cdf(t)
+
+    def quantile(self, p: Any) -> Any:
+        levels = _numbers("p", p)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ModelError(
+                Fault("p", "it is not a probability.", "Give 0.95 for the 95th percentile.")
+            )
+        return np.vectorize(self._quantile, otypes=[float])(levels)[()]
+
+    ppf = quantile
+
+    def _quantile(self, level: float) -> float:
+        if level in (0, 1):
+            return np.inf if level else 0.0
+        if level > 1 - 1e-12:
+            raise NotApplicableError("The distribution function is not accurate so near to 1.")
+        high = 1 / self.absorption.rate
+        while self.cdf(high) < level:
+            high *= 1.5
+        return float(
+            optimize.brentq(lambda t: self.cdf(t) - level, 0, high, xtol=1e-300, rtol=1e-13)
+        )
+
+    def laplace(self, s: Any) -> Any:
+        """E[exp(-s T)], for a real part of s that is not negative."""
+        points = _numbers("s", s, complex if np.iscomplexobj(s) else float)
+        if not ((points.real >= 0) & np.isfinite(points)).all():
+            raise ModelError(
+                Fault("s", "it is negative or infinite.", "Give a real part of 0 or more.")
+            )
+        return (self.absorption.laplace(points.ravel()).reshape(points.shape) / self.probability)[
+            ()
+        ]
+
+    def __repr__(self) -> str:
+        return f"<Duration of {self.states:,} states{', conditional' * self.conditional}>"
+
+
+def _numbers(name: str, values: Any, kind: type = float) -> Array:
+    try:
+        numbers: Array = np.asarray(values, dtype=kind)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if np.isnan(numbers).any():
+        raise ModelError(Fault(name, "these are not numbers.", "Give a number or an array."))
+    return numbers
+
+
+def cycle_time(
+    network: Network, station: str, threads: int | None = None, max_memory: int | str | None = None
+) -> Duration:
+    """From entering a station to entering it again."""
+    return _followed(network, station, None, Budget.of(threads, max_memory))
+
+
+def passage_time(
+    network: Network,
+    start: str,
+    end: str,
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+) -> Duration:
+    """From entering `start` to the first time that the job leaves `end`, which may be the same."""
+    return _followed(network, start, str(end), Budget.of(threads, max_memory))
+
+
+def _followed(network: Network, start: str, end: str | None, budget: Budget) -> Duration:
+    require_network(network)
+    require_values(network)
+    layout = layout_of(network, budget)
+    if len(layout.classes) > 1 or (len(layout.regions) > 1 and Blocking.BAS in layout.mechanisms):
+        raise NotApplicableError(
+            "Following a job needs one class; and under BAS, at most one region."
+        )
+    goal = -1 if end is None else layout.number(end, "end")
+    *_, graph, statuses, flows = entries_of(layout, layout.number(start), True, goal)
+    if ARRIVED not in statuses:
+        cause = f"no job that enters {start} ever {'returns' if end is None else f'gets through {end}'}."
+        raise layout.error("station" if end is None else "end", cause, "Check the routing.")
+    followed = statuses == FOLLOWED
+    number, size = np.cumsum(followed, dtype=np.int32) - 1, int(followed.sum())
+    inflows, ending = sparse.csr_array((size, size)), np.zeros(size)
+    for sources, targets, chances in (graph.forward, graph.backward):
+        rates, inside = chances * graph.outflows[sources], followed[sources]
+        within, ends = inside & followed[targets], inside & (statuses[targets] == ARRIVED)
+        ending += np.bincount(number[sources[ends]], rates[ends], size)
+        inflows += sparse.csr_array(
+            (rates[within], (number[targets[within]], number[sources[within]])), (size, size)
+        )
+    first = flows[followed] / flows[followed].sum()
+    return Duration(
+        Absorption(first, inflows, graph.outflows[followed], ending, budget), GONE in statuses
+    )
