@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from pfqn.equivalence.rule import Rewrite
     from pfqn.equivalence.search import equivalents, rewrite
     from pfqn.markov.generator import generator
+    from pfqn.planner.bounding import Bounder, bounds
     from pfqn.symbolic.closed_forms import closed_form
     from pfqn.symbolic.discovery import discover
     from pfqn.symbolic.verification import verify
@@ -49,12 +50,15 @@ _LATER = {
     "cycle_time": "timing.passages",
     "passage_time": "timing.passages",
     "cycle_time_density": "timing.two_stations",
+    "Bounder": "planner.bounding",
+    "bounds": "planner.bounding",
     "generator": "markov.generator",
 }
 
 __all__ = [
     "ArrayResult",
     "Blocking",
+    "Bounder",
     "Check",
     "Classification",
     "DeadlockError",
@@ -72,6 +76,7 @@ __all__ = [
     "Topology",
     "UnstableError",
     "arrival_distribution",
+    "bounds",
     "central_server",
     "classify",
     "closed_form",

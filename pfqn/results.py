@@ -126,6 +126,7 @@ class Result:
     residual: float | None = None
     neglected_mass: float | None = None
     digits: int | None = None
+    routes: tuple[tuple[str, str], ...] = field(default=(), repr=False)
     delay_stations: frozenset[str] = field(default=frozenset(), repr=False)
 
     @cached_property

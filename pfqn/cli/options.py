@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from argparse import ArgumentParser, Namespace
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -40,6 +41,21 @@ def add_time_limit(parser: ArgumentParser, meaning: str) -> None:
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=meaning)
 
 
+def add_solving(parser: ArgumentParser) -> None:
+    methods = "auto (default), convolution, mva, markov, mem, mmi, decomposition or simulation"
+    parser.add_argument("--method", default="auto", help=methods)
+    parser.add_argument("--exact", action="store_true", help="fail rather than approximate")
+    parser.add_argument("--seed", type=int, help="of a simulation")
+    parser.add_argument("--precision", type=float, default=0.01, help="of a simulation; 0.01 by default")
+    add_time_limit(parser, "for one solve; 60 by default, where it may approximate")
+    add_resources(parser)
+
+
+def solving_of(options: Namespace) -> dict[str, Any]:
+    keys = ("method", "exact", "seed", "precision", "time_limit", "threads", "max_memory")
+    return {key: getattr(options, key) for key in keys}
+
+
 def add_resources(parser: ArgumentParser) -> None:
     parser.add_argument("--threads", type=int, help="by default one for each core")
     parser.add_argument(
@@ -64,6 +80,12 @@ def pairs_of(settings: list[str], flag: str, example: str) -> dict[str, str]:
             raise ModelError(Fault(flag, cause, f"For example: {flag} {example}"))
         values[name.strip()] = value.strip()
     return values
+
+
+def names_of(given: list[str] | None, known: Collection[str] = ()) -> list[str] | None:
+    """From flags that may each hold several, with commas."""
+    parts = ([own] if own in known else own.split(",") for own in given or ())
+    return [name.strip() for own in parts for name in own] or None
 
 
 def values_of(options: Namespace) -> dict[str, str]:

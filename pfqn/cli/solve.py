@@ -1,12 +1,13 @@
 """`pfqn solve`"""
 
+import sys
 from argparse import ArgumentParser, Namespace
 
-from pfqn.cli.options import LAYOUTS, add_model, add_output, add_resources, emit, read_model
+from pfqn.cli.options import LAYOUTS, add_model, add_output, add_solving, emit, read_model, solving_of
 from pfqn.formats import json_format
 from pfqn.planner import solve
 from pfqn.report.spreadsheet import result_csv
-from pfqn.report.tables import result_table
+from pfqn.report.tables import aligned, result_table
 
 SUMMARY = "give the stationary measures of every station"
 
@@ -14,21 +15,27 @@ SUMMARY = "give the stationary measures of every station"
 def add_arguments(parser: ArgumentParser) -> None:
     add_model(parser)
     add_output(parser, LAYOUTS)
-    parser.add_argument("--method", default="auto", help="auto (default), convolution or mva")
+    add_solving(parser)
     parser.add_argument(
         "--distributions", action="store_true", help="also give each queue-length distribution"
     )
     parser.add_argument("--digits", type=int, help="solve to this many digits, in mpmath")
-    add_resources(parser)
+    parser.add_argument("--explain", action="store_true", help="show the routes that were considered")
 
 
 def run(options: Namespace) -> None:
     network = read_model(options)
-    result = solve(network, options.method, options.digits, options.threads, options.max_memory)
+    result = solve(network, digits=options.digits, **solving_of(options))
     if options.format == "json":
         text = json_format.render(result.to_dict(options.distributions))
     elif options.format == "csv":
         text = result_csv(result, options.distributions)
     else:
         text = result_table(result, network.name, options.distributions)
+    if options.explain:
+        routes = aligned([("route", "outcome"), *(result.routes or [(result.method, "named")])], 2)
+        if options.format in (None, "table"):
+            text += "\n".join(["", *routes, ""])
+        else:
+            print(*routes, sep="\n", file=sys.stderr)
     emit(text, options.output)

@@ -34,6 +34,10 @@ _NONE = (0, 0)
 _MOST_FIELDS = 1_000_000
 
 
+def reaction_of(mechanism: Blocking | None) -> int:
+    return _REACTIONS.get(mechanism or Blocking.RS_RD, REPEAT)
+
+
 class NotCompiledError(NotApplicableError):
     """Only the readable dynamics can build this chain."""
 
@@ -169,14 +173,7 @@ class Encoding:
         return lambda q: self.disciplines.draws[p] or (insists and self._is_refusable(p, q))
 
     def _is_refusable(self, p: int, q: int) -> bool:
-        return self._checked(p, q) >= 0 or bool(self.places.admission(p, q))
-
-    def _checked(self, p: int, q: int) -> int:
-        i, j = self.places.station[p], self.places.station[q]
-        if j in (i, self.layout.size):
-            return -1
-        tight = self.layout.room[j] < self.layout.jobs or self.layout.server_not_occupied[j]
-        return j if tight else -1
+        return self.places.checked(p, q) >= 0 or bool(self.places.admission(p, q))
 
     def _add_station(self, i: int) -> None:
         layout, own, most = self.layout, self.places.at[i], self.most[i]
@@ -204,7 +201,7 @@ class Encoding:
             servers=servers,
             ceiling=self.ceilings.get(i, UNLIMITED),
             floor=servers if layout.stations[i].saturated or i in self.pinned else 0,
-            reaction=_REACTIONS.get(layout.mechanisms[i] or Blocking.RS_RD, REPEAT),
+            reaction=reaction_of(layout.mechanisms[i]),
             shares=shares,
             order=order,
             recirculates=layout.mechanisms[i] is Blocking.RECIRCULATE,
@@ -274,7 +271,7 @@ class Encoding:
         sender, target = (k * self.copies + marked * (k < self.places.size) for k in (p, q))
         gauges = self.programs.span(self.places.admission(p, q))
         self.arc_rows.append(
-            Arc(sender, target, self._checked(p, q), bound, -1, -1, program, gauges)
+            Arc(sender, target, self.places.checked(p, q), bound, -1, -1, program, gauges)
         )
         self._probabilities.append(float(chance))
 

@@ -194,6 +194,13 @@ class Places:
         gauge = Gauge(self.at[i], 0, UNLIMITED, curve, 1, i, key, Allowed.POSITIVE)
         return [gauge] if curve else []
 
+    def checked(self, p: int, q: int) -> int:
+        """The station that must have room for a move, or -1 if none can lack it."""
+        layout, i, j = self.layout, self.station[p], self.station[q]
+        if j in (i, layout.size):
+            return -1
+        return j if layout.room[j] < layout.jobs or layout.server_not_occupied[j] else -1
+
     def admission(self, p: int, q: int) -> list[Gauge]:
         """The factors of the chance that q takes a job from p, but for the station's `room`."""
         gauges = []

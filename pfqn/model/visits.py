@@ -17,11 +17,6 @@ ASSUMPTION = "the model gives visits: each next station is drawn in proportion t
 _MOST_ARCS = 1_000_000
 
 
-def has_visits(network: Network) -> bool:
-    stations = network.stations.values()
-    return any(own.visits is not None for s in stations for own in (s, *s.classes.values()))
-
-
 def with_routing(network: Network) -> Network:
     """The network in which a job draws each station afresh, in proportion to the visits.
 

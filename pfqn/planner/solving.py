@@ -1,35 +1,22 @@
-"""Choosing how to solve a network, and saying why when nothing can."""
+"""`pfqn.solve`: the arguments, and the order in which `auto` tries the routes."""
 
 from __future__ import annotations
 
-from contextlib import suppress
+import time
+from dataclasses import replace
 
-from pfqn.catalog.classification import examine
-from pfqn.catalog.form import ProductForm, Subject
-from pfqn.catalog.forms import FORMS
-from pfqn.errors import (
-    DeadlockError,
-    Fault,
-    ModelError,
-    NotApplicableError,
-    TooLargeError,
-    printable,
-    quote,
-    suggestion,
-)
-from pfqn.model.arithmetic import Arithmetic, arithmetic_for
+from pfqn.errors import Fault, ModelError, NotApplicableError, TooLargeError, quote, suggestion
+from pfqn.model.arithmetic import arithmetic_for
 from pfqn.model.budget import Budget, whole_argument
 from pfqn.model.evaluation import UnboundParameterError
-from pfqn.model.layout import layout_of
 from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
-from pfqn.model.visits import by_routing, has_visits
-from pfqn.planner.classifying import useful_rewrites
-from pfqn.productform.solver import METHODS, cheapest_first, solve_form
+from pfqn.planner.routes import APPROXIMATE, EXACT, METHODS, Request
 from pfqn.results import Result
 
-# These names are reserved for methods that this release does not have.
-_UNAVAILABLE = ("mem", "mmi", "decomposition", "simulation")
+TIME_LIMIT = 60.0
+# The exact routes leave this share of the time to an approximation.
+_RESERVE = 0.25
 
 
 def solve(
@@ -40,102 +27,79 @@ def solve(
     max_memory: int | str | None = None,
     seed: int | None = None,
     *,
+    time_limit: float | None = None,
+    exact: bool = False,
+    precision: float = 0.01,
     symmetry: bool = True,
 ) -> Result:
     """The stationary measures of a network.
 
-    `auto` takes the cheapest exact method that fits; a named method never falls back to another.
-    `digits` solves in mpmath. `seed` is for methods that draw random numbers; exact ones do not.
+    `auto` takes the cheapest exact route that fits the memory and `time_limit`, by default 60 s.
+    If none does it approximates, unless `exact` or `digits` is set. A named method never falls back
+    to another. `seed` and `precision` are for simulation; `symmetry` lets the chain be lumped.
     """
     require_network(network)
     method = _method(method)
-    arithmetic = arithmetic_for(digits)
-    budget = Budget.of(threads, max_memory)
-    if seed is not None:
-        whole_argument("seed", seed, 0, 2**64 - 1)
+    exact = exact or digits is not None
+    if exact and method in (*APPROXIMATE, "mem", "mmi"):
+        raise NotApplicableError(f"{method} is not exact, and `exact` or `digits` asks for that.")
+    if (
+        isinstance(precision, bool)
+        or not isinstance(precision, int | float)
+        or not 0 < precision < 1
+    ):
+        raise ModelError(
+            Fault("precision", f"{quote(precision)} is not allowed.", "Give 0.01 for 1%.")
+        )
+    may_approximate = method == "simulation" or (method == "auto" and not exact)
+    budget = Budget.of(
+        threads, max_memory, TIME_LIMIT if time_limit is None and may_approximate else time_limit
+    )
+    seed = 0 if seed is None else whole_argument("seed", seed, 0, 2**64 - 1)
+    request = Request(network, arithmetic_for(digits), budget, seed, precision, symmetry)
     try:
-        with arithmetic.precision():
-            return _exactly(network, method, arithmetic, budget, symmetry)
+        with request.arithmetic.precision():
+            return _automatically(request, exact) if method == "auto" else METHODS[method](request)
     except UnboundParameterError:
         require_values(network)
         raise
 
 
-def _exactly(
-    network: Network, method: str, arithmetic: Arithmetic, budget: Budget, symmetry: bool
-) -> Result:
-    precise = arithmetic if arithmetic.digits else None
-    if method != "markov":
-        subject = Subject(layout_of(network, budget), precise)
-        try:
-            return _solve(subject, _form(subject), method)
-        except NotApplicableError:
-            if method != "auto":
-                raise
-    smallest = None
-    for found in useful_rewrites(network, budget) if method == "auto" else ():
-        subject = Subject(found.subject.layout, precise)
-        if form := next((form for form in FORMS if form.applies(subject)), None):
-            return found.rewrite.map_result(_solve(subject, form, method))
-        if subject.layout.jobs < (smallest.subject.layout if smallest else layout_of(network)).jobs:
-            smallest = found
-    from pfqn.markov.solver import solve_chain
-
-    if smallest:
-        with suppress(DeadlockError):  # that is reported in the user's own counts, below
-            return smallest.rewrite.map_result(
-                solve_chain(smallest.subject.layout, arithmetic, symmetry)
-            )
-    if has_visits(network):
-        return by_routing(
-            network, lambda routed: solve_chain(layout_of(routed, budget), arithmetic, symmetry)
-        )
-    return solve_chain(layout_of(network, budget), arithmetic, symmetry)
-
-
 def _method(given: object) -> str:
     method = str(given).strip().lower()
-    if method in _UNAVAILABLE:
-        raise NotApplicableError(
-            f"This release of pfqn has no method {method}.\n  Use auto, {' or '.join(METHODS)}."
-        )
-    if method not in ("auto", "markov", *METHODS):
+    if method not in ("auto", *METHODS):
         fix = suggestion(given, ("auto", *METHODS))
         raise ModelError(Fault("method", f"there is no method {quote(given)}.", fix))
     return method
 
 
-def _form(subject: Subject) -> ProductForm:
-    layout = subject.layout
-    if subject.deadlock and not subject.has_classes:
-        raise subject.deadlock.error(layout)
-    for form in FORMS:
-        if form.applies(subject):
-            return form
-    require_values(layout.network)
-    raise _no_form(layout.network, examine(subject).reasons())
-
-
-def _no_form(network: Network, reasons: str) -> NotApplicableError:
-    source = f"{printable(network.source)}: " if network.source else ""
-    return NotApplicableError(f"{source}no product form in the catalog applies.\n{reasons}")
-
-
-def _solve(subject: Subject, form: ProductForm, method: str) -> Result:
-    if not subject.is_simple:
-        from pfqn.productform.lattice.solver import solve_on_lattice
-
-        return solve_on_lattice(subject, form, method)
-    weights = form.weights(subject)
-    if method != "auto":
-        return solve_form(subject, form, weights, method)
-    first, second = cheapest_first(weights.factors)
-    try:
-        return solve_form(subject, form, weights, first, has_alternative=True)
-    except TooLargeError as error:
+def _automatically(request: Request, exact: bool) -> Result:
+    """Each route estimates its own time and memory first, and declines what does not fit."""
+    budget, errors = request.budget, {}
+    hurried = request
+    if not exact:
+        hurried = replace(
+            request,
+            budget=budget._replace(deadline=time.monotonic() + (1 - _RESERVE) * budget.seconds),
+        )
+    routes = EXACT if exact else EXACT | APPROXIMATE
+    for name, route in routes.items():
         try:
-            return solve_form(subject, form, weights, second)
-        except TooLargeError:
-            need = str(error).partition("\n")[0]
-            fix = "No other method fits either. Raise max_memory, or make the model smaller."
-            raise TooLargeError(f"{need}\n  {fix}") from None
+            result = route(hurried if name in EXACT else request)
+        except (NotApplicableError, TooLargeError) as error:
+            errors[name] = error
+            continue
+        reasons = {own: str(error).partition("\n")[0] for own, error in errors.items()}
+        outcomes = dict.fromkeys(routes, "not needed") | reasons | {name: "taken"}
+        steps = (
+            ()
+            if result.exact
+            else (f"no exact route fits. {str(_telling(errors)).partition(chr(10))[0]}",)
+        )
+        return replace(result, steps=(*steps, *result.steps), routes=tuple(outcomes.items()))
+    raise _telling(errors)
+
+
+def _telling(errors: dict[str, NotApplicableError | TooLargeError]) -> Exception:
+    """A form that is too large says more than the chain, which says more than a missing form."""
+    return next((e for e in errors.values() if isinstance(e, TooLargeError)), errors["markov"])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -20,7 +21,7 @@ from pfqn.model.totals import Totals, stations_of
 from pfqn.productform.lattice.engine import Engine, require_lattice
 from pfqn.productform.lattice.law import LatticeLaw
 from pfqn.productform.lattice.measures import Measurement
-from pfqn.productform.lattice.mva import mean_values
+from pfqn.productform.lattice.mva import MeanValues, mean_values
 from pfqn.productform.solver import engine_for
 from pfqn.results import Result
 
@@ -33,8 +34,8 @@ def solve_on_lattice(subject: Subject, form: ProductForm, method: str) -> Result
     flows, arithmetic = subject.flows, subject.arithmetic
     steering = subject.steering if subject.has_classes else None
     assert not isinstance(steering, str)
-    _require_stable(flows)
-    obstacle = _obstacle_to_mva(subject)
+    require_stable(flows)
+    obstacle = obstacle_to_mva(subject)
     if method == "mva" and obstacle:
         raise NotApplicableError(
             "With classes, arrivals or regions, MVA takes single servers and delays only: "
@@ -51,7 +52,7 @@ def solve_on_lattice(subject: Subject, form: ProductForm, method: str) -> Result
             )
         else:
             method, note = "mva", "one pass over the populations of the closed chains"
-            totals, log_g = _by_mean_values(flows)
+            totals, log_g = by_mean_values(flows)
             law = LatticeLaw(flows, partial(engine_of, flows, None))
     steps = [f"{form.name} applies: {form.summary}", f"{method}: {note}"]
     if "connection" in vars(subject) and subject.connection[1] == UNSEARCHED:
@@ -70,7 +71,7 @@ def solve_on_lattice(subject: Subject, form: ProductForm, method: str) -> Result
     )
 
 
-def _require_stable(flows: Flows) -> None:
+def require_stable(flows: Flows) -> None:
     """The weights must fall off at the most jobs that any network may have."""
     places, far = flows.places, np.array([MAX_JOBS])
     for i, own in enumerate(places.at):
@@ -90,7 +91,7 @@ def _require_stable(flows: Flows) -> None:
             raise overload(flows.layout, i, load)
 
 
-def _obstacle_to_mva(subject: Subject) -> str | None:
+def obstacle_to_mva(subject: Subject) -> str | None:
     places, layout = subject.places, subject.layout
     if places.regions or layout.adaptive.any() or any(controls(subject.flows)):
         return "there are limits on totals, or routing that reads the state"
@@ -103,7 +104,7 @@ def _obstacle_to_mva(subject: Subject) -> str | None:
     return None
 
 
-def _by_mean_values(flows: Flows) -> tuple[Totals, Any]:
+def by_mean_values(flows: Flows, solve: Callable[..., MeanValues] = mean_values) -> tuple[Totals, Any]:
     """Open chains take their share of each server, and slow the closed ones by that much."""
     places, layout, arithmetic = flows.places, flows.layout, flows.arithmetic
     station, chain = np.array(places.station[:-1]), np.array(places.chain_of)
@@ -115,7 +116,7 @@ def _by_mean_values(flows: Flows) -> tuple[Totals, Any]:
     demands = arithmetic.full(layout.size * len(populations), 0).reshape(layout.size, -1)
     np.add.at(demands, (station, chain), flows.loads / left[station])
     single = engine_for("mva", arithmetic, layout.budget)
-    log_g, throughputs, queues = mean_values(demands, delays, populations, single)
+    log_g, throughputs, queues = solve(demands, delays, populations, single)
     busy = flows.loads * np.where(is_open, 1, throughputs[chain])
     ahead = np.where(delays, 0, queues.sum(axis=1))
     found = np.where(is_open, 1 + ahead[station], queues[station, chain] / demands[station, chain])

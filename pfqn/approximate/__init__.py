@@ -1,0 +1,1 @@
+"""Simulation, decomposition and cheap bounds, for models that no exact method fits."""

@@ -1,0 +1,104 @@
+"""Two-station decomposition of open and saturated feed-forward networks.
+
+Each station is a birth-death chain between the effective rates of its neighbours: a sender's time
+includes its starvation, and the station's own includes its blocking (Hillier and Boling 1967;
+Dallery and Frein 1993). Both times are steadier than exponential ones, and that counts as a longer
+buffer, as in Buzacott and Shanthikumar 1993.
+"""
+
+from __future__ import annotations
+
+from graphlib import CycleError, TopologicalSorter
+
+import numpy as np
+
+from pfqn._kernels.buffers import FIELDS, sweep
+from pfqn.approximate.laws import scv_of
+from pfqn.errors import NotApplicableError
+from pfqn.model.arithmetic import Array
+from pfqn.model.flows import Flows, overload
+from pfqn.model.layout import UNLIMITED, Layout
+from pfqn.model.mechanisms import REDRAWS, Blocking, Discipline
+from pfqn.model.totals import Totals
+
+# The share of the effect of variability that is applied. It was fitted on lines other than those
+# of benchmarks/accuracy.py.
+DAMPING = 1.0
+_TOLERANCE = 1e-7
+_MOST_SWEEPS = 200_000
+_MOST_SERVERS = 100_000
+
+
+def _order(layout: Layout) -> list[int]:
+    graph: dict[int, list[int]] = {j: [] for j in range(layout.size)}
+    for i, j in layout.arc_list(layout.targets < layout.size):
+        graph[j].append(i)
+    try:
+        return list(TopologicalSorter(graph).static_order())
+    except CycleError:
+        raise NotApplicableError("Decomposition of an open network needs routing with no feedback.") from None
+
+
+def _require_supported(flows: Flows) -> None:
+    layout = flows.layout
+    unfit = layout.refusable & (layout.destinations > 1) & layout.uses(*REDRAWS, Blocking.BBS_O, Blocking.RECIRCULATE)
+    unfit |= layout.server_not_occupied | layout.refuses_at_random | (np.minimum(layout.servers, layout.room) > _MOST_SERVERS)
+    for i, station in enumerate(layout.stations):
+        service, repeats = flows.places.service(i), layout.refusable[i] and not layout.uses(Blocking.BAS, Blocking.LOSS)[i]
+        in_order = station.discipline in (Discipline.FCFS, Discipline.RAND) and service.is_renewal()
+        unfit[i] |= bool(station.rate_factors) or not (service.is_exponential(flows.scope) or (in_order and not repeats))
+    if unfit.any() or layout.limits:
+        what = layout.named(unfit) if unfit.any() else "the population"
+        raise NotApplicableError(f"Decomposition does not cover the rules of {what}.\n  Use simulation.")
+
+
+def decompose_line(flows: Flows) -> tuple[Totals, str]:
+    layout, places = flows.layout, flows.places
+    order = _order(layout)
+    _require_supported(flows)
+    flows.require_capacity()
+    rank, arcs = np.argsort(order), np.flatnonzero(layout.moves)
+    arcs = arcs[np.argsort(rank[layout.targets[arcs]], kind="stable")]
+    senders, targets = layout.senders[arcs], layout.targets[arcs]
+    chances = np.array([float(flows.routes[i][j]) for i, j in zip(senders, targets, strict=True)])
+    lossy, holds = layout.uses(Blocking.LOSS)[senders], layout.uses(Blocking.BAS)[senders]
+    extra = np.bincount(targets, holds, layout.size) > 0
+    if (extra[targets] & ~holds & ~lossy & layout.refuses[targets]).any():
+        raise NotApplicableError("Decomposition needs the senders of a station to block alike.\n  Use simulation.")
+    saturated = np.array([station.saturated for station in layout.stations])
+    scvs = {service: scv_of(service, flows.scope) for service in map(places.service, places.everywhere)}
+    given = {
+        "mean": 1 / flows.rates,
+        "scv": [scvs[places.service(i)] for i in places.everywhere],
+        "servers": np.minimum(layout.servers, layout.room),
+        "room": np.where(saturated, 0, np.where(layout.room < UNLIMITED, layout.room, -1)),
+        "arrivals": [flows.arrivals.get(i, 0) for i in places.everywhere],
+        "extra": extra,
+        "service": 1 / flows.rates,
+    }
+    table = np.column_stack([np.asarray(given.get(name, 0 * rank), float)[order] for name in FIELDS])
+    links = np.column_stack([rank[senders], rank[targets], chances, lossy]).reshape(-1, 4)
+    by_sender, edges = np.argsort(rank[senders], kind="stable"), np.arange(layout.size + 1)
+    ends = np.searchsorted(rank[targets], edges), np.searchsorted(rank[senders][by_sender], edges)
+    sweeps, change = sweep(table, links, by_sender, *ends, DAMPING, _TOLERANCE, _MOST_SWEEPS)
+    if not (change < _TOLERANCE and np.isfinite(table).all()):
+        raise NotApplicableError(f"The decomposition did not converge in {sweeps:,} sweeps.\n  Use simulation.")
+    found = dict(zip(FIELDS, table[rank].T, strict=True))
+    loads = found["offers"] * found["service"] / found["servers"]
+    for i in (i for i in order if found["room"][i] < 0 and loads[i] >= 1):
+        raise NotApplicableError(f"By decomposition, {overload(layout, i, loads[i], True).faults[0].cause}\n  Use simulation.")
+    return _totals(found, senders, targets, chances, lossy), f"two-station subsystems, {sweeps:,} sweeps"
+
+
+def _totals(found: dict[str, Array], senders: Array, targets: Array, chances: Array, lossy: Array) -> Totals:
+    """Flows are carried down from the sources, so that they are conserved exactly."""
+    flow = np.where(found["room"] == 0, found["flow"], found["arrivals"] * found["admitted"])
+    lost = found["arrivals"] * (1 - found["admitted"])
+    for i, j, chance, loses in zip(senders, targets, chances, lossy, strict=True):
+        share = found["admitted"][j] if loses else 1
+        flow[j] += flow[i] * chance * share
+        lost[j] += flow[i] * chance * (1 - share)
+    useful = flow * found["mean"]
+    busy = np.clip(flow * found["service"], useful, np.maximum(found["servers"], useful))
+    jobs = np.maximum(found["jobs"], busy)
+    return {"jobs": jobs, "busy": busy, "useful": useful, "wasted": busy - useful, "leaving": flow, "lost": lost}

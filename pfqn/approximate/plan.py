@@ -1,0 +1,99 @@
+"""A network as the arrays of `_kernels/simulator.pyx`, which also names their columns."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pfqn._kernels.events import ORDERS
+from pfqn.approximate.laws import sampler_of
+from pfqn.dynamics.programs import Programs
+from pfqn.dynamics.quantities import Quantities
+from pfqn.markov.encoding import HOLD, reaction_of
+from pfqn.model.mechanisms import DRAWS_FIRST, Blocking, Discipline
+from pfqn.model.places import Allowed
+
+UNORDERED, RANDOM, _, FIFO, LIFO = ORDERS
+_MOST_BINS = 4096
+_ALL_BINS = 200_000
+
+
+class Plan:
+    def __init__(self, quantities: Quantities) -> None:
+        self.quantities, self.places = quantities, quantities.places
+        places, layout = self.places, quantities.layout
+        self.programs = Programs(quantities, list)
+        self.fields = np.array([(p, 0, 2**62 - 1) for p in places.everywhere], np.int64)
+        self.bins = min(max(places.most_at) + 2, _MOST_BINS, max(16, _ALL_BINS // layout.size))
+        self._arcs: list[tuple[int, ...]] = []
+        self._chances: list[float] = []
+        self._laws: list[float] = []
+        spans = [self._add_routes(p) for p in places.everywhere]
+        rates, entries = quantities.arrival_rates, []
+        for chain in places.chains:
+            first = len(self._arcs)
+            for q in (q for q in chain.places if q in rates):
+                self._add_arc(places.size, q, rates[q])
+            entries.append((first, len(self._arcs)))
+        self.arrivals = entries[0][0], len(self._arcs)
+        owners: dict[str, int] = {}
+        spots = [self._spot(p, spans[p], entries[places.chain_of[p]], owners) for p in places.everywhere]
+        self.spots = np.array([*spots, (layout.size, *[0] * 16)], np.int64)
+        self.arcs, self.chances = np.array(self._arcs, np.int64), np.array(self._chances)
+        self.laws = np.array(self._laws)
+        self._add_stations()
+        self.swaps = layout.network.deadlock == "swap"
+        far = bool(places.regions) or bool(layout.server_not_occupied.any())
+        self.is_local = not (far or layout.limits_classes.any() or layout.refuses_at_random.any())
+        controlled = any(places.arrival_control(p) or places.departure_control(p) for p in places.everywhere)
+        self.is_coupled = far or controlled or bool(layout.adaptive.any())
+
+    def _add_routes(self, p: int) -> tuple[int, int]:
+        first, adaptive = len(self._arcs), self.places.is_adaptive(p)
+        routing = {} if adaptive else self.quantities.routing(p, ())
+        for q, share in self.places.routes[p].items():
+            self._add_arc(p, q, routing.get(q, 0), self.programs.share(p, share) if adaptive else -1)
+        return first, len(self._arcs)
+
+    def _add_arc(self, p: int, q: int, chance: float, program: int = -1) -> None:
+        gauges = self.programs.span(self.places.admission(p, q))
+        self._arcs.append((p, q, self.places.checked(p, q), program, *gauges))
+        self._chances.append(float(chance))
+
+    def _spot(self, p: int, arcs: tuple[int, int], entries: tuple[int, int], owners: dict[str, int]) -> tuple[int, ...]:
+        places, span, service = self.places, self.programs.span, self.places.service(p)
+        mechanism = places.layout.mechanisms[places.station[p]]
+        kind, law = sampler_of(service, self.quantities.scope)
+        is_shared = not (service.is_renewal() or service.is_exponential(self.quantities.scope))
+        clock = owners.setdefault(places.key(p, "service"), p) if is_shared else -1
+        self._laws += law
+        controls = places.departure_control
+        return (
+            *(places.station[p], kind, len(self._laws) - len(law), clock, mechanism in DRAWS_FIRST),
+            *arcs,
+            *entries,
+            *span(places.speed(p)),
+            *span(controls(p) if mechanism is Blocking.STOP else ()),
+            *span(controls(p, Allowed.PROBABILITY) if mechanism is Blocking.RECIRCULATE else ()),
+            *span(places.arrival_control(p) if p in places.arrivals else ()),
+        )
+
+    def _add_stations(self) -> None:
+        places, layout = self.places, self.places.layout
+        reactions = [reaction_of(mechanism) for mechanism in layout.mechanisms]
+        readers: list[list[int]] = [[] for _ in range(layout.size)]
+        for i, j in layout.arc_list(layout.refusable_arcs):
+            readers[j] += [i] * (reactions[i] < HOLD)
+        rows, senders = [], [0]
+        for i, station in enumerate(layout.stations):
+            own, servers = places.at[i], int(layout.servers[i])
+            shares = station.discipline is Discipline.PS
+            order = {Discipline.LCFS_PR: LIFO, Discipline.RAND: RANDOM}.get(station.discipline, FIFO)
+            order = FIFO if servers >= places.most_at[i] else order
+            order = UNORDERED if len(own) == 1 and order != LIFO else order
+            closes = layout.targets[layout.senders == i][0] if layout.server_not_occupied[i] else -1
+            recirculates, is_read = layout.mechanisms[i] is Blocking.RECIRCULATE, any(places.filters[p] for p in own)
+            limits = servers, int(layout.room[i]), closes, reactions[i], recirculates, order, shares
+            queue, span = 0 if places.regions else i, (len(senders), len(senders) + len(readers[i]))
+            rows.append((*limits, station.saturated, queue, own[0] if own else 0, is_read, *span))
+            senders += readers[i]
+        self.stations, self.senders = np.array(rows, np.int64), np.array(senders, np.int64)

@@ -1,0 +1,103 @@
+"""`pfqn.bounds`: QRF where it applies, and else the bounds that are always cheap."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pfqn.catalog.form import Subject
+from pfqn.equivalence.identities import IDENTITIES
+from pfqn.errors import Fault, ModelError, NotApplicableError, TooLargeError, quote, suggestion
+from pfqn.model.budget import Budget
+from pfqn.model.layout import Layout, layout_of
+from pfqn.model.mechanisms import Blocking
+from pfqn.model.network import Network, require_network
+from pfqn.model.unbound import require_values
+
+if TYPE_CHECKING:
+    from pfqn.qrf.optimum import Optimizer
+
+BOUNDED = ("occupancy", "utilization", "throughput", "queue_length", "response_time")
+
+
+class Bounds(dict[str, dict[str, tuple[float, float]]]):
+    """[station][metric] is (lower, upper). `method` says where they come from."""
+
+    method = "qrf"
+
+
+def for_qrf(layout: Layout) -> Layout:
+    """With RS-RD wherever that is the same, in every measure, as a mechanism other than BAS."""
+    if (
+        layout.refusable & ~layout.uses(Blocking.BAS, Blocking.RS_RD)
+    ).any() or layout.server_not_occupied.any():
+        step = IDENTITIES[Blocking.RS_RD].step(Subject(layout))
+        if not isinstance(step, str):
+            return layout_of(step.network, layout.budget)
+    return layout
+
+
+class Bounder:
+    """Call it as `bounds`. It keeps the solver's bases, so models that differ in rates go faster."""
+
+    optimizer: Optimizer | None = None
+
+    def __call__(
+        self,
+        network: Network,
+        stations: Any = None,
+        metrics: Any = None,
+        time_limit: float | None = None,
+        max_memory: int | str | None = None,
+    ) -> Bounds:
+        require_network(network)
+        require_values(network)
+        layout = layout_of(network, Budget.of(None, max_memory, time_limit))
+        numbers = [layout.number(name, "stations") for name in _listed(stations, layout.names)]
+        wanted = _listed(metrics, BOUNDED)
+        for metric in (m for m in wanted if m not in (*BOUNDED, "blocked")):
+            raise ModelError(
+                Fault(
+                    "metrics", f"there is no metric {quote(metric)}.", suggestion(metric, BOUNDED)
+                )
+            )
+        try:
+            found, method = self._by_qrf(for_qrf(layout), numbers, wanted), "qrf"
+        except (NotApplicableError, TooLargeError) as error:
+            from pfqn.approximate.bounds import cheap_bounds
+
+            found, method = cheap_bounds(layout, numbers, wanted)
+            if not any(found.values()) or (
+                metrics and any(len(own) < len(wanted) for own in found.values())
+            ):
+                raise error from None
+        bounds = Bounds({layout.names[i]: own for i, own in found.items()})
+        bounds.method = method
+        return bounds
+
+    def _by_qrf(self, layout: Layout, stations: list[int], metrics: list[str]) -> dict[int, Any]:
+        from pfqn.qrf.model import Model
+        from pfqn.qrf.optimum import Optimizer
+        from pfqn.qrf.program import Program
+
+        program = Program(Model(layout))
+        self.optimizer = self.optimizer or Optimizer()
+        self.optimizer.load(program)
+        return self.optimizer.intervals(stations, metrics)
+
+
+def _listed(given: Any, default: Any) -> list[str]:
+    names = (
+        default if given is None else given if isinstance(given, list | tuple | set) else [given]
+    )
+    return list(dict.fromkeys(map(str, names)))
+
+
+def bounds(
+    network: Network,
+    stations: Any = None,
+    metrics: Any = None,
+    time_limit: float | None = None,
+    max_memory: int | str | None = None,
+) -> Bounds:
+    """Guaranteed bounds. A time limit can loosen them, and never makes them wrong."""
+    return Bounder()(network, stations, metrics, time_limit, max_memory)

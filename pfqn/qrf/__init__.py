@@ -1,0 +1,1 @@
+"""Bounds and estimates from the marginals of pairs of stations (Casale et al., QRF)."""
