@@ -10,7 +10,7 @@ def sweep(
     order: NDArray[Any],
     into: NDArray[Any],
     out_of: NDArray[Any],
-    damping: float,
+    steadiness: float,
     tolerance: float,
     most: int,
 ) -> tuple[int, float]: ...

@@ -31,13 +31,13 @@ cdef inline double residual_square(double mean, double scv) noexcept nogil:
     return 2 * mean * (1 + 2 * scv) / 3
 
 
-cdef void solve(Buffer* own, double blocking, double lossy, double senders, double damping) noexcept nogil:
+cdef void solve(Buffer* own, double blocking, double lossy, double senders, double steadiness) noexcept nogil:
     """A birth-death chain: jobs at the station, and then senders that are blocked for it."""
     cdef double rate = blocking + lossy, death = own.servers / own.service, ratio = rate / death
     cdef double weight = 1, total = 1, jobs = 0, idle = own.servers, full, held = 0
     cdef double steps = own.room - own.servers, stretch, extra, span, tail, position, scale, k
     cdef double slope = log(ratio)
-    stretch = 1 + damping * (2 / fmax(own.offers_scv + own.service_scv, 0.02) - 1)
+    stretch = 1 + steadiness * (2 / fmax(own.offers_scv + own.service_scv, 0.02) - 1)
     k = 1
     while k <= own.servers:
         weight *= rate * own.service / k
@@ -76,7 +76,7 @@ cdef void solve(Buffer* own, double blocking, double lossy, double senders, doub
 
 
 def sweep(double[:, ::1] table, const double[:, ::1] links, const int64_t[::1] order,
-          const int64_t[::1] into, const int64_t[::1] out_of, double damping, double tolerance,
+          const int64_t[::1] into, const int64_t[::1] out_of, double steadiness, double tolerance,
           int64_t most):
     """`links` are sorted by target, from `into`; `order` sorts them by sender, from `out_of`.
 
@@ -86,6 +86,7 @@ def sweep(double[:, ::1] table, const double[:, ::1] links, const int64_t[::1] o
     cdef const Link* arcs = <const Link*>&links[0, 0]
     cdef int64_t size = table.shape[0], sweeps = 0, step, j, a
     cdef double change = INFINITY, blocking, lossy, squares, spread, time, square, rate, before
+    cdef double delay
     cdef Buffer* own
     cdef Buffer* other
     cdef Watch watch = Watch()
@@ -95,12 +96,16 @@ def sweep(double[:, ::1] table, const double[:, ::1] links, const int64_t[::1] o
             for step in range(2 * size):
                 j = step if step < size else 2 * size - 1 - step
                 own = buffers + j
-                own.delay = own.delay_square = 0
+                delay = square = 0
                 for a in range(out_of[j], out_of[j + 1]):
                     other = buffers + <int64_t>arcs[order[a]].target
                     time = arcs[order[a]].chance * other.wait * (not arcs[order[a]].is_lossy)
-                    own.delay += time
-                    own.delay_square += time * residual_square(other.service / other.servers, other.service_scv)
+                    delay += time
+                    square += time * residual_square(other.service / other.servers, other.service_scv)
+                # Half steps end an oscillation, which takes many sweeps to tell from slow progress.
+                time = 0.5 if sweeps > 200 + 20 * size else 1
+                own.delay += time * (delay - own.delay)
+                own.delay_square += time * (square - own.delay_square)
                 own.service = own.mean + own.delay
                 square = own.scv * own.mean * own.mean + fmax(own.delay_square - own.delay * own.delay, 0)
                 own.service_scv = 1 + (square / (own.service * own.service) - 1) / own.servers
@@ -125,7 +130,7 @@ def sweep(double[:, ::1] table, const double[:, ::1] links, const int64_t[::1] o
                     own.flow, own.jobs = own.servers / own.service, own.servers
                 else:
                     own.offers, own.offers_scv = blocking + lossy, spread / (blocking + lossy)
-                    solve(own, blocking, lossy, blocking * blocking / squares if squares else 0, damping)
+                    solve(own, blocking, lossy, blocking * blocking / squares if squares else 0, steadiness)
                 change = fmax(change, fabs(own.flow - before) / own.flow)
             watch.tick(1000.0 * size)
     return sweeps, change

@@ -204,6 +204,7 @@ cdef class Replication:
         cdef Line* line = self.lines + i
         cdef const Place* place
         cdef Job* job
+        cdef Clock* clock
         cdef double share = 1, pace, passes, soonest = INFINITY
         cdef int64_t k
         line.is_touched = False
@@ -216,7 +217,10 @@ cdef class Replication:
         for k in range(line.count):
             place = self.places + (<Job*>line.serving.data)[k].place
             if place.clock >= 0:
-                self.clocks[place.clock].speed = 0
+                clock = self.clocks + place.clock
+                clock.speed = 0
+                if clock.work < 0:
+                    clock.work = through_phases(&self.stream, &self.laws[place.law], &clock.phase)
         for k in range(line.count):
             job = <Job*>line.serving.data + k
             place = self.places + job.place
@@ -237,13 +241,9 @@ cdef class Replication:
 
     cdef inline int start(self, Job* job) except -1 nogil:
         cdef const Place* place = self.places + job.place
-        cdef Clock* clock = self.clocks + place.clock
+        job.work = 0
         if place.clock < 0:
             job.work = service_time(&self.stream, place.kind, &self.laws[place.law])
-        else:
-            job.work = 0
-            if clock.work < 0:
-                clock.work = through_phases(&self.stream, &self.laws[place.law], &clock.phase)
         if place.draws_arc:
             job.arc = self.drawn(job.place)
         return 0

@@ -21,9 +21,9 @@ from pfqn.model.layout import UNLIMITED, Layout
 from pfqn.model.mechanisms import REDRAWS, Blocking, Discipline
 from pfqn.model.totals import Totals
 
-# The share of the effect of variability that is applied. It was fitted on lines other than those
-# of benchmarks/accuracy.py.
-DAMPING = 1.0
+# The weight of variability in a buffer's length. It was fitted on lines other than those of
+# benchmarks/accuracy.py.
+_STEADINESS = 1.25
 _TOLERANCE = 1e-7
 _MOST_SWEEPS = 200_000
 _MOST_SERVERS = 100_000
@@ -80,7 +80,7 @@ def decompose_line(flows: Flows) -> tuple[Totals, str]:
     links = np.column_stack([rank[senders], rank[targets], chances, lossy]).reshape(-1, 4)
     by_sender, edges = np.argsort(rank[senders], kind="stable"), np.arange(layout.size + 1)
     ends = np.searchsorted(rank[targets], edges), np.searchsorted(rank[senders][by_sender], edges)
-    sweeps, change = sweep(table, links, by_sender, *ends, DAMPING, _TOLERANCE, _MOST_SWEEPS)
+    sweeps, change = sweep(table, links, by_sender, *ends, _STEADINESS, _TOLERANCE, _MOST_SWEEPS)
     if not (change < _TOLERANCE and np.isfinite(table).all()):
         raise NotApplicableError(f"The decomposition did not converge in {sweeps:,} sweeps.\n  Use simulation.")
     found = dict(zip(FIELDS, table[rank].T, strict=True))
