@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pfqn.cli.options import LANGUAGES, add_model, add_output, read_model, write_model
 from pfqn.errors import Fault, ModelError
 
-SUMMARY = "check a model, and write it as TOML, YAML or JSON"
+SUMMARY = "check a model, and write it as TOML, YAML, JSON, JMT's .jsimg or DOT"
 
 
 def add_arguments(parser: ArgumentParser) -> None:

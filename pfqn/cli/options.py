@@ -5,24 +5,25 @@ from __future__ import annotations
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from pfqn.cli.progress import clear_progress
 from pfqn.errors import Fault, ModelError, quote
 from pfqn.formats import json_format
-from pfqn.formats.files import dumps, load, loads, save
+from pfqn.formats.files import dumps, format_of, loads, save
 from pfqn.formats.text import read_text, write_text
 from pfqn.model.network import Network
-from pfqn.report.spreadsheet import rows_csv
+from pfqn.formats.spreadsheet import rows_csv
 from pfqn.report.tables import rows_table
 
 LAYOUTS = ("table", "json", "csv")
-LANGUAGES = ("toml", "yaml", "json")
+LANGUAGES = ("toml", "yaml", "json", "jsimg", "dot")
 
 
 def add_model(parser: ArgumentParser) -> None:
-    parser.add_argument("model", help="a TOML, YAML or JSON file, or - for standard input")
+    parser.add_argument("model", help="a TOML, YAML, JSON, JMT or CSV file; - is standard input")
     parser.add_argument("--encoding", metavar="NAME", help="the file's code page, if it has one")
     add_settings(parser)
 
@@ -92,13 +93,16 @@ def values_of(options: Namespace) -> dict[str, str]:
     return pairs_of(options.set, "--set", "population=20")
 
 
-def read_model(options: Namespace) -> Network:
-    values = values_of(options)
-    if options.model != "-":
-        return load(options.model, values=values, encoding=options.encoding)
-    source = "standard input"
-    text = read_text(sys.stdin.buffer, source, options.encoding)
-    return loads(text, values=values, source=source)
+def read_model(options: Namespace, *trials: dict[str, Any]) -> Network:
+    """A model that is incomplete by itself may be completed by one of the `trials`."""
+    is_piped = options.model == "-"
+    source = "standard input" if is_piped else options.model
+    text = read_text(sys.stdin.buffer if is_piped else Path(source), source, options.encoding)
+    language, values = format_of(Path(options.model)), values_of(options)
+    for trial in trials:
+        with suppress(ModelError):
+            return loads(text, language, values=values | trial, source=source)
+    return loads(text, language, values=values, source=source)
 
 
 def write_model(network: Network, output: str | None, language: str | None) -> None:

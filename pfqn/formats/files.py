@@ -22,6 +22,10 @@ _MODULES = {
     "yml": "yaml_format",
     "json": "json_format",
 }
+_READERS = _MODULES | dict.fromkeys(("jmva", "jsimg", "jsimw"), "jmt")
+_READERS |= dict.fromkeys(("csv", "tsv"), "line_format")
+_WRITERS = _MODULES | dict.fromkeys(("jsimg", "jsimw"), "jmt.writer")
+_WRITERS |= dict.fromkeys(("dot", "gv"), "dot_format")
 
 
 def load(
@@ -52,24 +56,28 @@ def loads(
         raise too_large(source)
     text = normalized(decode(text, source) if isinstance(text, bytes) else text)
     try:
-        data = _module(format or _detect(text)).parse(text)
+        reader = _module(format or _detect(text), _READERS, "read")
+        data = overridden(reader.parse(text), values or {})
     except ModelError as error:
         raise ModelError(error.faults, source) from None
-    return Network.from_dict(overridden(data, values or {}, source), source)
+    if hasattr(reader, "closed_or_open"):
+        data = reader.closed_or_open(data)
+    return Network.from_dict(data, source)
 
 
 def read_data(path: str, encoding: str | None = None) -> Any:
     """The plain content of any TOML, YAML or JSON file."""
     text = normalized(read_text(Path(path), path, encoding))
     try:
-        return _module(format_of(Path(path)) or _detect(text)).parse(text)
+        return _module(format_of(Path(path)) or _detect(text), _MODULES, "read").parse(text)
     except ModelError as error:
         raise ModelError(error.faults, path) from None
 
 
 def dumps(network: Network, format: str = "toml") -> str:
     require_network(network)
-    text: str = _module(format).render(network.to_dict())
+    writer, is_own = _module(format, _WRITERS, "write"), str(format).lower() in _MODULES
+    text: str = writer.render(network.to_dict()) if is_own else writer.write(network)
     return text
 
 
@@ -78,7 +86,7 @@ def save(network: Network, path: str | os.PathLike[str], format: str | None = No
     file = _path(path)
     format = format or format_of(file)
     if format is None:
-        fault = Fault("", "the suffix names no format.", "End it in .toml, .yaml or .json.")
+        fault = Fault("", "the suffix names no format.", "End it in .toml, .yaml, .json, .jsimg or .dot.")
         raise ModelError(fault, str(path))
     text = dumps(network, format)
     if len(text.encode()) > MAX_BYTES:  # it could not be opened again
@@ -88,7 +96,7 @@ def save(network: Network, path: str | os.PathLike[str], format: str | None = No
 
 def format_of(path: Path) -> str | None:
     suffix = path.suffix.lower().lstrip(".")
-    return suffix if suffix in _MODULES else None
+    return suffix if suffix in _READERS or suffix in _WRITERS else None
 
 
 def _path(path: object) -> Path:
@@ -97,11 +105,11 @@ def _path(path: object) -> Path:
     return Path(path)
 
 
-def _module(format: str) -> ModuleType:
-    name = _MODULES.get(str(format).lower())
+def _module(format: str, modules: dict[str, str], verb: str) -> ModuleType:
+    name = modules.get(str(format).lower())
     if name is None:
-        cause = f"there is no format {quote(format)}."
-        raise ModelError(Fault("format", cause, suggestion(format, _MODULES)))
+        cause = f"pfqn does not {verb} a format {quote(format)}."
+        raise ModelError(Fault("format", cause, suggestion(format, modules)))
     return import_module(f"pfqn.formats.{name}")
 
 
@@ -110,8 +118,15 @@ def _detect(text: str) -> str:
     start = re.search(r"^[^\S\n]*+([^\s#].{0,200})", text, re.MULTILINE)
     line = start[1] if start else ""
     if line.startswith("<"):
-        cause = "this is XML, which pfqn does not read."
-        raise ModelError(Fault("", cause, "Write the model in TOML, YAML or JSON."))
+        return "jsimg"
     if line.startswith("{"):
         return "json" if start and re.match(r'\{\s*["}]', text[start.start(1) :]) else "yaml"
+    if not re.search(r"^[ \t\"\'\[]*+stations\b", text, re.MULTILINE) and _is_spreadsheet(text):
+        return "csv"
     return "toml" if re.match(r"\[|[^:]*=", line) else "yaml"
+
+
+def _is_spreadsheet(text: str) -> bool:
+    from pfqn.formats.line_format import find_header
+
+    return find_header(text) is not None

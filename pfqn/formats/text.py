@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 import stat
 import warnings
 from pathlib import Path
@@ -43,7 +44,7 @@ def read_text(file: Path | BinaryIO, source: str, encoding: str | None = None) -
 
 
 def decode(data: bytes, source: str | None, encoding: str | None = None) -> str:
-    """Go by a byte-order mark or the zero bytes of UTF-16; else UTF-8, else Windows-1252."""
+    """Go by a mark, a declaration or the zero bytes of UTF-16; else UTF-8, else Windows-1252."""
     encoding = encoding or _marked_encoding(data)
     try:
         return data.decode(encoding or "utf-8")
@@ -73,7 +74,9 @@ def _marked_encoding(data: bytes) -> str | None:
     even, odd = data[0:200:2].count(0), data[1:200:2].count(0)
     if 4 * abs(even - odd) > len(data[:200]):
         return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+    # XML may declare a code page. Any UTF is told by its bytes, which editors change.
+    declared = re.match(rb"<\?xml[^>]*encoding=[\"']((?!(?i:utf))[\w-]+)", data[:200])
+    return declared[1].decode() if declared else None
 
 
 def normalized(text: str) -> str:

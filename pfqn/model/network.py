@@ -164,9 +164,14 @@ class Network:
         """Every expression in the model, with its key."""
         return _expressions(self, "")
 
+    def _repr_html_(self) -> str:
+        from pfqn.model.description import network_html
+
+        return network_html(self)
+
     def __repr__(self) -> str:
         jobs = f"population {self.population}" if self.population is not None else "open"
-        jobs = f"{len(self.classes)} classes" if self.classes else jobs
+        jobs = f"{len(self.classes)} class{'es' * (len(self.classes) > 1)}" if self.classes else jobs
         name = f" {self.name!r}" if self.name else ""
         return f"<Network{name}: {len(self.stations)} stations, {jobs}>"
 

@@ -38,6 +38,9 @@ def _path(data: Mapping[str, Any], name: str) -> str:
     parameters = [str(key) for key in declared] if isinstance(declared, Mapping) else []
     if name in parameters:
         return f"parameters.{name}"
+    classes = data.get("classes")
+    if name == "population" and isinstance(classes, Mapping) and len(classes) == 1:
+        return f"classes.{next(iter(classes))}.population"
     if name in _TOP_KEYS or name.partition(".")[0] in _SECTIONS:
         return name
     parameters += sorted(set(_words(data, 0)) - RESERVED)

@@ -9,6 +9,7 @@ from typing import Any
 from pfqn.catalog.classification import Classification
 from pfqn.catalog.forms import FORMS
 from pfqn.errors import listing, printable
+from pfqn.model.description import figure
 from pfqn.results import MEASURES, Result
 
 _SUMMARIES = {form.name: form.summary for form in FORMS}
@@ -41,7 +42,7 @@ def rows_table(rows: Sequence[Mapping[str, Any]]) -> list[str]:
     """The columns of text at the start go to the left."""
     keys = list(dict.fromkeys(key for row in rows for key in row))
     texts = len(list(takewhile(lambda key: isinstance(rows[0].get(key), str), keys)))
-    return aligned([keys, *([_figure(row.get(key, "")) for key in keys] for row in rows)], texts)
+    return aligned([keys, *([figure(row.get(key, "")) for key in keys] for row in rows)], texts)
 
 
 def parts_of(result: Result, distributions: bool = False) -> Iterator[tuple[str, dict[str, Any]]]:
@@ -76,21 +77,15 @@ def result_table(result: Result, title: str | None = None, distributions: bool =
     shown = [measure for measure in MEASURES if loses or measure != "loss_rate"]
     rows = [["station", *(measure.replace("_", " ") for measure in shown)]]
     for name, own in parts.items():
-        rows.append([name, *(_figure(own[m]) for m in shown)])
+        rows.append([name, *(figure(own[m]) for m in shown)])
         for k, end in enumerate(("  from", "  to") if "intervals" in own else ()):
-            rows.append([end, *(_figure(own["intervals"].get(m, ("", ""))[k]) for m in shown)])
+            rows.append([end, *(figure(own["intervals"].get(m, ("", ""))[k]) for m in shown)])
     lines = [*aligned(facts, 2), "", *aligned(rows)]
     for name, own in parts.items():
         if "distribution" in own:
-            rows = [[str(n), _figure(p)] for n, p in enumerate(own["distribution"])]
+            rows = [[str(n), figure(p)] for n, p in enumerate(own["distribution"])]
             lines += ["", *aligned([[f"jobs at {name}", "probability"], *rows], 0)]
     return "\n".join(lines) + "\n"
-
-
-def _figure(value: Any) -> str:
-    if value is None or isinstance(value, str | int):
-        return "" if value is None else str(value)
-    return f"{value:#.6g}".rstrip(".") if value else "0"
 
 
 def classification_table(classification: Classification) -> str:

@@ -1,0 +1,235 @@
+"""A network as a .jsimg file. JMT reads parameters by position, so their order matters."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+from xml.etree.ElementTree import Element, indent, tostring
+
+from pfqn.errors import Fault, NotApplicableError, printable
+from pfqn.formats.jmt.objects import STRATEGIES, element, java, per_class, routing, timing, value
+from pfqn.model.layout import UNLIMITED, Layout
+from pfqn.model.mechanisms import Blocking, Discipline
+from pfqn.model.network import EXIT, Network, Station
+from pfqn.model.places import Places
+from pfqn.model.service import Service
+from pfqn.model.unbound import require_values
+from pfqn.model.visits import with_routing
+
+_ORDERS = {Discipline.RAND: "RandStrategy", Discipline.LCFS_PR: "LCFSPRStrategy"}
+_SCHEMA = "xsi:noNamespaceSchemaLocation"
+_INSTANCE = "http://www.w3.org/2001/XMLSchema-instance"
+
+
+def write(network: Network) -> str:
+    require_values(network)
+    if not Layout(network).has_routing:
+        network = with_routing(network)
+    writer = _Writer(Layout(network))
+    if faults := [Fault(key, f"JMT cannot express {what}.") for key, what in writer.obstacles()]:
+        lines = [fault.describe(network.source) for fault in faults[:50]]
+        fix = "  Write TOML instead, or look for an equivalent model with `pfqn rewrite`."
+        raise NotApplicableError("\n".join([*lines, fix]))
+    root = writer.archive()
+    indent(root)
+    return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, "unicode")}\n'
+
+
+class _Writer:
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.network, self.places = layout, layout.network, Places(layout)
+        self.classes = {name or "Class1": name for name in layout.classes}
+        self.source, self.sink = (self._unused(name) for name in ("Source", "Sink"))
+        self.rules: dict[int, set[Blocking | None]] = {j: set() for j in range(layout.size)}
+        for i, j in layout.arc_list(layout.refusable_arcs):
+            self.rules[j].add(layout.mechanisms[i])
+        for j in (j for j in layout.entries if layout.refuses[j]):
+            self.rules[j].add(Blocking.LOSS)
+
+    def _unused(self, name: str) -> str:
+        return self._unused(f"{name}'") if name in self.layout.index else name
+
+    def obstacles(self) -> Iterable[tuple[str, str]]:
+        network, layout = self.network, self.layout
+        controls = [network.population_limits, *network.classes.values()]
+        if any(c and (c.min or c.max or c.arrival_factors or c.departure_factors) for c in controls):
+            yield "population_limits", "limits on the population"
+        yield from ((f"regions.{name}", "this region") for name in layout.regions)
+        if network.deadlock == "swap":
+            yield "deadlock", "swaps"
+        for name in (*layout.names, *self.classes):
+            if printable(name) != name:
+                yield name, "a name with control characters"
+        for i, (name, station) in enumerate(network.stations.items()):
+            key, workloads = f"stations.{name}", [station, *station.classes.values()]
+            features = {
+                "rate_factors": any(own.rate_factors for own in workloads),
+                "acceptance": any(own.acceptance for own in workloads),
+                "a capacity for some classes": layout.limits_classes[i],
+                "routing that reads the state": layout.adaptive[i],
+                "a saturated station": station.saturated,
+                "a full station that blocks some jobs and drops others": len(self.rules[i]) > 1,
+            }
+            yield from ((key, feature) for feature, is_used in features.items() if is_used)
+            if layout.refusable[i] and layout.mechanisms[i] not in (Blocking.BAS, Blocking.LOSS):
+                yield key, f"{layout.mechanisms[i]} blocking"
+
+    def archive(self) -> Element:
+        layout, title = self.layout, printable(self.network.name or "model")
+        nodes = [self._node(i, station) for i, station in enumerate(layout.stations)]
+        arcs = [(layout.names[i], [*layout.names, self.sink][j]) for i, j in self._arcs()]
+        if not layout.is_closed:
+            sink = element("node", element("section", className="JobSink"), name=self.sink)
+            nodes = [self._source(), *nodes, sink]
+            arcs += [(self.source, layout.names[j]) for j in layout.entries]
+        measures = [
+            element(
+                "measure", alpha="0.01", precision="0.03", name=f"{name}_{kind}", type=kind,
+                nodeType="station", referenceNode=name, referenceUserClass="",
+            )
+            for name in layout.names
+            for kind in ("Throughput", "Number of Customers")
+        ]  # fmt: skip
+        simulation = element(
+            "sim",
+            *map(self._class, self.classes),
+            *nodes,
+            *measures,
+            *(element("connection", source=a, target=b) for a, b in arcs),
+            *self._preload(),
+            **{"name": title, "maxSamples": "1000000", _SCHEMA: "SIMmodeldefinition.xsd"},
+        )
+        picture = element(
+            "jmodel",
+            *(element("userClass", name=name, color="#FF0000FF") for name in self.classes),
+            *(
+                element("station", _position(k), name=node.get("name", ""))
+                for k, node in enumerate(nodes)
+            ),
+            **{_SCHEMA: "JModelGUI.xsd"},
+        )
+        settings = {"xmlns:xsi": _INSTANCE, _SCHEMA: "Archive.xsd", "name": title, "timestamp": ""}
+        return element("archive", simulation, picture, **settings)
+
+    def _arcs(self) -> list[tuple[int, int]]:
+        return self.layout.arc_list(self.layout.senders >= 0)
+
+    def _place(self, i: int, job_class: str) -> int | None:
+        kind = list(self.classes).index(job_class)
+        return next((p for p in self.places.at[i] if self.places.kind[p] == kind), None)
+
+    def _class(self, name: str) -> Element:
+        owner = self.network.classes.get(name) or self.network
+        if owner.population is None:
+            return element("userClass", name=name, type="open", referenceSource=self.source)
+        visited = (i for i in range(self.layout.size) if self._place(i, name) is not None)
+        return element(
+            "userClass",
+            name=name,
+            type="closed",
+            customers=str(self.layout.count(owner.population)),
+            referenceSource=self.layout.names[next(visited, 0)],
+        )
+
+    def _preload(self) -> list[Element]:
+        """Each closed class fills the stations that it visits, in their order."""
+        layout, room, placed = self.layout, self.layout.room.copy(), []
+        owners = {name: self.network.classes.get(name) or self.network for name in self.classes}
+        left = {name: layout.count(owner.population or 0) for name, owner in owners.items()}
+        for i, station in enumerate(layout.names):
+            own = []
+            for name in (c for c in self.classes if self._place(i, c) is not None):
+                if jobs := min(left[name], int(room[i])):
+                    own.append(element("classPopulation", refClass=name, population=str(jobs)))
+                    left[name], room[i] = left[name] - jobs, room[i] - jobs
+            placed += [element("stationPopulations", *own, stationName=station)] * bool(own)
+        if any(left.values()):
+            raise NotApplicableError("No start was found for JMT that has room for every job.")
+        return [element("preload", *placed)] * bool(placed)
+
+    def _each(self, kind: str, name: str, entry: Callable[[str], Element]) -> Element:
+        return per_class(kind, name, {own: entry(own) for own in self.classes})
+
+    def _router(self, shares: Callable[[str], dict[tuple[str, str], Any]]) -> Element:
+        kind = f"{STRATEGIES}.RoutingStrategy"
+        strategy = self._each(kind, "RoutingStrategy", lambda own: routing(own, shares(own)))
+        return element("section", strategy, className="Router")
+
+    def _source(self) -> Element:
+        scope, rates = self.network.scope, {}
+        for name, job_class in self.classes.items():
+            places = {i: self._place(i, name) for i in self.layout.entries}
+            rates[name] = {
+                (self.layout.names[i], name): scope.value(
+                    self.layout.stations[i].setting("arrival_rate", job_class)
+                )
+                for i, p in places.items()
+                if p in self.places.arrivals
+            }
+        totals = {name: sum(own.values()) for name, own in rates.items()}
+
+        def times(name: str) -> Element:
+            rate = float(totals[name])
+            return timing(Service("plain", (("rate", rate),)) if rate else None, scope)
+
+        arrivals = self._each(f"{STRATEGIES}.ServiceStrategy", "ServiceStrategy", times)
+        return element(
+            "node",
+            element("section", arrivals, className="RandomSource"),
+            element("section", className="ServiceTunnel"),
+            self._router(lambda name: {k: r / totals[name] for k, r in rates[name].items()}),
+            name=self.source,
+        )
+
+    def _node(self, i: int, station: Station) -> Element:
+        layout, scope = self.layout, self.network.scope
+        rule = "BAS blocking" if Blocking.BAS in self.rules[i] else "drop"
+        order = _ORDERS.get(station.discipline, "TailStrategy")
+        queue = element(
+            "section",
+            value("size", int(layout.room[i]) if layout.room[i] < UNLIMITED else -1),
+            self._each("java.lang.String", "dropStrategies", lambda _: value("dropStrategy", rule)),
+            java(f"{STRATEGIES}.QueueGetStrategies.FCFSstrategy", "FCFSstrategy"),
+            self._each(
+                f"{STRATEGIES}.QueuePutStrategy",
+                "QueuePutStrategy",
+                lambda _: java(f"{STRATEGIES}.QueuePutStrategies.{order}", order),
+            ),
+            className="Queue",
+        )
+
+        def shares(name: str) -> dict[tuple[str, str], Any]:
+            found: dict[tuple[str, str], Any] = {}
+            if self._place(i, name) is not None:
+                for key, share in station.setting("routing", self.classes[name]).items():
+                    target, becomes = self.network.target(key)
+                    end = self.sink if target == EXIT else target, becomes or name
+                    found[end] = found.get(end, 0) + scope.value(share)
+            return {end: share for end, share in found.items() if share}
+
+        sections = queue, self._server(i, station), self._router(shares)
+        return element("node", *sections, name=layout.names[i])
+
+    def _server(self, i: int, station: Station) -> Element:
+        def times(name: str) -> Element:
+            service = station.setting("service", self.classes[name])
+            return timing(service or Service("plain", (("rate", 1),)), self.network.scope)
+
+        service = self._each(f"{STRATEGIES}.ServiceStrategy", "ServiceStrategy", times)
+        if station.servers == math.inf:
+            return element("section", service, className="Delay")
+        visits = self._each("java.lang.Integer", "numberOfVisits", lambda _: value("visits", 1))
+        settings = [value("maxJobs", int(self.layout.servers[i])), visits, service]
+        if station.discipline is Discipline.PS:
+            equal = f"{STRATEGIES}.PSStrategies.EPSStrategy", "EPSStrategy"
+            settings += [
+                self._each(f"{STRATEGIES}.PSStrategy", "PSStrategy", lambda _: java(*equal)),
+                self._each("java.lang.Double", "serviceWeights", lambda _: value("weight", 1.0)),
+            ]
+        kind = "PSServer" if station.discipline is Discipline.PS else "Server"
+        return element("section", *settings, className=kind)
+
+
+def _position(k: int) -> Element:
+    return element("position", x=f"{60 + 150 * (k % 8)}.0", y=f"{60 + 120 * (k // 8)}.0")
