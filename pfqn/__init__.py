@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from pfqn.equivalence.search import equivalents, rewrite
     from pfqn.markov.generator import generator
     from pfqn.planner.bounding import Bounder, bounds
+    from pfqn.studies.allocation import Allocation, allocate
+    from pfqn.studies.sweeping import Sweep, sweep
     from pfqn.symbolic.closed_forms import closed_form
     from pfqn.symbolic.discovery import discover
     from pfqn.symbolic.verification import verify
@@ -53,6 +55,10 @@ _LATER = {
     "Bounder": "planner.bounding",
     "bounds": "planner.bounding",
     "generator": "markov.generator",
+    "Sweep": "studies.sweeping",
+    "sweep": "studies.sweeping",
+    "Allocation": "studies.allocation",
+    "allocate": "studies.allocation",
 }
 
 __all__ = [
@@ -99,7 +105,7 @@ __all__ = [
     "split",
     "tandem",
     "topology",
-    "verify",
+    "verify", "sweep", "Sweep", "allocate", "Allocation",
 ]
 
 

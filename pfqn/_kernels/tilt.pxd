@@ -17,7 +17,7 @@ cdef class Tilted:
     cdef Piece* pieces
     cdef object heads
     cdef readonly object support
-    cdef readonly object log_scale
+    cdef readonly object log_scale, tilt
     cdef readonly int64_t population
 
 cdef long double power(long double base, int64_t exponent) noexcept nogil

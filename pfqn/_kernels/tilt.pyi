@@ -4,6 +4,7 @@ from numpy.typing import NDArray
 class Tilted:
     support: NDArray[np.int64]
     log_scale: np.longdouble
+    tilt: np.longdouble
     population: int
     def __init__(
         self,

@@ -297,7 +297,7 @@ cdef class Tilted:
         cdef Py_ssize_t i, size = rows.shape[0]
         cdef double[::1] log_demands = np.empty(size), logs = np.empty(pool.shape[0]), heads
         cdef int64_t[:, ::1] support = np.empty((size, 3), np.int64)
-        cdef long double[::1] log_scale = np.zeros(1, np.longdouble)
+        cdef long double[::1] log_scale = np.zeros(2, np.longdouble)
         cdef long double largest = 0, t, total = 0, lost = 0, term, before
         cdef double theta = 0
         cdef int64_t entries = 1, free_jobs = population
@@ -319,7 +319,9 @@ cdef class Tilted:
                 head_range(self.pieces + i, factors + i, demands[i] * t)
                 entries += self.pieces[i].knee - self.pieces[i].first
                 watch.tick(30.0 * (self.pieces[i].knee - self.pieces[i].first))
-        self.heads = heads = np.empty(entries)
+        log_scale[1] = t
+        self.heads, self.tilt = np.empty(entries), np.asarray(log_scale)[1]
+        heads = self.heads
         with nogil:
             entries = 0
             for i in range(size):

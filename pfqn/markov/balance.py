@@ -41,11 +41,12 @@ class Balance(NamedTuple):
     algorithm: str
 
 
-def balance(graph: Graph, budget: Budget) -> Balance:
+def balance(graph: Graph, budget: Budget, guess: Array | None = None) -> Balance:
+    """An iteration starts from the probabilities `guess`."""
     if graph.size == 1:
         return Balance(np.ones(1), 0.0, "there is one state")
     solver = _Solver(graph, budget)
-    flows, algorithm = solver.flows()
+    flows, algorithm = solver.flows(guess)
     with np.errstate(all="ignore"):
         weights = flows / graph.outflows
         probabilities = (weights / weights.sum()).astype(np.float64, copy=False)
@@ -66,14 +67,15 @@ class _Solver:
         self.rarest = min(float(arcs[2].min(initial=1)) for arcs in self.arcs)
         self.status = ""
 
-    def flows(self) -> tuple[Array, str]:
+    def flows(self, guess: Array | None) -> tuple[Array, str]:
         iterations = self.work / (_PER_ARC * self.graph.arcs)
         quick = self.work < _PER_SECOND / 2
         if iterations < 100 or (quick and self.rarest < _STIFF):
             return self._eliminated()
         # On a stiff chain the residual proves too little, and this only gives a start.
         most = min(iterations, _MOST_ITERATIONS if self.rarest >= _STIFF else 150)
-        flows, note = self._krylov(np.ones(self.graph.size), int(most))
+        start = np.ones(self.graph.size) if guess is None else guess * self.graph.outflows + FLOOR
+        flows, note = self._krylov(start, int(most))
         if note and self.rarest >= _STIFF and not (quick and flows.min() < RARE):
             return flows, note
         if self.work > 3 * _PER_SECOND:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pfqn.markov.encoding import Encoding
 from pfqn.markov.law import ChainLaw
 from pfqn.markov.lumping import orbits_of, symmetry_of
 from pfqn.markov.packed import first_state
+from pfqn.markov.precedents import Precedents
 from pfqn.markov.recurrence import closed_classes, deadlock_in, restricted, stuck_places
 from pfqn.model.arithmetic import Array
 from pfqn.model.deadlock import may_deadlock
@@ -48,13 +49,17 @@ def recurrent_chain(
 class Solution:
     """With a `symmetry`, each of the `states` stands for its whole orbit."""
 
-    def __init__(self, encoding: Encoding, lumps: bool = True) -> None:
+    def __init__(self, encoding: Encoding, lumps: bool = True, precedents: Precedents | None = None) -> None:
         self.encoding = encoding
         symmetry = symmetry_of(encoding) if lumps else None
-        self.states, graph, self.symmetry = recurrent_chain(encoding, symmetry)
+        built = partial(recurrent_chain, encoding, symmetry)
+        chain = precedents.chain(encoding, symmetry, built) if precedents else built()
+        self.states, graph, self.symmetry = chain
         self.outflows = graph.outflows
-        self.probabilities, self.residual, self.algorithm = balance(graph, encoding.layout.budget)
-        del graph
+        self.probabilities, self.residual, self.algorithm = balance(graph, encoding.layout.budget, precedents.start(self.states) if precedents else None)
+        del graph, chain
+        if precedents:
+            precedents.solved(self.states, self.probabilities)
         if stuck_places(encoding, self.tallies) and (found := deadlock_in(encoding, self.states)):
             raise found.error(encoding.layout)
 

@@ -7,6 +7,7 @@ import warnings
 from pfqn.dynamics.quantities import Quantities
 from pfqn.errors import PfqnWarning, listing
 from pfqn.markov.encoding import NotCompiledError
+from pfqn.markov.precedents import Precedents
 from pfqn.markov.truncation import solve_truncated
 from pfqn.model.arithmetic import Arithmetic
 from pfqn.model.deadlock import certain_deadlock
@@ -35,14 +36,14 @@ def ceilings_of(quantities: Quantities) -> dict[int, int]:
     return solve_truncated(quantities).ceilings if endless else {}
 
 
-def solve_chain(layout: Layout, arithmetic: Arithmetic, lumps: bool = True) -> Result:
+def solve_chain(layout: Layout, arithmetic: Arithmetic, lumps: bool = True, precedents: Precedents | None = None) -> Result:
     quantities = quantities_of(layout)
     if _keeps_order(quantities.places) or quantities.places.buried:
         warnings.warn(_FIXED_ORDER, PfqnWarning, stacklevel=4)
     try:
         if arithmetic.digits:
             raise NotCompiledError
-        solution, ceilings, neglected = solve_truncated(quantities, lumps)
+        solution, ceilings, neglected = solve_truncated(quantities, lumps, precedents)
     except NotCompiledError:
         from pfqn.markov.readable import solve_readable
 

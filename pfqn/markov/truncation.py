@@ -16,6 +16,7 @@ import numpy as np
 from pfqn.dynamics.quantities import Quantities
 from pfqn.errors import DeadlockError, ModelError, NotApplicableError, TooLargeError, listing
 from pfqn.markov.encoding import UNORDERED, Encoding
+from pfqn.markov.precedents import Precedents
 from pfqn.markov.solution import Solution
 from pfqn.model.arithmetic import Array
 from pfqn.model.flows import Flows, overload
@@ -35,11 +36,11 @@ class Truncated(NamedTuple):
     neglected: float
 
 
-def solve_truncated(quantities: Quantities, lumps: bool = True) -> Truncated:
+def solve_truncated(quantities: Quantities, lumps: bool = True, precedents: Precedents | None = None) -> Truncated:
     places, layout = quantities.places, quantities.layout
     endless = [i for i, most in enumerate(places.most_at) if most >= UNLIMITED]
     if not endless:
-        return Truncated(Solution(Encoding(quantities), lumps), {}, 0.0)
+        return Truncated(Solution(Encoding(quantities), lumps, precedents), {}, 0.0)
     Flows(places).require_capacity()
     least = max((least for _, least, _ in places.regions), default=0)
     if layout.limits:

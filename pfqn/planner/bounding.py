@@ -52,14 +52,7 @@ class Bounder:
         require_network(network)
         require_values(network)
         layout = layout_of(network, Budget.of(None, max_memory, time_limit))
-        numbers = [layout.number(name, "stations") for name in _listed(stations, layout.names)]
-        wanted = _listed(metrics, BOUNDED)
-        for metric in (m for m in wanted if m not in (*BOUNDED, "blocked")):
-            raise ModelError(
-                Fault(
-                    "metrics", f"there is no metric {quote(metric)}.", suggestion(metric, BOUNDED)
-                )
-            )
+        numbers, wanted = selection(layout, stations, metrics)
         try:
             found, method = self._by_qrf(for_qrf(layout), numbers, wanted), "qrf"
         except (NotApplicableError, TooLargeError) as error:
@@ -83,6 +76,14 @@ class Bounder:
         self.optimizer = self.optimizer or Optimizer()
         self.optimizer.load(program)
         return self.optimizer.intervals(stations, metrics)
+
+
+def selection(layout: Layout, stations: Any, metrics: Any) -> tuple[list[int], list[str]]:
+    wanted = _listed(metrics, BOUNDED)
+    for metric in (m for m in wanted if m not in (*BOUNDED, "blocked")):
+        cause = f"there is no metric {quote(metric)}."
+        raise ModelError(Fault("metrics", cause, suggestion(metric, BOUNDED)))
+    return [layout.number(name, "stations") for name in _listed(stations, layout.names)], wanted
 
 
 def _listed(given: Any, default: Any) -> list[str]:

@@ -25,16 +25,20 @@ from pfqn.results import Result
 
 if TYPE_CHECKING:
     from pfqn.equivalence.search import Found
+    from pfqn.markov.precedents import Precedents
 
 
 @dataclass(frozen=True)
 class Request:
     network: Network
+    method: str
+    exact: bool
     arithmetic: Arithmetic
     budget: Budget
     seed: int
     precision: float
     symmetry: bool
+    precedents: Precedents | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -46,6 +50,11 @@ class Request:
 
     def subject(self, layout: Layout) -> Subject:
         return Subject(layout, self.arithmetic if self.arithmetic.digits else None)
+
+    def by_chain(self, layout: Layout) -> Result:
+        from pfqn.markov.solver import solve_chain
+
+        return solve_chain(layout, self.arithmetic, self.symmetry, self.precedents)
 
     def routed(self, solve: Callable[[Layout], Result]) -> Result:
         require_values(self.network)
@@ -108,19 +117,15 @@ def rewritten_form(request: Request) -> Result:
 
 
 def chain(request: Request) -> Result:
-    from pfqn.markov.solver import solve_chain
-
-    return request.routed(lambda layout: solve_chain(layout, request.arithmetic, request.symmetry))
+    return request.routed(request.by_chain)
 
 
 def smallest_chain(request: Request) -> Result:
-    from pfqn.markov.solver import solve_chain
-
     least = min(request.rewrites, key=lambda found: found.subject.layout.jobs, default=None)
     if least and least.subject.layout.jobs < request.layout.jobs:
         with suppress(DeadlockError):  # that is reported in the user's own counts, below
             return least.rewrite.map_result(
-                solve_chain(least.subject.layout, request.arithmetic, request.symmetry)
+                request.by_chain(least.subject.layout)
             )
     return chain(request)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from typing import Any
 
 from pfqn.errors import Fault, ModelError, NotApplicableError, TooLargeError, quote, suggestion
 from pfqn.model.arithmetic import arithmetic_for
@@ -38,6 +39,34 @@ def solve(
     If none does it approximates, unless `exact` or `digits` is set. A named method never falls back
     to another. `seed` and `precision` are for simulation; `symmetry` lets the chain be lumped.
     """
+    options = method, digits, threads, max_memory, seed, time_limit, exact, precision, symmetry
+    return _run(request_of(network, *options))
+
+
+class Solver:
+    """Call it as `solve`. A chain takes its states, its arcs and its start from those before it."""
+
+    def __init__(self) -> None:
+        from pfqn.markov.precedents import Precedents
+
+        self.precedents = Precedents()
+
+    def __call__(self, network: Network, **options: Any) -> Result:
+        return _run(replace(request_of(network, **options), precedents=self.precedents))
+
+
+def request_of(
+    network: Network,
+    method: str = "auto",
+    digits: int | None = None,
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    seed: int | None = None,
+    time_limit: float | None = None,
+    exact: bool = False,
+    precision: float = 0.01,
+    symmetry: bool = True,
+) -> Request:
     require_network(network)
     method = _method(method)
     exact = exact or digits is not None
@@ -56,12 +85,15 @@ def solve(
         threads, max_memory, TIME_LIMIT if time_limit is None and may_approximate else time_limit
     )
     seed = 0 if seed is None else whole_argument("seed", seed, 0, 2**64 - 1)
-    request = Request(network, arithmetic_for(digits), budget, seed, precision, symmetry)
+    return Request(network, method, exact, arithmetic_for(digits), budget, seed, precision, symmetry)
+
+
+def _run(request: Request) -> Result:
     try:
         with request.arithmetic.precision():
-            return _automatically(request, exact) if method == "auto" else METHODS[method](request)
+            return (_automatically if request.method == "auto" else METHODS[request.method])(request)
     except UnboundParameterError:
-        require_values(network)
+        require_values(request.network)
         raise
 
 
@@ -73,9 +105,9 @@ def _method(given: object) -> str:
     return method
 
 
-def _automatically(request: Request, exact: bool) -> Result:
+def _automatically(request: Request) -> Result:
     """Each route estimates its own time and memory first, and declines what does not fit."""
-    budget, errors = request.budget, {}
+    budget, exact, errors = request.budget, request.exact, {}
     hurried = request
     if not exact:
         hurried = replace(

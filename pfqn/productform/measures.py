@@ -14,10 +14,10 @@ from pfqn.model.layout import UNLIMITED
 from pfqn.model.traffic import Traffic
 from pfqn.productform.engine import Engine
 from pfqn.productform.law import ProductLaw
-from pfqn.productform.probes import Packer, alone, paired
+from pfqn.productform.probes import Packer, Rows, alone, paired
 
 # Below this, a double no longer has ten digits to spare for a quotient.
-_SMALLEST = 1e-280
+SMALLEST = 1e-280
 
 
 def measure(
@@ -30,7 +30,9 @@ def measure(
     """
     layout, arithmetic = traffic.layout, traffic.arithmetic
     factors, dropped = engine.narrowed(weights.factors, weights.factors.low, weights.factors.high)
-    log_g, found = _expectations(traffic, weights, factors, engine)
+    probes, terms, places = questions(traffic, weights)
+    log_g, values = engine.expect(factors, probes, terms)
+    found = {name: values[own] for name, own in places.items()}
     transfers = weights.transfers
 
     def by_sender(name: str) -> Array:
@@ -80,10 +82,10 @@ def measure(
     return columns, log_g + dropped + weights.log_constant, law
 
 
-def _expectations(
-    traffic: Traffic, weights: Weights, factors: Factors, engine: Engine
-) -> tuple[Any, dict[str, Array]]:
-    """By station: jobs, busy servers, and work (busy servers times the rate factor).
+def questions(traffic: Traffic, weights: Weights) -> tuple[Rows, Integers, dict[str, Integers]]:
+    """The probes, the terms, and where among those each of these expectations is.
+
+    By station: jobs, busy servers, and work (busy servers times the rate factor).
 
     By transfer: the sender's busy servers, and its work, while the target accepts or refuses.
     """
@@ -144,9 +146,8 @@ def _expectations(
     terms = np.concatenate(list(blocks.values()))
     keys = terms[:, 0] * (len(probes.rows) + 1) + terms[:, 1]
     _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
-    log_g, values = engine.expect(factors, probes, terms[firsts])
     ends = np.cumsum([len(block) for block in blocks.values()])
-    return log_g, dict(zip(blocks, np.split(values[places], ends[:-1]), strict=True))
+    return probes, terms[firsts], dict(zip(blocks, np.split(places, ends[:-1]), strict=True))
 
 
 def _rate_factor(traffic: Traffic, station: int, count: int) -> Any:
@@ -158,7 +159,7 @@ def _response_times(traffic: Traffic, factors: Factors, jobs: Array, work: Array
     """Little's law. It gives 0 where no job ever comes."""
     layout, arithmetic = traffic.layout, traffic.arithmetic
     visited = factors.high > 0
-    faint = visited & (work < (0 if arithmetic.digits else _SMALLEST))
+    faint = visited & (work < (0 if arithmetic.digits else SMALLEST))
     usable = visited & ~faint
     times = arithmetic.full(layout.size, 0)
     times[usable] = jobs[usable] / (work[usable] * traffic.rates[usable])

@@ -1,0 +1,141 @@
+"""Solving a model at points, each of which sets some of its values. A failure is an outcome too."""
+
+from __future__ import annotations
+
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfqn.errors import Fault, suggestion, DeadlockError, ModelError, PfqnError, TooLargeError, UnstableError
+from pfqn.model.budget import Budget
+from pfqn.model.expression import Expression
+from pfqn.model.network import Network
+from pfqn.model.overrides import overridden
+from pfqn.planner.bounding import Bounder, selection
+from pfqn.model.layout import layout_of
+from pfqn.planner.populations import solve_populations
+from pfqn.planner.solving import Solver, request_of
+from pfqn.results import MEASURES, Result
+
+Point = dict[str, Any]
+_STATUSES = (
+    (DeadlockError, "deadlock"),
+    (UnstableError, "unstable"),
+    (ModelError, "invalid"),
+    (TooLargeError, "too large"),
+    (PfqnError, "not applicable"),
+)
+_BOUNDING = ("method", "time_limit", "max_memory", "stations", "metrics")
+_SOLVING = (*_BOUNDING[:3], "threads", "seed", "exact", "precision", "symmetry")
+# The solvers that a thread has used for its latest study.
+_latest = threading.local()
+
+
+class Outcome(NamedTuple):
+    """`values` go with `columns`. If the status is "ok", `reason` holds any warnings."""
+
+    status: str
+    reason: str = ""
+    method: str | None = None
+    exact: bool | None = None
+    columns: tuple[str, ...] = ()
+    values: Any = ()
+
+    def figures(self) -> dict[str, float]:
+        return dict(zip(self.columns, np.asarray(self.values).tolist(), strict=True))
+
+
+class Task(NamedTuple):
+    """`data` is the model as in its file, and `options` are those of `solve`."""
+
+    data: dict[str, Any]
+    options: dict[str, Any]
+
+    def network(self, point: Point) -> Network:
+        return Network.from_dict(overridden(self.data, point))
+
+
+def task_of(network: Network, options: dict[str, Any]) -> Task:
+    """Options are checked here, or every point would fail on them."""
+    method = str(options.get("method", "auto")).strip().lower()
+    allowed = _BOUNDING if method == "bounds" else _SOLVING
+    for key in (key for key in options if key not in allowed):
+        raise ModelError(Fault(key, "a study has no such option.", suggestion(key, allowed)))
+    if method == "bounds":
+        selection(layout_of(network), options.get("stations"), options.get("metrics"))
+    checked = {key: own for key, own in options.items() if key in _SOLVING}
+    request_of(network, **checked | {"method": "auto" if method == "bounds" else method})
+    return Task(network.to_dict(), options | {"method": method})
+
+
+def solve_points(task: Task, points: list[Point]) -> list[Outcome]:
+    """What a worker does."""
+    if getattr(_latest, "task", None) != task:
+        _latest.task, _latest.tools = task, (Solver(), Bounder())
+    return [solve_point(task, point, *_latest.tools) for point in points]
+
+
+def solve_point(task: Task, point: Point, solver: Solver, bounder: Bounder) -> Outcome:
+    options = task.options
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            network = task.network(point)
+            if options.get("method") == "bounds":
+                limits = {key: options.get(key) for key in ("time_limit", "max_memory")}
+                found = bounder(network, options.get("stations"), options.get("metrics"), **limits)
+                method, exact = found.method, False
+                figures = dict(chain.from_iterable(_ends(s, own) for s, own in found.items()))
+            else:
+                result = solver(network, **options)
+                method, exact, figures = result.method, result.exact, dict(_figures(result))
+        except PfqnError as error:
+            status = next(word for kind, word in _STATUSES if isinstance(error, kind))
+            return Outcome(status, str(error).partition("\n")[0])
+    reason = " ".join(dict.fromkeys(str(own.message).partition("\n")[0] for own in caught))
+    return Outcome("ok", reason, method, exact, tuple(figures), list(figures.values()))
+
+
+def _ends(name: str, intervals: Any) -> Iterator[tuple[str, float]]:
+    for measure, ends in intervals.items():
+        for end, value in zip(("low", "high"), ends, strict=True):
+            yield from [(f"{name}.{measure}_{end}", value)] if np.isfinite(value) else ()
+
+
+def _figures(result: Result) -> Iterator[tuple[str, float]]:
+    stations = result.stations
+    parts = {f":{name}": own for name, own in stations.classes.items() if len(stations.classes) > 1}
+    for i, station in enumerate(stations):
+        for suffix, figures in ({"": stations.figures} | parts).items():
+            own = figures.at(i)
+            yield from ((f"{station}{suffix}.{measure}", own[measure]) for measure in MEASURES)
+            yield from _ends(station + suffix, own["intervals"])
+
+
+def population_key(network: Network, names: Iterable[str]) -> str | None:
+    """The name that sets the population of the only class, and nothing else."""
+    if len(network.classes) > 1:
+        return None
+    paths = {"population", *(f"classes.{name}.population" for name in network.classes)}
+    population = next(iter(network.classes.values()), network).population
+    if isinstance(population, Expression) and (name := population.text.strip()) in population.names:
+        uses = sum(name in own.names for _, own in network.expressions())
+        paths |= {name, f"parameters.{name}"} if uses == 1 else set()
+    found = [name for name in names if name in paths]
+    return found[0] if len(found) == 1 and "population" not in network.parameters else None
+
+
+def at_once(task: Task, fixed: Point, key: str, populations: list[int]) -> dict[int, Outcome]:
+    """The outcomes at those populations that one convolution gives."""
+    budget = Budget.of(task.options.get("threads"), task.options.get("max_memory"))
+    columns = tuple(f"{name}.{measure}" for name in task.data["stations"] for measure in MEASURES)
+    outcomes = {}
+    for solved, found in solve_populations(lambda n: task.network(fixed | {key: n}), populations, budget):
+        table = np.stack([found[measure] for measure in MEASURES], axis=-1)
+        for jobs, values in zip(solved, table.reshape(-1, len(columns)), strict=True):
+            outcomes[jobs] = Outcome("ok", "", "convolution", True, columns, values)
+    return outcomes

@@ -1,0 +1,174 @@
+"""`pfqn.sweep`: one row for each combination of values."""
+
+from __future__ import annotations
+
+import math
+import os
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from functools import cached_property
+from itertools import islice, product
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+
+from pfqn.errors import Fault, ModelError, NotApplicableError, quote, suggestion
+from pfqn.formats import json_format
+from pfqn.formats.spreadsheet import table_csv
+from pfqn.formats.text import write_text
+from pfqn.model.description import MOST_ROWS, html_table
+from pfqn.model.network import Network, require_network
+from pfqn.model.overrides import overridden
+from pfqn.model.progress import Progress
+from pfqn.studies.journal import Journal, key_of
+from pfqn.studies.points import Outcome, Point, task_of
+from pfqn.studies.study import outcomes
+from pfqn.studies.workers import Workers
+
+MOST_POINTS = 1_000_000
+_FACTS = ("status", "reason", "method", "exact")
+Row = dict[str, Any]
+
+
+class Sweep(Sequence[Row]):
+    """Each row has the varied values, `status`, `reason`, `method`, `exact` and STATION.MEASURE."""
+
+    def __init__(self, varied: list[str], points: list[Point], found: list[Outcome]) -> None:
+        self.varied, self._points, self._outcomes = varied, points, found
+
+    @cached_property
+    def columns(self) -> list[str]:
+        kinds = {id(own.columns): own.columns for own in self._outcomes}.values()
+        figures = dict.fromkeys(name for own in dict.fromkeys(kinds) for name in own)
+        return [*self._labels, *_FACTS, *figures]
+
+    @cached_property
+    def _labels(self) -> list[str]:
+        return [f"parameters.{name}" if name in _FACTS else name for name in self.varied]
+
+    def __len__(self) -> int:
+        return len(self._points)
+
+    @overload
+    def __getitem__(self, k: int) -> Row: ...
+    @overload
+    def __getitem__(self, k: slice) -> list[Row]: ...
+    def __getitem__(self, k: int | slice) -> Row | list[Row]:
+        if isinstance(k, slice):
+            return [self[own] for own in range(len(self))[k]]
+        outcome = self._outcomes[k]
+        start = zip(self.columns, (*self._points[k].values(), *outcome[:4]), strict=False)
+        return dict.fromkeys(self.columns) | dict(start) | outcome.figures()
+
+    def column(self, name: str) -> list[Any]:
+        """It has None where a point has no such figure."""
+        if name not in self.columns:
+            raise KeyError(f"There is no column {quote(name)}. {suggestion(name, self.columns)}")
+        return [row[name] for row in self]
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        text = table_csv(self.columns, (row.values() for row in self))
+        if path is not None:
+            write_text(Path(path), text)
+        return text
+
+    def to_json(self) -> str:
+        return json_format.render(list(self))
+
+    def to_pandas(self) -> Any:
+        try:
+            import pandas
+        except ImportError:
+            raise NotApplicableError("pandas is not installed.\n  Run: pip install pandas") from None
+        return pandas.DataFrame(list(self), columns=self.columns)
+
+    def __repr__(self) -> str:
+        return f"<Sweep of {', '.join(self.varied)}: {len(self):,} rows>"
+
+    def _repr_html_(self) -> str:
+        return html_table([dict(islice(row.items(), MOST_ROWS)) for row in self[:MOST_ROWS]], len(self))
+
+
+def sweep(
+    network: Network,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    output: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    render: Callable[[Sweep], str] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    scheduler: str | None = None,
+    **options: Any,
+) -> Sweep:
+    """Solve at every combination of the values; the last name changes fastest.
+
+    Names are those of `Network.with_values`, and `options` those of `solve`; the method may also be
+    "bounds". `output` always holds the rows that are finished, as CSV, as JSON if it ends in .json,
+    or as `render` writes them. With `resume`, the points of an earlier run are not solved again.
+    """
+    require_network(network)
+    task, points = task_of(network, options), _grid(vary)
+    overridden(task.data, points[0], network.source)
+    if resume and output is None:
+        raise ModelError(Fault("resume", "there is no output to go on with.", "Name its file."))
+    found: dict[int, Outcome] = {}
+
+    def so_far() -> Sweep:
+        done = sorted(found)
+        return Sweep(list(points[0]), [points[k] for k in done], [found[k] for k in done])
+
+    _require_a_valid_point(network, points)
+    with Workers(workers, client, scheduler) as pool:
+        journal = None if output is None else Journal(Path(output), task, resume)
+        if journal and journal.known:
+            keys = enumerate(map(key_of, points))
+            found |= {k: journal.known[key] for k, key in keys if key in journal.known}
+        todo, progress, due = [k for k in range(len(points)) if k not in found], Progress(), 0.0
+        try:
+            for batch in outcomes(network, task, [points[k] for k in todo], pool):
+                if journal:
+                    journal.add([(points[todo[k]], outcome) for k, outcome in batch])
+                found |= {todo[k]: outcome for k, outcome in batch}
+                progress.show(f"sweep: {len(found):,} of {len(points):,} points")
+                if output is not None and (began := time.monotonic()) > due:
+                    _write(so_far(), Path(output), render)
+                    due = began + 20 * (time.monotonic() - began)
+        finally:
+            if output is not None and found:
+                _write(so_far(), Path(output), render)
+    if journal:
+        journal.finish()
+    return so_far()
+
+
+def _write(rows: Sweep, path: Path, render: Callable[[Sweep], str] | None) -> None:
+    usual = Sweep.to_json if path.suffix.lower() == ".json" else Sweep.to_csv
+    write_text(path, (render or usual)(rows))
+
+
+def _grid(vary: Mapping[str, Iterable[Any]]) -> list[Point]:
+    if not isinstance(vary, Mapping) or not vary:
+        raise ModelError(Fault("vary", "nothing is varied.", 'Give {"population": range(1, 10)}.'))
+    axes = {}
+    for name, given in vary.items():
+        is_list = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+        values = islice(given, MOST_POINTS + 1) if is_list else [given]
+        axes[str(name)] = [own.item() if isinstance(own, np.generic) else own for own in values]
+        if not axes[str(name)]:
+            raise ModelError(Fault(f"vary {name}", "it has no values.", "Give at least one."))
+    if math.prod(map(len, axes.values())) > MOST_POINTS:
+        cause = f"there are more than {MOST_POINTS:,} points."
+        raise ModelError(Fault("vary", cause, "Take larger steps."))
+    return [dict(zip(axes, own, strict=True)) for own in product(*axes.values())]
+
+
+def _require_a_valid_point(network: Network, points: list[Point]) -> None:
+    """A misspelt key spoils every point, and is an error rather than many rows."""
+    for point in points:
+        with suppress(ModelError):
+            network.with_values(point)
+            return
+    network.with_values(points[0])
