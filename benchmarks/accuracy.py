@@ -40,7 +40,9 @@ def closed(rng: random.Random) -> Network:
     rooms = [room + 1 for room in rooms]
     if rng.random() < 0.6:
         return pfqn.cyclic(rates, rooms, rng.randint(min(rooms) + 1, sum(rooms) - 1), blocking)
-    weights = np.array([[rng.random() ** 2 * (i != j) for j in range(len(rates))] for i in range(len(rates))])
+    weights = np.array(
+        [[rng.random() ** 2 * (i != j) for j in range(len(rates))] for i in range(len(rates))]
+    )
     most = sum(rooms) if blocking == "RS-RD" else sum(sorted(rooms)[:2])
     jobs = rng.randint(min(rooms) + 1, most - 1)
     return Network.from_arrays(weights / weights.sum(axis=1)[:, None], rates, rooms, jobs, blocking)
@@ -49,25 +51,39 @@ def closed(rng: random.Random) -> Network:
 def classes(rng: random.Random) -> Network:
     jobs = {name: {"population": rng.randint(1, 12)} for name in "abcd"}
     stations = {
-        f"s{i}": {"discipline": "PS", "visits": 1, "classes": {name: {"mean": rng.uniform(0.1, 2)} for name in jobs}}
+        f"s{i}": {
+            "discipline": "PS",
+            "visits": 1,
+            "classes": {name: {"mean": rng.uniform(0.1, 2)} for name in jobs},
+        }
         for i in range(rng.randint(3, 8))
     }
     return Network.from_dict({"classes": jobs, "stations": stations})
 
 
-FAMILIES = {"lines": line, "splits and merges": fork, "closed networks": closed, "four classes": classes}
+FAMILIES = {
+    "lines": line,
+    "splits and merges": fork,
+    "closed networks": closed,
+    "four classes": classes,
+}
 
 
 def errors(family: Callable[[random.Random], Network], seeds: range) -> Iterator[float]:
     """The largest relative error of a throughput, in each network."""
     for network in (family(random.Random(seed)) for seed in seeds):
-        exact, found = (pfqn.solve(network, m).stations.columns["throughput"] for m in ("auto", "decomposition"))
+        exact, found = (
+            pfqn.solve(network, m).stations.columns["throughput"] for m in ("auto", "decomposition")
+        )
         yield float(abs(found / exact - 1).max())
 
 
 def qrf_models() -> dict[str, Network]:
     """Those of the paper's sections 6.1, 7.3 and 7.4."""
-    hub = {f"s{j + 1}": f"({j / 10} if n <= 2 else {int(j == 1)}) / (1 + jobs[s{j + 1}])" for j in range(1, 5)}
+    hub = {
+        f"s{j + 1}": f"({j / 10} if n <= 2 else {int(j == 1)}) / (1 + jobs[s{j + 1}])"
+        for j in range(1, 5)
+    }
     hub["s1"] = f"1 - {' - '.join(hub.values())}"
     steered = pfqn.central_server([1, 1, 1, 1, 0.3], [None] * 4 + [3], 5, "RS-RD")
     mesh = Network.from_arrays((1 - np.eye(5)) / 4, 1, [5] + [None] * 4, 10, "BAS")
@@ -85,7 +101,9 @@ def main() -> None:
         print(f"| {name} | {np.mean(found):.2%} | {max(found):.2%} |")
     print("\n| model | widest bounds | MEM | MMI |\n| --- | --- | --- | --- |")
     for name, network in qrf_models().items():
-        exact, *others = (pfqn.solve(network, method).stations for method in ("markov", "mem", "mmi"))
+        exact, *others = (
+            pfqn.solve(network, method).stations for method in ("markov", "mem", "mmi")
+        )
         gaps = [abs(own.columns["occupancy"] - exact.columns["occupancy"]).max() for own in others]
         widest = np.diff(others[0].figures.intervals["occupancy"]).max()
         print(f"| §{name} | {widest:.4f} | {gaps[0]:.4f} | {gaps[1]:.4f} |")

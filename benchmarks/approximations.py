@@ -21,7 +21,9 @@ def rates_of(size: int, equal: bool) -> list[float]:
 
 def table_iii(size: int, equal: bool = True) -> Call:
     """Both bounds on one occupancy."""
-    network = pfqn.central_server(rates_of(size, equal), [ROOM] + [None] * (size - 1), JOBS, "RS-RD")
+    network = pfqn.central_server(
+        rates_of(size, equal), [ROOM] + [None] * (size - 1), JOBS, "RS-RD"
+    )
     return lambda: pfqn.bounds(network, ["s4"], ["occupancy"])["s4"]["occupancy"]
 
 
@@ -33,14 +35,21 @@ def line_bound(size: int, equal: bool) -> Call:
     routing[0, 1:], routing[1:, 0] = 1 / (size - 1), 1
     rates = [np.array([[rate]]) for rate in rates_of(size, equal)]
     rooms, ones = np.array([ROOM] + [JOBS] * (size - 1)), np.ones(size, int)
-    given = mapqn.QRBoundsRsrdParameters(size, JOBS, rooms, ones, rates, [0 * r for r in rates], np.ones((size, JOBS)), routing)
+    given = mapqn.QRBoundsRsrdParameters(
+        size, JOBS, rooms, ones, rates, [0 * r for r in rates], np.ones((size, JOBS)), routing
+    )
     return lambda: mapqn.mapqn_qr_bounds_rsrd(given, 4, "max").objective_value
 
 
 def beside_line(equal: bool) -> Comparison:
-    ours, theirs = in_own_process(partial(table_iii, 8, equal), 2), best_time(partial(line_bound, 8, equal), 1)
+    ours, theirs = (
+        in_own_process(partial(table_iii, 8, equal), 2),
+        best_time(partial(line_bound, 8, equal), 1),
+    )
     assert ours.answer[1] <= theirs.answer + 1e-6
-    remark = f"for each bound; upper {ours.answer[1]:.5f} against {theirs.answer:.5f}; {ours.memory}"
+    remark = (
+        f"for each bound; upper {ours.answer[1]:.5f} against {theirs.answer:.5f}; {ours.memory}"
+    )
     return Comparison(ours.seconds / 2, "LINE", theirs.seconds, 50 if equal else 5, remark)
 
 
@@ -59,15 +68,22 @@ def mem() -> Comparison:
 
 
 def swept(warm: bool) -> Call:
-    networks = [pfqn.central_server([100, 1, 1.3, rate], [ROOM, None, None, None], JOBS, "RS-RD") for rate in np.linspace(1.4, 2, 100)]
+    networks = [
+        pfqn.central_server([100, 1, 1.3, rate], [ROOM, None, None, None], JOBS, "RS-RD")
+        for rate in np.linspace(1.4, 2, 100)
+    ]
     bounds = pfqn.Bounder() if warm else pfqn.bounds
-    return lambda: [bounds(network, ["s4"], ["occupancy"])["s4"]["occupancy"] for network in networks]
+    return lambda: [
+        bounds(network, ["s4"], ["occupancy"])["s4"]["occupancy"] for network in networks
+    ]
 
 
 def warm_sweep() -> Comparison:
     warm, cold = (in_own_process(partial(swept, own)) for own in (True, False))
     require(warm.answer, cold.answer, 1e-5)
-    return Comparison(warm.seconds, "cold", cold.seconds, 5, f"100 points, equal to 1e-5; {warm.memory}")
+    return Comparison(
+        warm.seconds, "cold", cold.seconds, 5, f"100 points, equal to 1e-5; {warm.memory}"
+    )
 
 
 def simulated(precision: float = 0.002) -> Call:
@@ -87,7 +103,9 @@ def ciw_services() -> int:
     ciw.seed(0)
     simulation = ciw.Simulation(
         ciw.create_network(
-            arrival_distributions=[ciw.dists.Sequential([0.0] * 3 + [float("inf")]) for _ in range(5)],
+            arrival_distributions=[
+                ciw.dists.Sequential([0.0] * 3 + [float("inf")]) for _ in range(5)
+            ],
             service_distributions=[ciw.dists.Exponential(rate) for rate in RATES[:5]],
             routing=np.roll(np.eye(5), 1, axis=1).tolist(),
             number_of_servers=[1] * 5,
@@ -113,7 +131,10 @@ def long_line(size: int, method: str = "decomposition") -> Call:
 
 
 def decomposition() -> Comparison:
-    ours, theirs = best_time(partial(long_line, 100)), best_time(partial(long_line, 100, "simulation"), 1)
+    ours, theirs = (
+        best_time(partial(long_line, 100)),
+        best_time(partial(long_line, 100, "simulation"), 1),
+    )
     remark = f"100 stations; the throughputs differ by {abs(ours.answer / theirs.answer - 1):.1%}"
     return Comparison(ours.seconds, "simulation to 1%", theirs.seconds, 100, remark)
 

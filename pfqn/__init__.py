@@ -62,6 +62,7 @@ _LATER = {
 }
 
 __all__ = [
+    "Allocation",
     "ArrayResult",
     "Blocking",
     "Bounder",
@@ -77,10 +78,12 @@ __all__ = [
     "Result",
     "Rewrite",
     "StationResult",
+    "Sweep",
     "TimeLimitError",
     "TooLargeError",
     "Topology",
     "UnstableError",
+    "allocate",
     "arrival_distribution",
     "bounds",
     "central_server",
@@ -103,9 +106,10 @@ __all__ = [
     "save",
     "solve",
     "split",
+    "sweep",
     "tandem",
     "topology",
-    "verify", "sweep", "Sweep", "allocate", "Allocation",
+    "verify",
 ]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -157,6 +158,29 @@ class Result:
                 raise ModelError(Fault("state", cause, suggestion(name, index)))
             counts[index[str(name)]] = whole_argument(f"state.{name}", count, 0, 10**18)
         return self.stations.law.probability(counts)
+
+    def facts(self) -> list[tuple[str, Any]]:
+        """How it was solved, as labels and values for showing."""
+        facts = [
+            ("Method", f"{self.method} ({'exact' if self.exact else 'approximate'})"),
+            ("Form", self.product_form),
+            *(("" if k else "Steps", step) for k, step in enumerate(self.steps)),
+            ("Residual", None if self.residual is None else f"{self.residual:.1e}"),
+            ("Bottleneck", self.bottleneck),
+        ]
+        return [(label, value) for label, value in facts if value is not None]
+
+    def _repr_html_(self) -> str:
+        from pfqn.model.description import MOST_ROWS, html_facts, html_table
+
+        rows = []
+        for name in islice(self.stations, MOST_ROWS):
+            own = self.stations[name]
+            row = {"station": name} | {m: float(getattr(own, m)) for m in MEASURES}
+            rows.append(
+                row | {f"{m} range": f"{a:.4g} to {b:.4g}" for m, (a, b) in own.intervals.items()}
+            )
+        return html_facts(self.facts()) + html_table(rows, len(self.stations))
 
     def to_dict(self, distributions: bool = False) -> dict[str, Any]:
         """Plain data that JSON can hold. With `digits`, figures are strings of that many digits."""

@@ -23,7 +23,9 @@ _MOST_BYTES = 10_000_000
 _MARGIN = 1e-7
 
 
-def aggregation_bounds(layout: Layout, stations: list[int]) -> Iterator[tuple[int, dict[str, tuple[float, float]]]]:
+def aggregation_bounds(
+    layout: Layout, stations: list[int]
+) -> Iterator[tuple[int, dict[str, tuple[float, float]]]]:
     from scipy import sparse
 
     budget = layout.budget._replace(memory=min(layout.budget.memory, _MOST_BYTES))
@@ -49,8 +51,20 @@ def aggregation_bounds(layout: Layout, stations: list[int]) -> Iterator[tuple[in
             rates = np.array([_rates(jumps, sides, counts == n, entered) for n in levels])
             laws = [_extreme(rates[:, side, 0], rates[:, 1 - side, 1], side) for side in (0, 1)]
         servers = 1 if layout.servers[i] == UNLIMITED else layout.servers[i]
-        rewards = {"queue_length": levels, "occupancy": np.minimum(levels, layout.servers[i]) / servers}
-        yield i, {m: (float(laws[0] @ r) * (1 - _MARGIN), min(float(laws[1] @ r) * (1 + _MARGIN), float(r[-1]))) for m, r in rewards.items()}
+        rewards = {
+            "queue_length": levels,
+            "occupancy": np.minimum(levels, layout.servers[i]) / servers,
+        }
+        yield (
+            i,
+            {
+                m: (
+                    float(laws[0] @ r) * (1 - _MARGIN),
+                    min(float(laws[1] @ r) * (1 + _MARGIN), float(r[-1])),
+                )
+                for m, r in rewards.items()
+            },
+        )
 
 
 def _rates(jumps: Array, sides: Array, block: Array, entered: Array) -> Array:
@@ -67,7 +81,9 @@ def _rates(jumps: Array, sides: Array, block: Array, entered: Array) -> Array:
 def _extreme(up: Array, down: Array, side: int) -> Array:
     """The law of a birth-death chain. A rate of 0 only pushes it further to its own side."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        steps = np.nan_to_num(np.log(up[:-1]) - np.log(down[1:]), nan=1e4 * (2 * side - 1), posinf=1e4, neginf=-1e4)
+        steps = np.nan_to_num(
+            np.log(up[:-1]) - np.log(down[1:]), nan=1e4 * (2 * side - 1), posinf=1e4, neginf=-1e4
+        )
     logs = np.append(0, np.cumsum(steps))
     weights: Array = np.exp(np.maximum(logs - logs.max(), -700))
     return weights / weights.sum()  # type: ignore[no-any-return]

@@ -31,13 +31,19 @@ def decompose(layout: Layout) -> Result:
         raise subject.deadlock.error(layout)
     if subject.has_classes or not layout.has_routing:
         if not BCMP.applies(subject) or obstacle_to_mva(subject):
-            raise NotApplicableError("With classes or visits, decomposition needs BCMP with single servers and delays.\n  Use simulation.")
+            raise NotApplicableError(
+                "With classes or visits, decomposition needs BCMP with single servers and delays.\n  Use simulation."
+            )
         require_stable(subject.flows)
         totals, note = by_mean_values(subject.flows, linearizer)[0], "Linearizer"
     elif layout.regions or layout.adaptive.any():
-        raise NotApplicableError("Decomposition needs fixed routing, and no regions.\n  Use simulation.")
+        raise NotApplicableError(
+            "Decomposition needs fixed routing, and no regions.\n  Use simulation."
+        )
     else:
-        totals, note = decompose_loop(subject) if layout.is_closed else decompose_line(subject.flows)
+        totals, note = (
+            decompose_loop(subject) if layout.is_closed else decompose_line(subject.flows)
+        )
     return Result(
         method="decomposition",
         exact=False,

@@ -36,20 +36,37 @@ def _order(layout: Layout) -> list[int]:
     try:
         return list(TopologicalSorter(graph).static_order())
     except CycleError:
-        raise NotApplicableError("Decomposition of an open network needs routing with no feedback.") from None
+        raise NotApplicableError(
+            "Decomposition of an open network needs routing with no feedback."
+        ) from None
 
 
 def _require_supported(flows: Flows) -> None:
     layout = flows.layout
-    unfit = layout.refusable & (layout.destinations > 1) & layout.uses(*REDRAWS, Blocking.BBS_O, Blocking.RECIRCULATE)
-    unfit |= layout.server_not_occupied | layout.refuses_at_random | (np.minimum(layout.servers, layout.room) > _MOST_SERVERS)
+    unfit = (
+        layout.refusable
+        & (layout.destinations > 1)
+        & layout.uses(*REDRAWS, Blocking.BBS_O, Blocking.RECIRCULATE)
+    )
+    unfit |= (
+        layout.server_not_occupied
+        | layout.refuses_at_random
+        | (np.minimum(layout.servers, layout.room) > _MOST_SERVERS)
+    )
     for i, station in enumerate(layout.stations):
-        service, repeats = flows.places.service(i), layout.refusable[i] and not layout.uses(Blocking.BAS, Blocking.LOSS)[i]
+        service, repeats = (
+            flows.places.service(i),
+            layout.refusable[i] and not layout.uses(Blocking.BAS, Blocking.LOSS)[i],
+        )
         in_order = station.discipline in (Discipline.FCFS, Discipline.RAND) and service.is_renewal()
-        unfit[i] |= bool(station.rate_factors) or not (service.is_exponential(flows.scope) or (in_order and not repeats))
+        unfit[i] |= bool(station.rate_factors) or not (
+            service.is_exponential(flows.scope) or (in_order and not repeats)
+        )
     if unfit.any() or layout.limits:
         what = layout.named(unfit) if unfit.any() else "the population"
-        raise NotApplicableError(f"Decomposition does not cover the rules of {what}.\n  Use simulation.")
+        raise NotApplicableError(
+            f"Decomposition does not cover the rules of {what}.\n  Use simulation."
+        )
 
 
 def decompose_line(flows: Flows) -> tuple[Totals, str]:
@@ -64,9 +81,13 @@ def decompose_line(flows: Flows) -> tuple[Totals, str]:
     lossy, holds = layout.uses(Blocking.LOSS)[senders], layout.uses(Blocking.BAS)[senders]
     extra = np.bincount(targets, holds, layout.size) > 0
     if (extra[targets] & ~holds & ~lossy & layout.refuses[targets]).any():
-        raise NotApplicableError("Decomposition needs the senders of a station to block alike.\n  Use simulation.")
+        raise NotApplicableError(
+            "Decomposition needs the senders of a station to block alike.\n  Use simulation."
+        )
     saturated = np.array([station.saturated for station in layout.stations])
-    scvs = {service: scv_of(service, flows.scope) for service in map(places.service, places.everywhere)}
+    scvs = {
+        service: scv_of(service, flows.scope) for service in map(places.service, places.everywhere)
+    }
     given = {
         "mean": 1 / flows.rates,
         "scv": [scvs[places.service(i)] for i in places.everywhere],
@@ -76,21 +97,31 @@ def decompose_line(flows: Flows) -> tuple[Totals, str]:
         "extra": extra,
         "service": 1 / flows.rates,
     }
-    table = np.column_stack([np.asarray(given.get(name, 0 * rank), float)[order] for name in FIELDS])
+    table = np.column_stack(
+        [np.asarray(given.get(name, 0 * rank), float)[order] for name in FIELDS]
+    )
     links = np.column_stack([rank[senders], rank[targets], chances, lossy]).reshape(-1, 4)
     by_sender, edges = np.argsort(rank[senders], kind="stable"), np.arange(layout.size + 1)
     ends = np.searchsorted(rank[targets], edges), np.searchsorted(rank[senders][by_sender], edges)
     sweeps, change = sweep(table, links, by_sender, *ends, _STEADINESS, _TOLERANCE, _MOST_SWEEPS)
     if not (change < _TOLERANCE and np.isfinite(table).all()):
-        raise NotApplicableError(f"The decomposition did not converge in {sweeps:,} sweeps.\n  Use simulation.")
+        raise NotApplicableError(
+            f"The decomposition did not converge in {sweeps:,} sweeps.\n  Use simulation."
+        )
     found = dict(zip(FIELDS, table[rank].T, strict=True))
     loads = found["offers"] * found["service"] / found["servers"]
     for i in (i for i in order if found["room"][i] < 0 and loads[i] >= 1):
-        raise NotApplicableError(f"By decomposition, {overload(layout, i, loads[i], True).faults[0].cause}\n  Use simulation.")
-    return _totals(found, senders, targets, chances, lossy), f"two-station subsystems, {sweeps:,} sweeps"
+        raise NotApplicableError(
+            f"By decomposition, {overload(layout, i, loads[i], True).faults[0].cause}\n  Use simulation."
+        )
+    return _totals(
+        found, senders, targets, chances, lossy
+    ), f"two-station subsystems, {sweeps:,} sweeps"
 
 
-def _totals(found: dict[str, Array], senders: Array, targets: Array, chances: Array, lossy: Array) -> Totals:
+def _totals(
+    found: dict[str, Array], senders: Array, targets: Array, chances: Array, lossy: Array
+) -> Totals:
     """Flows are carried down from the sources, so that they are conserved exactly."""
     flow = np.where(found["room"] == 0, found["flow"], found["arrivals"] * found["admitted"])
     lost = found["arrivals"] * (1 - found["admitted"])
@@ -101,4 +132,11 @@ def _totals(found: dict[str, Array], senders: Array, targets: Array, chances: Ar
     useful = flow * found["mean"]
     busy = np.clip(flow * found["service"], useful, np.maximum(found["servers"], useful))
     jobs = np.maximum(found["jobs"], busy)
-    return {"jobs": jobs, "busy": busy, "useful": useful, "wasted": busy - useful, "leaving": flow, "lost": lost}
+    return {
+        "jobs": jobs,
+        "busy": busy,
+        "useful": useful,
+        "wasted": busy - useful,
+        "leaving": flow,
+        "lost": lost,
+    }

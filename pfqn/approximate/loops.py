@@ -34,7 +34,9 @@ class Loop:
         unfit = not_exponential(subject) | layout.refuses_at_random | layout.server_not_occupied
         unfit |= layout.refusable & layout.uses(Blocking.BBS_O) & (layout.destinations > 1)
         if unfit.any():
-            raise NotApplicableError(f"Decomposition does not cover the rules of {layout.named(unfit)}.\n  Use simulation.")
+            raise NotApplicableError(
+                f"Decomposition does not cover the rules of {layout.named(unfit)}.\n  Use simulation."
+            )
         self.engine = engine_for("convolution", subject.arithmetic, layout.budget)
         self.senders, self.targets = layout.senders[arcs], layout.targets[arcs]
         self.holds = layout.uses(Blocking.BAS)[self.senders]
@@ -59,7 +61,11 @@ class Loop:
             high[j] += count
         # A job that is bound to one destination stays bound while that is full.
         speeds = (subject.rates * np.minimum(layout.servers, layout.most)).astype(float)
-        own, other, chances = subject.rates[self.senders].astype(float), speeds[self.targets], chances.astype(float)
+        own, other, chances = (
+            subject.rates[self.senders].astype(float),
+            speeds[self.targets],
+            chances.astype(float),
+        )
         bound = chances * (other + own) / (other + own * chances)
         self.stalled = np.where(layout.uses(*REDRAWS)[self.senders], chances, bound)
         return factors._replace(high=high, curves=curves)
@@ -67,17 +73,29 @@ class Loop:
     def _ask(self) -> None:
         layout, stations, one = self.layout, np.arange(self.layout.size), np.longdouble(1)
         packer, extra = Packer(np.longdouble), np.flatnonzero(self.factors.high > layout.most)
-        ramps = {j: Table(np.arange(1, self.factors.high[j] - layout.room[j] + 1) * one, int(layout.room[j]) + 1) for j in extra.tolist()}
+        ramps = {
+            j: Table(
+                np.arange(1, self.factors.high[j] - layout.room[j] + 1) * one,
+                int(layout.room[j]) + 1,
+            )
+            for j in extra.tolist()
+        }
         servers = np.minimum(layout.servers, layout.most)
         busy = packer.add(stations, first=1, servers=servers)
         present = packer.add(stations, first=1)
-        full, over = packer.add(stations, first=layout.room), packer.add(stations, first=layout.room + 1, curves=ramps)
+        full, over = (
+            packer.add(stations, first=layout.room),
+            packer.add(stations, first=layout.room + 1, curves=ramps),
+        )
         blocks = (
             alone(packer.add(stations, first=1, servers=UNLIMITED)),
             alone(busy),
             alone(packer.add(stations, first=1, servers=servers, curves=self.subject.rate_factors)),
             alone(over),
-            paired(np.where(self.holds, present[self.senders], busy[self.senders]), np.where(self.holds, over[self.targets], full[self.targets])),
+            paired(
+                np.where(self.holds, present[self.senders], busy[self.senders]),
+                np.where(self.holds, over[self.targets], full[self.targets]),
+            ),
         )
         self.probes, self.terms = packer.packed(), np.concatenate(blocks)
 
@@ -92,7 +110,10 @@ class Loop:
         idle = np.minimum(np.bincount(self.senders, stalled, size), busy * (1 - 1e-9))
         speeds = subject.rates.astype(float) * work / np.maximum(busy, 1e-300)
         leaving, redraws = (busy - idle) * speeds, layout.uses(*REDRAWS)
-        flows = subject.probabilities.astype(float) * np.where(redraws, busy * speeds, leaving)[layout.senders]
+        flows = (
+            subject.probabilities.astype(float)
+            * np.where(redraws, busy * speeds, leaving)[layout.senders]
+        )
         flows[layout.refusable_arcs] -= stalled * (speeds * redraws)[self.senders]
         held = np.bincount(self.senders, self.shares * over[self.targets], size)
         wasted = np.where(layout.uses(Blocking.BAS), held, idle)
@@ -117,4 +138,6 @@ def decompose_loop(subject: Subject) -> tuple[Totals, str]:
             return totals, f"flow-equivalent servers, {rounds} rounds"
         step = damping * np.clip(step, -2, 2)
         logs += np.clip(anderson.extrapolated(logs + step, step) - logs, -0.5, 0.5)
-    raise NotApplicableError(f"The decomposition did not converge in {_MOST_ROUNDS} rounds.\n  Use simulation.")
+    raise NotApplicableError(
+        f"The decomposition did not converge in {_MOST_ROUNDS} rounds.\n  Use simulation."
+    )

@@ -36,7 +36,9 @@ class Plan:
             entries.append((first, len(self._arcs)))
         self.arrivals = entries[0][0], len(self._arcs)
         owners: dict[str, int] = {}
-        spots = [self._spot(p, spans[p], entries[places.chain_of[p]], owners) for p in places.everywhere]
+        spots = [
+            self._spot(p, spans[p], entries[places.chain_of[p]], owners) for p in places.everywhere
+        ]
         self.spots = np.array([*spots, (layout.size, *[0] * 16)], np.int64)
         self.arcs, self.chances = np.array(self._arcs, np.int64), np.array(self._chances)
         self.laws = np.array(self._laws)
@@ -44,14 +46,18 @@ class Plan:
         self.swaps = layout.network.deadlock == "swap"
         far = bool(places.regions) or bool(layout.server_not_occupied.any())
         self.is_local = not (far or layout.limits_classes.any() or layout.refuses_at_random.any())
-        controlled = any(places.arrival_control(p) or places.departure_control(p) for p in places.everywhere)
+        controlled = any(
+            places.arrival_control(p) or places.departure_control(p) for p in places.everywhere
+        )
         self.is_coupled = far or controlled or bool(layout.adaptive.any())
 
     def _add_routes(self, p: int) -> tuple[int, int]:
         first, adaptive = len(self._arcs), self.places.is_adaptive(p)
         routing = {} if adaptive else self.quantities.routing(p, ())
         for q, share in self.places.routes[p].items():
-            self._add_arc(p, q, routing.get(q, 0), self.programs.share(p, share) if adaptive else -1)
+            self._add_arc(
+                p, q, routing.get(q, 0), self.programs.share(p, share) if adaptive else -1
+            )
         return first, len(self._arcs)
 
     def _add_arc(self, p: int, q: int, chance: float, program: int = -1) -> None:
@@ -59,7 +65,9 @@ class Plan:
         self._arcs.append((p, q, self.places.checked(p, q), program, *gauges))
         self._chances.append(float(chance))
 
-    def _spot(self, p: int, arcs: tuple[int, int], entries: tuple[int, int], owners: dict[str, int]) -> tuple[int, ...]:
+    def _spot(
+        self, p: int, arcs: tuple[int, int], entries: tuple[int, int], owners: dict[str, int]
+    ) -> tuple[int, ...]:
         places, span, service = self.places, self.programs.span, self.places.service(p)
         mechanism = places.layout.mechanisms[places.station[p]]
         kind, law = sampler_of(service, self.quantities.scope)
@@ -87,11 +95,16 @@ class Plan:
         for i, station in enumerate(layout.stations):
             own, servers = places.at[i], int(layout.servers[i])
             shares = station.discipline is Discipline.PS
-            order = {Discipline.LCFS_PR: LIFO, Discipline.RAND: RANDOM}.get(station.discipline, FIFO)
+            order = {Discipline.LCFS_PR: LIFO, Discipline.RAND: RANDOM}.get(
+                station.discipline, FIFO
+            )
             order = FIFO if servers >= places.most_at[i] else order
             order = UNORDERED if len(own) == 1 and order != LIFO else order
             closes = layout.targets[layout.senders == i][0] if layout.server_not_occupied[i] else -1
-            recirculates, is_read = layout.mechanisms[i] is Blocking.RECIRCULATE, any(places.filters[p] for p in own)
+            recirculates, is_read = (
+                layout.mechanisms[i] is Blocking.RECIRCULATE,
+                any(places.filters[p] for p in own),
+            )
             limits = servers, int(layout.room[i]), closes, reactions[i], recirculates, order, shares
             queue, span = 0 if places.regions else i, (len(senders), len(senders) + len(readers[i]))
             rows.append((*limits, station.saturated, queue, own[0] if own else 0, is_read, *span))

@@ -48,7 +48,9 @@ class Round(NamedTuple):
 
     def merged(self, other: Round) -> Round:
         totals = {key: own + other.totals[key] for key, own in self.totals.items()}
-        return Round(self.duration + other.duration, totals, self.histogram + other.histogram, self.counts)
+        return Round(
+            self.duration + other.duration, totals, self.histogram + other.histogram, self.counts
+        )
 
 
 def simulate(layout: Layout, seed: int = 0, precision: float = 0.01) -> Result:
@@ -72,7 +74,9 @@ def simulate(layout: Layout, seed: int = 0, precision: float = 0.01) -> Result:
             break
     if len(rounds) < 3:
         raise TimeLimitError("The simulation did not get through its warm-up.\n  Raise time_limit.")
-    steps = [f"simulation: {services:,} events in {REPLICATIONS} replications, seed {seed}; 95% intervals, within {reached:.2%} for throughputs and queue lengths"]
+    steps = [
+        f"simulation: {services:,} events in {REPLICATIONS} replications, seed {seed}; 95% intervals, within {reached:.2%} for throughputs and queue lengths"
+    ]
     if reached > precision or not is_warm or growth.any():
         steps.append(f"the time limit came before a precision of {precision:.2%}")
     if not is_warm or growth.any():
@@ -86,7 +90,9 @@ def simulate(layout: Layout, seed: int = 0, precision: float = 0.01) -> Result:
         exact=False,
         product_form=None,
         steps=tuple(steps),
-        stations=Stations(layout.names, figures, ObservedLaw(kept.histogram, places.most_at), classes),
+        stations=Stations(
+            layout.names, figures, ObservedLaw(kept.histogram, places.most_at), classes
+        ),
         delay_stations=layout.delays,
     )
 
@@ -95,7 +101,11 @@ def _rounds(plan: Plan, seed: int) -> Iterator[tuple[Round, int]]:
     """Each round, with the events so far, until the next would pass the time limit."""
     layout, counts, watch = plan.places.layout, first_counts(plan.places), Watch()
     budget = layout.budget
-    budget.require(REPLICATIONS * (_BYTES_PER_JOB * sum(counts) + 3000 * layout.size), "Simulation", "Use decomposition.")
+    budget.require(
+        REPLICATIONS * (_BYTES_PER_JOB * sum(counts) + 3000 * layout.size),
+        "Simulation",
+        "Use decomposition.",
+    )
     streams = np.random.SeedSequence(seed).spawn(REPLICATIONS)
     runs = [Replication(plan, own.generate_state(4, np.uint64), counts) for own in streams]
     events = 200 * plan.places.size + 4 * sum(counts) + 1000
@@ -122,7 +132,10 @@ def _rounds(plan: Plan, seed: int) -> Iterator[tuple[Round, int]]:
                 named = dict(zip((*TOTALS, "moving"), np.moveaxis(totals, -1, 0), strict=False))
                 named["busy"] = named["useful"] + named["wasted"]
                 budget.require(_BYTES_PER_JOB * np.sum(ends), "Simulation of these growing queues")
-                yield Round(duration, named, np.sum(histograms, axis=0), np.array(ends)), sum(own.services for own in runs)
+                yield (
+                    Round(duration, named, np.sum(histograms, axis=0), np.array(ends)),
+                    sum(own.services for own in runs),
+                )
         except TimeoutError:
             return
         finally:
@@ -142,10 +155,15 @@ def _figures(places: Places, flows: Flows, kept: Round, kind: int | None) -> Fig
     intervals = {}
     for name, column in columns.items():
         half = _STUDENT * samples[name].std(axis=0, ddof=1) / REPLICATIONS**0.5
-        half = np.maximum(half, unseen * {"throughput": 1, "loss_rate": float(not layout.is_closed)}.get(name, longest))
+        half = np.maximum(
+            half,
+            unseen * {"throughput": 1, "loss_rate": float(not layout.is_closed)}.get(name, longest),
+        )
         is_share = name in ("occupancy", "utilization", "blocked")
         most = np.where(is_share & (layout.servers < UNLIMITED), 1, np.inf)
-        intervals[name] = np.column_stack([np.maximum(column - half, 0), np.minimum(column + half, most)])
+        intervals[name] = np.column_stack(
+            [np.maximum(column - half, 0), np.minimum(column + half, most)]
+        )
     return Figures(columns, intervals)
 
 
@@ -153,14 +171,18 @@ def _reached(figures: Figures) -> float:
     def width(name: str) -> float:
         column = figures.columns[name]
         scale = np.maximum(column, _FLOOR * column.max())
-        return float(((figures.intervals[name][:, 1] - column) / scale).max()) if column.any() else 0
+        return (
+            float(((figures.intervals[name][:, 1] - column) / scale).max()) if column.any() else 0
+        )
 
     return max(width("throughput"), width("queue_length"))
 
 
 def _is_warm(places: Places, before: Round, latest: Round, precision: float) -> bool:
     """Whether the last two rounds agree, as far as their noise lets one tell."""
-    first, second = (by_station(places, own.totals)["jobs"] / own.duration for own in (before, latest))
+    first, second = (
+        by_station(places, own.totals)["jobs"] / own.duration for own in (before, latest)
+    )
     noise = (second - first).std(axis=0, ddof=1) / REPLICATIONS**0.5
     gap, level = abs((second - first).mean(axis=0)), second.mean(axis=0)
     return bool((gap <= (3 + np.log10(len(gap))) * noise + precision / 4 * level).all())
@@ -168,7 +190,10 @@ def _is_warm(places: Places, before: Round, latest: Round, precision: float) -> 
 
 def _check_growth(places: Places, before: Round, latest: Round, growth: Array) -> Array:
     """For how many rounds each queue with no limit has grown in proportion to the time."""
-    first, second = (by_station(places, own.totals)["jobs"].mean(axis=0) / own.duration for own in (before, latest))
+    first, second = (
+        by_station(places, own.totals)["jobs"].mean(axis=0) / own.duration
+        for own in (before, latest)
+    )
     endless = (np.array(places.most_at) >= UNLIMITED) & (second > 1)
     growth = np.where(endless & (second > 1.7 * first), growth + 1, 0)
     for i in np.flatnonzero((growth >= 4) & (second > _GROWING_JOBS)):
@@ -190,7 +215,9 @@ def _check_deadlock(places: Places, latest: Round) -> None:
         if cycle or not totals["useful"][k].any():
             counts = np.bincount(places.station[:-1], latest.counts[k], layout.size).astype(int)
             stations = cycle or np.flatnonzero(stuck[k]).tolist()
-            raise Deadlock(stations, int(counts[stations].sum()), tuple(counts.tolist())).error(layout)
+            raise Deadlock(stations, int(counts[stations].sum()), tuple(counts.tolist())).error(
+                layout
+            )
 
 
 class ObservedLaw(NamedTuple):
@@ -200,8 +227,14 @@ class ObservedLaw(NamedTuple):
     def distribution(self, station: int, job_class: int | None = None) -> Array:
         times = self.histogram[station]
         if job_class is not None or times[-1]:
-            raise NotApplicableError(f"The simulation records whole stations, up to {len(times) - 2:,} jobs.")
-        length = self.most[station] + 1 if self.most[station] < len(times) else len(np.trim_zeros(times, "b"))
+            raise NotApplicableError(
+                f"The simulation records whole stations, up to {len(times) - 2:,} jobs."
+            )
+        length = (
+            self.most[station] + 1
+            if self.most[station] < len(times)
+            else len(np.trim_zeros(times, "b"))
+        )
         shares: Array = times[:length] / times.sum()
         return shares
 

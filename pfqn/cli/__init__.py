@@ -10,13 +10,37 @@ from collections.abc import Sequence
 from typing import Any
 
 from pfqn import __version__
-from pfqn.cli import bounds, classify, convert, discover, example, rewrite, solve, times, verify
+from pfqn.cli import (
+    allocate,
+    bounds,
+    classify,
+    convert,
+    discover,
+    example,
+    rewrite,
+    solve,
+    sweep,
+    times,
+    verify,
+)
 from pfqn.cli.progress import clear_progress, progress_line
 from pfqn.errors import PfqnError, PfqnWarning, TooLargeError
 
 COMMANDS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (solve, classify, rewrite, verify, discover, bounds, times, convert, example)
+    for module in (
+        solve,
+        classify,
+        rewrite,
+        verify,
+        discover,
+        bounds,
+        times,
+        sweep,
+        allocate,
+        convert,
+        example,
+    )
 }
 INTERRUPTED = 130
 PIPE_CLOSED = 141

@@ -13,9 +13,9 @@ from pfqn.cli.progress import clear_progress
 from pfqn.errors import Fault, ModelError, quote
 from pfqn.formats import json_format
 from pfqn.formats.files import dumps, format_of, loads, save
+from pfqn.formats.spreadsheet import rows_csv
 from pfqn.formats.text import read_text, write_text
 from pfqn.model.network import Network
-from pfqn.formats.spreadsheet import rows_csv
 from pfqn.report.tables import rows_table
 
 LAYOUTS = ("table", "json", "csv")
@@ -42,13 +42,15 @@ def add_time_limit(parser: ArgumentParser, meaning: str) -> None:
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help=meaning)
 
 
-def add_solving(parser: ArgumentParser) -> None:
+def add_solving(parser: ArgumentParser, time_limit: str) -> None:
     methods = "auto (default), convolution, mva, markov, mem, mmi, decomposition or simulation"
     parser.add_argument("--method", default="auto", help=methods)
     parser.add_argument("--exact", action="store_true", help="fail rather than approximate")
     parser.add_argument("--seed", type=int, help="of a simulation")
-    parser.add_argument("--precision", type=float, default=0.01, help="of a simulation; 0.01 by default")
-    add_time_limit(parser, "for one solve; 60 by default, where it may approximate")
+    parser.add_argument(
+        "--precision", type=float, default=0.01, help="of a simulation; 0.01 by default"
+    )
+    add_time_limit(parser, time_limit)
     add_resources(parser)
 
 

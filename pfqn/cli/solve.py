@@ -3,7 +3,15 @@
 import sys
 from argparse import ArgumentParser, Namespace
 
-from pfqn.cli.options import LAYOUTS, add_model, add_output, add_solving, emit, read_model, solving_of
+from pfqn.cli.options import (
+    LAYOUTS,
+    add_model,
+    add_output,
+    add_solving,
+    emit,
+    read_model,
+    solving_of,
+)
 from pfqn.formats import json_format
 from pfqn.planner import solve
 from pfqn.report.spreadsheet import result_csv
@@ -15,15 +23,23 @@ SUMMARY = "give the stationary measures of every station"
 def add_arguments(parser: ArgumentParser) -> None:
     add_model(parser)
     add_output(parser, LAYOUTS)
-    add_solving(parser)
+    add_solving(parser, "60 by default, where it may approximate")
     parser.add_argument(
         "--distributions", action="store_true", help="also give each queue-length distribution"
     )
     parser.add_argument("--digits", type=int, help="solve to this many digits, in mpmath")
-    parser.add_argument("--explain", action="store_true", help="show the routes that were considered")
+    parser.add_argument(
+        "--explain", action="store_true", help="show the routes that were considered"
+    )
+    parser.add_argument("--report", metavar="FILE", help="also write one self-contained HTML page")
+    parser.add_argument("--plot", metavar="FILE", help="also draw the result, as PNG or SVG")
 
 
 def run(options: Namespace) -> None:
+    if options.plot:
+        from pfqn.report import plots
+
+        plots.check_suffix(options.plot)
     network = read_model(options)
     result = solve(network, digits=options.digits, **solving_of(options))
     if options.format == "json":
@@ -39,3 +55,9 @@ def run(options: Namespace) -> None:
         else:
             print(*routes, sep="\n", file=sys.stderr)
     emit(text, options.output)
+    if options.report:
+        from pfqn.report.page import report_page
+
+        emit(report_page(network, result), options.report, exact=True)
+    if options.plot:
+        plots.plot_result(result, network.name or "", options.plot)

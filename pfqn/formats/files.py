@@ -86,7 +86,9 @@ def save(network: Network, path: str | os.PathLike[str], format: str | None = No
     file = _path(path)
     format = format or format_of(file)
     if format is None:
-        fault = Fault("", "the suffix names no format.", "End it in .toml, .yaml, .json, .jsimg or .dot.")
+        fault = Fault(
+            "", "the suffix names no format.", "End it in .toml, .yaml, .json, .jsimg or .dot."
+        )
         raise ModelError(fault, str(path))
     text = dumps(network, format)
     if len(text.encode()) > MAX_BYTES:  # it could not be opened again

@@ -75,7 +75,9 @@ def parse(text: str) -> dict[str, Any]:
         if any(cell for k, cell in enumerate(cells) if k >= len(keys) or not keys[k]):
             fix = "Name every column, and put a number with a decimal comma in quotes."
             faults.append(Fault(f"line {line}", "a cell is in no column.", fix))
-        if own := {k: cell for k, cell in zip(keys, cells, strict=False) if k in _SPELLINGS and cell}:
+        if own := {
+            k: cell for k, cell in zip(keys, cells, strict=False) if k in _SPELLINGS and cell
+        }:
             table.append((line, own))
     _read_numbers(table, header[0], faults)
     stations: dict[str, dict[str, Any]] = {}

@@ -67,7 +67,9 @@ class Precedents:
         self._last: tuple[Array, Array] | None = None
         self.reused = 0
 
-    def chain(self, encoding: Encoding, symmetry: Symmetry | None, build: Callable[[], Chain]) -> Chain:
+    def chain(
+        self, encoding: Encoding, symmetry: Symmetry | None, build: Callable[[], Chain]
+    ) -> Chain:
         layout = encoding.layout
         network, rates = separated(layout.network)
         group = symmetry and (symmetry.twins, symmetry.images.tobytes())

@@ -49,14 +49,18 @@ def recurrent_chain(
 class Solution:
     """With a `symmetry`, each of the `states` stands for its whole orbit."""
 
-    def __init__(self, encoding: Encoding, lumps: bool = True, precedents: Precedents | None = None) -> None:
+    def __init__(
+        self, encoding: Encoding, lumps: bool = True, precedents: Precedents | None = None
+    ) -> None:
         self.encoding = encoding
         symmetry = symmetry_of(encoding) if lumps else None
         built = partial(recurrent_chain, encoding, symmetry)
         chain = precedents.chain(encoding, symmetry, built) if precedents else built()
         self.states, graph, self.symmetry = chain
         self.outflows = graph.outflows
-        self.probabilities, self.residual, self.algorithm = balance(graph, encoding.layout.budget, precedents.start(self.states) if precedents else None)
+        self.probabilities, self.residual, self.algorithm = balance(
+            graph, encoding.layout.budget, precedents.start(self.states) if precedents else None
+        )
         del graph, chain
         if precedents:
             precedents.solved(self.states, self.probabilities)

@@ -36,7 +36,9 @@ def ceilings_of(quantities: Quantities) -> dict[int, int]:
     return solve_truncated(quantities).ceilings if endless else {}
 
 
-def solve_chain(layout: Layout, arithmetic: Arithmetic, lumps: bool = True, precedents: Precedents | None = None) -> Result:
+def solve_chain(
+    layout: Layout, arithmetic: Arithmetic, lumps: bool = True, precedents: Precedents | None = None
+) -> Result:
     quantities = quantities_of(layout)
     if _keeps_order(quantities.places) or quantities.places.buried:
         warnings.warn(_FIXED_ORDER, PfqnWarning, stacklevel=4)

@@ -36,7 +36,9 @@ class Truncated(NamedTuple):
     neglected: float
 
 
-def solve_truncated(quantities: Quantities, lumps: bool = True, precedents: Precedents | None = None) -> Truncated:
+def solve_truncated(
+    quantities: Quantities, lumps: bool = True, precedents: Precedents | None = None
+) -> Truncated:
     places, layout = quantities.places, quantities.layout
     endless = [i for i, most in enumerate(places.most_at) if most >= UNLIMITED]
     if not endless:

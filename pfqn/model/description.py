@@ -22,7 +22,9 @@ def station_facts(network: Network, station: Station) -> dict[str, str]:
     if service := station.service:
         facts = dict(service.settings) if service.kind == "plain" else {"service": service.kind}
     facts |= {
-        "servers": "inf" if station.servers == math.inf else station.servers != 1 and station.servers,
+        "servers": "inf"
+        if station.servers == math.inf
+        else station.servers != 1 and station.servers,
         "capacity": station.capacity,
         "waiting room": station.waiting_room,
         "blocking": network.mechanism(station),

@@ -171,7 +171,9 @@ class Network:
 
     def __repr__(self) -> str:
         jobs = f"population {self.population}" if self.population is not None else "open"
-        jobs = f"{len(self.classes)} class{'es' * (len(self.classes) > 1)}" if self.classes else jobs
+        jobs = (
+            f"{len(self.classes)} class{'es' * (len(self.classes) > 1)}" if self.classes else jobs
+        )
         name = f" {self.name!r}" if self.name else ""
         return f"<Network{name}: {len(self.stations)} stations, {jobs}>"
 

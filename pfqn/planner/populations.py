@@ -40,11 +40,15 @@ def solve_populations(
         usable = weights and not (weights.steering or weights.holdups)
         return (subject, weights) if weights and usable else None
 
-    def solved(span: list[int], forms: tuple[ProductForm, ...]) -> Iterator[tuple[list[int], dict[str, Array]]]:
+    def solved(
+        span: list[int], forms: tuple[ProductForm, ...]
+    ) -> Iterator[tuple[list[int], dict[str, Array]]]:
         if len(span) < _FEWEST or not (last := weighed(span[-1], forms)):
             return
         try:
-            found = weighed(span[0], forms if PF2 in forms else FORMS) and over_populations(*last, np.array(span))
+            found = weighed(span[0], forms if PF2 in forms else FORMS) and over_populations(
+                *last, np.array(span)
+            )
         except PfqnError:
             return
         if found:

@@ -124,9 +124,7 @@ def smallest_chain(request: Request) -> Result:
     least = min(request.rewrites, key=lambda found: found.subject.layout.jobs, default=None)
     if least and least.subject.layout.jobs < request.layout.jobs:
         with suppress(DeadlockError):  # that is reported in the user's own counts, below
-            return least.rewrite.map_result(
-                request.by_chain(least.subject.layout)
-            )
+            return least.rewrite.map_result(request.by_chain(least.subject.layout))
     return chain(request)
 
 

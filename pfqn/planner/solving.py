@@ -85,13 +85,17 @@ def request_of(
         threads, max_memory, TIME_LIMIT if time_limit is None and may_approximate else time_limit
     )
     seed = 0 if seed is None else whole_argument("seed", seed, 0, 2**64 - 1)
-    return Request(network, method, exact, arithmetic_for(digits), budget, seed, precision, symmetry)
+    return Request(
+        network, method, exact, arithmetic_for(digits), budget, seed, precision, symmetry
+    )
 
 
 def _run(request: Request) -> Result:
     try:
         with request.arithmetic.precision():
-            return (_automatically if request.method == "auto" else METHODS[request.method])(request)
+            return (_automatically if request.method == "auto" else METHODS[request.method])(
+                request
+            )
     except UnboundParameterError:
         require_values(request.network)
         raise

@@ -140,7 +140,9 @@ class _Sums:
             last, curve = min(last, end), self.probes.pool[start : start + length]
             knee = max(knee, first, servers * (servers < last), (origin + length) * bool(length))
         knee = min(knee, last)
-        count = min(len(partial.weights) + last, self.factors.population + 1 - partial.start) - first
+        count = (
+            min(len(partial.weights) + last, self.factors.population + 1 - partial.start) - first
+        )
         if first > last or count <= 0 or not len(partial.weights):
             return _Partial(0, partial.weights[:0])
         counts, values = np.arange(first, knee + 1), self.tables[i][first : knee + 1]

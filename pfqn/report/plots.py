@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,12 +15,12 @@ import numpy as np
 
 from pfqn.errors import Fault, ModelError, printable
 from pfqn.formats.text import write_bytes
+from pfqn.report.shares import COLOURS, distributions_of, shares_of
 from pfqn.results import Result
 
 if TYPE_CHECKING:
     from pfqn.timing.passages import Duration
 
-USEFUL, BLOCKED, IDLE = "#2a7ab0", "#e08a1e", "#dde2e7"
 _MOST_CURVES = 12
 
 
@@ -30,17 +32,17 @@ def check_suffix(path: str) -> str:
 
 
 @contextmanager
-def _figure(path: str, title: str, height: float = 4) -> Iterator[Any]:
-    """Two panels side by side."""
+def _figure(path: str, title: str, height: float = 4, count: int = 2) -> Iterator[Any]:
+    """Panels side by side."""
     import matplotlib
     from matplotlib.figure import Figure
 
     kind, data = check_suffix(path), io.BytesIO()
     with matplotlib.rc_context({"text.parse_math": False}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure((10, height), layout="constrained")
+        figure = Figure((max(7, 5 * count), height), layout="constrained")
         figure.suptitle(printable(title))
-        yield figure.subplots(1, 2)
+        yield figure.subplots(1, count, squeeze=False)[0]
         figure.savefig(data, format=kind, dpi=130)
     write_bytes(Path(path), data.getvalue())
 
@@ -51,7 +53,7 @@ def plot_duration(duration: Duration, title: str, path: str) -> None:
         for panel, curve, name in zip(
             panels, (duration.pdf, duration.cdf), ("density", "distribution function"), strict=True
         ):
-            panel.plot(times, curve(times), color=USEFUL)
+            panel.plot(times, curve(times), color=COLOURS["useful"])
             panel.set(xlabel="time", ylabel=name, xlim=(0, times[-1]), ylim=(0, None))
 
 
@@ -61,9 +63,7 @@ def plot_result(result: Result, title: str, path: str) -> None:
     title = f"{title} ({result.method}, {'exact' if result.exact else 'approximate'})"
     with _figure(path, title, min(20, max(4, 0.16 * len(names)))) as (left, right):
         rows = np.arange(len(names))
-        for k, (label, colour) in enumerate(
-            {"useful": USEFUL, "blocked": BLOCKED, "idle": IDLE}.items()
-        ):
+        for k, (label, colour) in enumerate(COLOURS.items()):
             left.barh(rows, shares[:, k], left=shares[:, :k].sum(axis=1), color=colour, label=label)
         step = 1 + len(names) // 120
         left.set_yticks(rows[::step], names[::step])
@@ -76,46 +76,28 @@ def plot_result(result: Result, title: str, path: str) -> None:
             right.legend(lines, [printable(name)[:30] for name in curves], frameon=False)
 
 
-def shares_of(result: Result) -> Any:
-    """Useful, blocked and idle, by station. A delay station has as many servers as it uses."""
-    useful, blocked = (
-        result.stations.columns[key].astype(float) for key in ("utilization", "blocked")
-    )
-    is_delay = np.array([name in result.delay_stations for name in result.stations])
-    whole = np.where(is_delay & (useful + blocked > 0), useful + blocked, 1)
-    return (
-        np.column_stack([useful, blocked, np.maximum(whole - useful - blocked, 0)]) / whole[:, None]
-    )
-
-
-def distributions_of(result: Result, most: int) -> dict[str, Any]:
-    """Those of the longest queues that the method has, without their negligible ends."""
-    from pfqn.errors import NotApplicableError, TooLargeError
-
-    names, found = list(result.stations), {}
-    for i in sorted(
-        np.argsort(-result.stations.columns["queue_length"].astype(float), kind="stable")[:most]
-    ):
-        try:
-            chances = result.stations[names[i]].distribution.astype(float)
-        except (NotApplicableError, TooLargeError):
-            continue
-        found[names[i]] = chances[: np.flatnonzero(chances > 1e-4 * chances.max())[-1] + 1]
-    return found
-
-
-def plot_curves(
-    curves: Mapping[str, Mapping[str, tuple[Sequence[Any], Sequence[float]]]],
-    x: str,
-    title: str,
-    path: str,
+def plot_sweep(
+    rows: Sequence[Mapping[str, Any]], columns: list[str], varied: int, title: str, path: str
 ) -> None:
-    """One panel for each of two measures, with a curve for each label."""
-    with _figure(path, title) as panels:
-        for panel, (measure, own) in zip(panels, curves.items(), strict=True):
-            shown = list(own.items())[:_MOST_CURVES]
-            lines = [
-                panel.plot(*points, marker="." * (len(points[0]) < 60))[0] for _, points in shown
-            ]
+    """A panel for each measure, against the varied name that has the most values."""
+    names, curves = columns[:varied], defaultdict[str, dict[str, list[Any]]](dict)
+    x = max(names, key=lambda name: len({str(row[name]) for row in rows}))
+    is_numeric = all(isinstance(row[x], int | float) for row in rows)
+    for column in (own for own in columns[varied:] if "." in own):
+        place, _, measure = column.rpartition(".")
+        measure, *end = re.split("_(low|high)$", measure)
+        for row in rows:
+            others = (f"{name} = {row[name]}" for name in names if name != x)
+            label = ", ".join([" ".join([place, *end]).strip(), *others])
+            y = np.nan if row[column] is None else row[column]
+            curves[measure].setdefault(label, []).append((row[x] if is_numeric else str(row[x]), y))
+    if any(row["exact"] is False for row in rows):
+        title = f"{title} (approximate)".strip()
+    with _figure(path, title, count=max(1, len(curves))) as panels:
+        for panel, (measure, own) in zip(panels, curves.items(), strict=False):
+            labels = list(own)[:_MOST_CURVES]
+            marker = "." * (len(own[labels[0]]) < 60)
+            lines = [panel.plot(*zip(*own[k], strict=True), marker=marker)[0] for k in labels]
             panel.set(xlabel=printable(x), ylabel=measure.replace("_", " "), ylim=(0, None))
-            panel.legend(lines, [printable(label)[:40] for label, _ in shown], frameon=False)
+            more = f"{len(labels)} of {len(own)} curves" * (len(own) > len(labels))
+            panel.legend(lines, [printable(k)[:60] for k in labels], frameon=False, title=more)

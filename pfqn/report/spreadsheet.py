@@ -2,11 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
-
 from pfqn.catalog.classification import Classification
 from pfqn.formats.spreadsheet import table_csv
 from pfqn.report.tables import parts_of

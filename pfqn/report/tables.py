@@ -55,6 +55,11 @@ def parts_of(result: Result, distributions: bool = False) -> Iterator[tuple[str,
                 yield f"{name}:{job_class}", part
 
 
+def measures_shown(result: Result) -> list[str]:
+    loses = result.stations.columns["loss_rate"].any()
+    return [measure for measure in MEASURES if loses or measure != "loss_rate"]
+
+
 def result_table(result: Result, title: str | None = None, distributions: bool = False) -> str:
     parts = dict(parts_of(result, distributions))
     facts = [["Method:", f"{result.method} ({'exact' if result.exact else 'approximate'})"]]
@@ -73,8 +78,7 @@ def result_table(result: Result, title: str | None = None, distributions: bool =
     if result.bottleneck is not None:
         share = float(parts[result.bottleneck]["utilization"])
         facts.append(["Bottleneck:", f"{result.bottleneck} ({share:.1%} utilized)"])
-    loses = result.stations.columns["loss_rate"].any()
-    shown = [measure for measure in MEASURES if loses or measure != "loss_rate"]
+    shown = measures_shown(result)
     rows = [["station", *(measure.replace("_", " ") for measure in shown)]]
     for name, own in parts.items():
         rows.append([name, *(figure(own[m]) for m in shown)])

@@ -35,7 +35,10 @@ class Journal:
         first, *lines = text.split("\n")
         lines = lines[:-1]  # the last is empty, or was cut short
         if resume and text and first != header:
-            raise self._error("it is the record of another model or method.", "Choose another output, or delete it.")
+            raise self._error(
+                "it is the record of another model or method.",
+                "Choose another output, or delete it.",
+            )
         if not resume and lines and lines[-1] != _FINISHED:
             raise self._error("it holds an unfinished sweep.", "Resume that, or delete this file.")
         lines = [line for line in lines if line != _FINISHED] if resume else []
@@ -55,7 +58,12 @@ class Journal:
         for point, outcome in entries:
             columns = None if outcome.columns == self._columns else outcome.columns
             self._columns = outcome.columns
-            record: list[Any] = [key_of(point), *outcome[:4], columns, [*outcome.figures().values()]]
+            record: list[Any] = [
+                key_of(point),
+                *outcome[:4],
+                columns,
+                [*outcome.figures().values()],
+            ]
             lines.append(json.dumps(record))
         self._append(lines)
 

@@ -10,19 +10,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn.errors import Fault, suggestion, DeadlockError, ModelError, PfqnError, TooLargeError, UnstableError
+from pfqn.errors import (
+    DeadlockError,
+    Fault,
+    ModelError,
+    PfqnError,
+    TooLargeError,
+    UnstableError,
+    suggestion,
+)
 from pfqn.model.budget import Budget
 from pfqn.model.expression import Expression
+from pfqn.model.layout import layout_of
 from pfqn.model.network import Network
 from pfqn.model.overrides import overridden
 from pfqn.planner.bounding import Bounder, selection
-from pfqn.model.layout import layout_of
 from pfqn.planner.populations import solve_populations
 from pfqn.planner.solving import Solver, request_of
 from pfqn.results import MEASURES, Result
 
 Point = dict[str, Any]
-_STATUSES = (
+STATUSES = (
     (DeadlockError, "deadlock"),
     (UnstableError, "unstable"),
     (ModelError, "invalid"),
@@ -94,7 +102,7 @@ def solve_point(task: Task, point: Point, solver: Solver, bounder: Bounder) -> O
                 result = solver(network, **options)
                 method, exact, figures = result.method, result.exact, dict(_figures(result))
         except PfqnError as error:
-            status = next(word for kind, word in _STATUSES if isinstance(error, kind))
+            status = next(word for kind, word in STATUSES if isinstance(error, kind))
             return Outcome(status, str(error).partition("\n")[0])
     reason = " ".join(dict.fromkeys(str(own.message).partition("\n")[0] for own in caught))
     return Outcome("ok", reason, method, exact, tuple(figures), list(figures.values()))
@@ -134,7 +142,9 @@ def at_once(task: Task, fixed: Point, key: str, populations: list[int]) -> dict[
     budget = Budget.of(task.options.get("threads"), task.options.get("max_memory"))
     columns = tuple(f"{name}.{measure}" for name in task.data["stations"] for measure in MEASURES)
     outcomes = {}
-    for solved, found in solve_populations(lambda n: task.network(fixed | {key: n}), populations, budget):
+    for solved, found in solve_populations(
+        lambda n: task.network(fixed | {key: n}), populations, budget
+    ):
         table = np.stack([found[measure] for measure in MEASURES], axis=-1)
         for jobs, values in zip(solved, table.reshape(-1, len(columns)), strict=True):
             outcomes[jobs] = Outcome("ok", "", "convolution", True, columns, values)

@@ -38,6 +38,20 @@ class Sweep(Sequence[Row]):
     def __init__(self, varied: list[str], points: list[Point], found: list[Outcome]) -> None:
         self.varied, self._points, self._outcomes = varied, points, found
 
+    def only(self, stations: Iterable[str], measures: Iterable[str]) -> Sweep:
+        """With just these columns of figures, and those of their classes and intervals."""
+        places, wanted = set(stations), set(measures)
+
+        def is_wanted(column: str) -> bool:
+            place, _, measure = column.rpartition(".")
+            is_here = place in places or place.rpartition(":")[0] in places
+            return is_here and measure.removesuffix("_low").removesuffix("_high") in wanted
+
+        part = Sweep(self.varied, self._points, self._outcomes)
+        start = len(self.varied) + len(_FACTS)
+        part.columns = [*self.columns[:start], *filter(is_wanted, self.columns[start:])]
+        return part
+
     @cached_property
     def columns(self) -> list[str]:
         kinds = {id(own.columns): own.columns for own in self._outcomes}.values()
@@ -60,7 +74,8 @@ class Sweep(Sequence[Row]):
             return [self[own] for own in range(len(self))[k]]
         outcome = self._outcomes[k]
         start = zip(self.columns, (*self._points[k].values(), *outcome[:4]), strict=False)
-        return dict.fromkeys(self.columns) | dict(start) | outcome.figures()
+        cells = dict(start) | outcome.figures()
+        return {name: cells.get(name) for name in self.columns}
 
     def column(self, name: str) -> list[Any]:
         """It has None where a point has no such figure."""
@@ -81,14 +96,18 @@ class Sweep(Sequence[Row]):
         try:
             import pandas
         except ImportError:
-            raise NotApplicableError("pandas is not installed.\n  Run: pip install pandas") from None
+            raise NotApplicableError(
+                "pandas is not installed.\n  Run: pip install pandas"
+            ) from None
         return pandas.DataFrame(list(self), columns=self.columns)
 
     def __repr__(self) -> str:
         return f"<Sweep of {', '.join(self.varied)}: {len(self):,} rows>"
 
     def _repr_html_(self) -> str:
-        return html_table([dict(islice(row.items(), MOST_ROWS)) for row in self[:MOST_ROWS]], len(self))
+        return html_table(
+            [dict(islice(row.items(), MOST_ROWS)) for row in self[:MOST_ROWS]], len(self)
+        )
 
 
 def sweep(

@@ -23,9 +23,13 @@ _CONNECTING = 10
 class Workers(ExitStack):
     """Use it in a `with`, which ends the processes and the connection that it made."""
 
-    def __init__(self, count: int | None = None, client: Any = None, scheduler: str | None = None) -> None:
+    def __init__(
+        self, count: int | None = None, client: Any = None, scheduler: str | None = None
+    ) -> None:
         super().__init__()
-        self.count = Budget.of().threads if count is None else whole_argument("workers", count, 1, 4096)
+        self.count = (
+            Budget.of().threads if count is None else whole_argument("workers", count, 1, 4096)
+        )
         if client is not None and (scheduler is not None or not hasattr(client, "get_executor")):
             fix = "Give a distributed.Client, or a scheduler's address, and not both."
             raise ModelError(Fault("client", "this is not allowed.", fix))
@@ -63,19 +67,30 @@ class Workers(ExitStack):
         assert self._executor is not None
         shares = {"threads": task.options.get("threads") or 1}
         if self.client is None:
-            shares["max_memory"] = max(1, Budget.of(None, task.options.get("max_memory")).memory // self.count)
+            shares["max_memory"] = max(
+                1, Budget.of(None, task.options.get("max_memory")).memory // self.count
+            )
         task, pending = task._replace(options=task.options | shares), {}
         try:
             while sent < len(points) or pending:
-                lanes = self.count if self.client is None else max(1, sum(self.client.nthreads().values()))
+                lanes = (
+                    self.count
+                    if self.client is None
+                    else max(1, sum(self.client.nthreads().values()))
+                )
                 while sent < len(points) and len(pending) < 2 * lanes:
                     size = _SECONDS_PER_BATCH * self._solved / self._seconds if self._seconds else 1
-                    batch = points[sent : sent + max(1, int(min(size, (len(points) - sent) / (2 * lanes))))]
+                    batch = points[
+                        sent : sent + max(1, int(min(size, (len(points) - sent) / (2 * lanes))))
+                    ]
                     pending[self._executor.submit(_timed, task, batch)] = sent
                     sent += len(batch)
                 for future in wait(pending, 1, FIRST_COMPLETED).done:
                     outcomes, seconds = _result(future)
-                    self._solved, self._seconds = self._solved + len(outcomes), self._seconds + seconds
+                    self._solved, self._seconds = (
+                        self._solved + len(outcomes),
+                        self._seconds + seconds,
+                    )
                     yield from enumerate(outcomes, start=pending.pop(future))
         except (BrokenExecutor, OSError) as error:
             raise _lost(error) from None
@@ -115,9 +130,13 @@ def _connected(address: str) -> Any:
         from distributed import Client
     except ImportError:
         fix = 'In the project\'s folder, run: pip install ".[dask]"'
-        raise NotApplicableError(f"A scheduler needs Dask, which is not installed.\n  {fix}") from None
+        raise NotApplicableError(
+            f"A scheduler needs Dask, which is not installed.\n  {fix}"
+        ) from None
     try:
         return Client(address, timeout=_CONNECTING, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         cause = f"{quote(address)} cannot be reached: {quote(str(error), 100)}."
-        raise ModelError(Fault("scheduler", cause, "Give an address such as tcp://HOST:8786.")) from None
+        raise ModelError(
+            Fault("scheduler", cause, "Give an address such as tcp://HOST:8786.")
+        ) from None

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
+
+from pfqn.model.description import html_facts
 
 
 def plain(value: Any) -> Any:
@@ -15,6 +18,29 @@ def plain(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
     return value if value is None or isinstance(value, bool | int | str) else str(value)
+
+
+def _pairs(values: dict[str, Any]) -> str:
+    return ", ".join(f"{name} = {value}" for name, value in values.items())
+
+
+class _Answer:
+    scope: str
+
+    def facts(self) -> Iterator[tuple[str, Any]]:
+        """Labels, each with text or a formula."""
+        yield "Answer", "yes" if self else "no"
+        yield "Scope", self.scope
+
+    def facts_as_text(self) -> list[tuple[str, str]]:
+        return [(k, f"{v.lhs} = {v.rhs}" if hasattr(v, "lhs") else str(v)) for k, v in self.facts()]
+
+    def to_dict(self) -> dict[str, Any]:
+        found: dict[str, Any] = plain(self)
+        return found
+
+    def _repr_html_(self) -> str:
+        return html_facts(self.facts_as_text())
 
 
 @dataclass(frozen=True)
@@ -36,7 +62,7 @@ class Counterexample:
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Verdict(_Answer):
     """`balance` is the strongest kind that holds: "detailed", "station" or "global"."""
 
     holds: bool
@@ -48,13 +74,19 @@ class Verdict:
     def __bool__(self) -> bool:
         return self.holds
 
-    def to_dict(self) -> dict[str, Any]:
-        found: dict[str, Any] = plain(self)
-        return found
+    def facts(self) -> Iterator[tuple[str, Any]]:
+        yield from super().facts()
+        yield from [("Balance", self.balance)] if self.balance else ()
+        if wrong := self.counterexample:
+            yield from [("Sizes", _pairs(wrong.sizes))] if wrong.sizes else ()
+            yield from [("State", _pairs(wrong.state)), ("Flow in", wrong.inflow)]
+            yield from [("Flow out", wrong.outflow), ("Residual", wrong.residual)]
+            if wrong.values:
+                yield "For example", f"{_pairs(wrong.values)} give {wrong.value}"
 
 
 @dataclass(frozen=True)
-class Discovery:
+class Discovery(_Answer):
     """`exists` is for all values of the symbols. Each of the `conditions` is enough by itself.
 
     `factors` maps each station, and "total" in an open network, to its value at each count.
@@ -72,6 +104,11 @@ class Discovery:
     def __bool__(self) -> bool:
         return self.exists
 
-    def to_dict(self) -> dict[str, Any]:
-        found: dict[str, Any] = plain(self)
-        return found
+    def facts(self) -> Iterator[tuple[str, Any]]:
+        yield from super().facts()
+        for name, own in (self.factors or {}).items():
+            yield from ((f"{name}({n})", value) for n, value in own.items())
+        yield from (("Exists if", condition) for condition in self.conditions)
+        if self.witness:
+            product = " * ".join(f"P({_pairs(state)})^{power}" for state, power in self.witness)
+            yield "Ruled out by", f"{product} is not 1"

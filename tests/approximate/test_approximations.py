@@ -36,7 +36,11 @@ def test_the_intervals_cover_the_exact_values_under_every_mechanism():
                 true = exact.stations[name].classes.get(job_class, exact.stations[name])
                 for measure in MEASURES:
                     value, (low, high) = getattr(true, measure), part.intervals[measure]
-                    assert abs(value - getattr(part, measure)) <= 3 * (high - low) + 1e-9, (network.to_dict(), name, measure)
+                    assert abs(value - getattr(part, measure)) <= 3 * (high - low) + 1e-9, (
+                        network.to_dict(),
+                        name,
+                        measure,
+                    )
                     if measure in ("throughput", "response_time"):
                         mechanism = network.stations[name].blocking
                         covered[mechanism] += low <= value <= high
@@ -64,7 +68,10 @@ def test_each_distribution_gives_the_mean_of_pollaczek_and_khinchine(service, sc
 
 
 def test_a_seed_gives_the_same_result_on_any_number_of_threads():
-    first, second, other = (simulate(LONG, seed=s, threads=t, precision=0.3).to_dict() for s, t in ((1, 1), (1, 3), (2, 1)))
+    first, second, other = (
+        simulate(LONG, seed=s, threads=t, precision=0.3).to_dict()
+        for s, t in ((1, 1), (1, 3), (2, 1))
+    )
     assert first == second != other
 
 
@@ -76,24 +83,48 @@ def test_deadlock_and_instability_are_reported():
 
 
 def test_the_time_limit_is_said_to_have_come_first():
-    assert "time limit" in simulate(pfqn.cyclic([1, 2], None, 3), precision=1e-6, time_limit=1).steps[1]
+    assert (
+        "time limit"
+        in simulate(pfqn.cyclic([1, 2], None, 3), precision=1e-6, time_limit=1).steps[1]
+    )
 
 
 def test_visits_are_simulated_and_solved_by_the_chain():
-    stations = {"a": {"mean": 2, "visits": 1}, "b": {"rate": 3, "visits": 3}, "c": {"rate": 1, "visits": 0}}
+    stations = {
+        "a": {"mean": 2, "visits": 1},
+        "b": {"rate": 3, "visits": 3},
+        "c": {"rate": 1, "visits": 0},
+    }
     network = pfqn.Network.from_dict({"population": 2, "stations": stations})
     for method in ("markov", "simulation"):
-        assert pfqn.solve(network, method).stations.columns["throughput"] == pytest.approx([3 / 7, 9 / 7, 0], rel=0.02)
+        assert pfqn.solve(network, method).stations.columns["throughput"] == pytest.approx(
+            [3 / 7, 9 / 7, 0], rel=0.02
+        )
 
 
-@pytest.mark.parametrize(("family", "mean", "worst"), [("lines", 0.01, 0.05), ("splits and merges", 0.03, 0.1), ("closed networks", 0.03, 0.12), ("four classes", 0.005, 0.02)])
+@pytest.mark.parametrize(
+    ("family", "mean", "worst"),
+    [
+        ("lines", 0.01, 0.05),
+        ("splits and merges", 0.03, 0.1),
+        ("closed networks", 0.03, 0.12),
+        ("four classes", 0.005, 0.02),
+    ],
+)
 def test_decomposition_is_as_accurate_as_published(family, mean, worst):
     found = list(accuracy.errors(accuracy.FAMILIES[family], range(25)))
     assert np.mean(found) < mean
     assert max(found) < worst
 
 
-@pytest.mark.parametrize("network", [pfqn.tandem([1, 2], [1, 3], blocking="BAS"), pfqn.tandem([1], 7, 2, servers=3), pfqn.cyclic([1, 2, 3], 3, 7, "RS-RD")])
+@pytest.mark.parametrize(
+    "network",
+    [
+        pfqn.tandem([1, 2], [1, 3], blocking="BAS"),
+        pfqn.tandem([1], 7, 2, servers=3),
+        pfqn.cyclic([1, 2, 3], 3, 7, "RS-RD"),
+    ],
+)
 def test_decomposition_is_exact_where_it_has_nothing_to_approximate(network):
     found, exact = (pfqn.solve(network, m).stations.columns for m in ("decomposition", "markov"))
     for measure in MEASURES:
@@ -111,7 +142,9 @@ def test_cheap_bounds_hold():
     steady = {"mean": 1, "scv": 0.5}
     networks = [
         pfqn.tandem([1, 1.2, 0.9, 1, 1.1, 1], 6, blocking="BAS"),
-        with_service(pfqn.tandem([1, 2, 1], 3, 0.8, ["BBS-SO", "BAS", "BAS"], servers=[1, 2, 1]), s1=steady),
+        with_service(
+            pfqn.tandem([1, 2, 1], 3, 0.8, ["BBS-SO", "BAS", "BAS"], servers=[1, 2, 1]), s1=steady
+        ),
         with_service(pfqn.cyclic([1, 2, 1], 3, 5, "BBS-SO"), s1=steady),
         *valid(varied(seed, closed=False) for seed in range(40)),
     ]
@@ -121,7 +154,11 @@ def test_cheap_bounds_hold():
         except pfqn.PfqnError:
             continue
         for name, own in found.items():
-            assert all(low <= getattr(exact.stations[name], m) + 1e-12 and getattr(exact.stations[name], m) <= high + 1e-12 for m, (low, high) in own.items())
+            assert all(
+                low <= getattr(exact.stations[name], m) + 1e-12
+                and getattr(exact.stations[name], m) <= high + 1e-12
+                for m, (low, high) in own.items()
+            )
         checked.update(found.method.split(", "))
     assert checked["less and more room"] >= 3
     assert checked["bounded aggregation"] > 15

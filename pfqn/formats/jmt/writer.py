@@ -53,7 +53,9 @@ class _Writer:
     def obstacles(self) -> Iterable[tuple[str, str]]:
         network, layout = self.network, self.layout
         controls = [network.population_limits, *network.classes.values()]
-        if any(c and (c.min or c.max or c.arrival_factors or c.departure_factors) for c in controls):
+        if any(
+            c and (c.min or c.max or c.arrival_factors or c.departure_factors) for c in controls
+        ):
             yield "population_limits", "limits on the population"
         yield from ((f"regions.{name}", "this region") for name in layout.regions)
         if network.deadlock == "swap":

@@ -104,7 +104,9 @@ def obstacle_to_mva(subject: Subject) -> str | None:
     return None
 
 
-def by_mean_values(flows: Flows, solve: Callable[..., MeanValues] = mean_values) -> tuple[Totals, Any]:
+def by_mean_values(
+    flows: Flows, solve: Callable[..., MeanValues] = mean_values
+) -> tuple[Totals, Any]:
     """Open chains take their share of each server, and slow the closed ones by that much."""
     places, layout, arithmetic = flows.places, flows.layout, flows.arithmetic
     station, chain = np.array(places.station[:-1]), np.array(places.chain_of)

@@ -1,0 +1,108 @@
+"""`pfqn sweep`"""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, Namespace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from pfqn.cli.options import LAYOUTS, add_model, add_output, emit, names_of, pairs_of, read_model
+from pfqn.cli.studies import add_study, series_of, study_of
+from pfqn.errors import Fault, ModelError, printable, quote, suggestion
+from pfqn.report.tables import rows_table
+from pfqn.results import MEASURES
+
+if TYPE_CHECKING:
+    from pfqn.studies.sweeping import Sweep
+
+SUMMARY = "solve at every combination of some values, with one row for each"
+_SHOWN = ("throughput", "queue_length")
+_MOST_SHOWN = 4
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add_model(parser)
+    add_output(parser, LAYOUTS)
+    parser.add_argument(
+        "--vary",
+        action="append",
+        required=True,
+        metavar="NAME=VALUES",
+        help="such as population=1:100, mu=1:2:0.1 or stations.cpu.capacity=4,8,16",
+    )
+    parser.add_argument(
+        "--stations", "--station", action="append", metavar="NAMES", help="to show or plot"
+    )
+    parser.add_argument(
+        "--metrics", "--metric", action="append", metavar="NAMES", help="to show or plot"
+    )
+    parser.add_argument("--plot", metavar="FILE", help="also draw the curves, as PNG or SVG")
+    parser.add_argument("--resume", action="store_true", help="go on with an interrupted --output")
+    add_study(parser, "for each point; 60 by default, where it may approximate")
+
+
+def run(options: Namespace) -> None:
+    from pfqn.report.plots import check_suffix, plot_sweep
+    from pfqn.studies.sweeping import sweep
+
+    pairs = pairs_of(options.vary, "--vary", "population=1:100")
+    if len(pairs) < len(options.vary):
+        raise ModelError(Fault("--vary", "a name is varied twice.", "List its values with commas."))
+    vary = {name: series_of(text, f"--vary {name}") for name, text in pairs.items()}
+    if options.plot:
+        check_suffix(options.plot)
+    ends = ({name: own[k] for name, own in vary.items() if own} for k in (0, -1))
+    network = read_model(options, *ends)
+    stations, metrics = names_of(options.stations, network.stations), names_of(options.metrics)
+    for flag, given, known in (
+        ("--stations", stations, network.stations),
+        ("--metrics", metrics, MEASURES),
+    ):
+        for name in (own for own in given or () if own not in known):
+            raise ModelError(Fault(flag, f"there is no {quote(name)}.", suggestion(name, known)))
+    output = None if options.output == "-" else options.output
+    layout = options.format or (
+        "table" if output is None else "json" if Path(output).suffix.lower() == ".json" else "csv"
+    )
+    drawn = stations or list(network.stations)[:_MOST_SHOWN], metrics or list(_SHOWN)
+    shown = (
+        drawn
+        if layout == "table"
+        else (stations or list(network.stations), metrics or list(MEASURES))
+    )
+    settings = study_of(options)
+    if options.method == "bounds":
+        settings = {
+            k: v
+            for k, v in settings.items()
+            if k in ("method", "time_limit", "max_memory", "workers", "scheduler")
+        }
+        settings |= {
+            "stations": shown[0],
+            "metrics": metrics or (shown[1] if layout == "table" else None),
+        }
+    render = partial(_rendered, layout=layout, shown=shown)
+    rows = sweep(network, vary, output=output, resume=options.resume, render=render, **settings)
+    if output is None:
+        emit(render(rows), None)
+    if options.plot:
+        curves = rows.only(drawn[0][: None if stations else 1], drawn[1])
+        plot_sweep(list(curves), curves.columns, len(vary), network.name or "", options.plot)
+
+
+def _rendered(rows: Sweep, layout: str, shown: tuple[list[str], list[str]]) -> str:
+    rows = rows.only(*shown)
+    if layout != "table":
+        return rows.to_json() if layout == "json" else rows.to_csv()
+    lines, reasons = [], []
+    for row in rows:
+        exact, status, reason = row.pop("exact"), row.pop("status"), row.pop("reason")
+        method = row["method"] if exact else f"{row['method']} (approximate)"
+        lines.append(row | {"method": method if status == "ok" else status})
+        reasons.append(printable(reason))
+    header, *body = rows_table(lines)
+    return "".join(
+        f"{line}  {why}".rstrip() + "\n"
+        for line, why in zip([header, *body], ["", *reasons], strict=True)
+    )

@@ -1,0 +1,183 @@
+"""How good an allocation of capacities is. Equivalent allocations are solved once."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+from pfqn.catalog.form import Subject
+from pfqn.errors import Fault, ModelError
+from pfqn.model.layout import UNLIMITED, Layout
+from pfqn.model.network import EXIT
+from pfqn.model.progress import Progress
+from pfqn.model.symmetry import find_symmetry
+from pfqn.studies.points import Outcome, Point, Task
+from pfqn.studies.study import outcomes
+from pfqn.studies.workers import Workers
+
+Split = tuple[int, ...]
+# Scores that differ by less than this share are equal, within the error of an exact solve.
+TIE = 1e-9
+
+
+class Score(NamedTuple):
+    """A higher `merit` is better. `loss` is the share of the offered jobs that is lost."""
+
+    merit: float
+    split: Split
+    population: int | None
+    throughput: float
+    loss: float | None
+    outcome: Outcome
+
+    def beats(self, other: Score) -> bool:
+        return self.merit - TIE * abs(self.merit) > other.merit
+
+
+class Goal(NamedTuple):
+    throughput: float | None = None
+    loss: float | None = None
+
+    @property
+    def is_set(self) -> bool:
+        return self != (None, None)
+
+    def is_met(self, score: Score) -> bool:
+        fast = score.throughput >= (self.throughput or 0) * (1 - TIE / 1000)
+        safe = self.loss is None or (score.loss or 0) <= self.loss * (1 + TIE / 1000)
+        return score.outcome.status == "ok" and fast and safe
+
+
+class Scorer:
+    """`subject` is the network with the least room at the `chosen`. `task` may change its method."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        subject: Subject,
+        task: Task,
+        chosen: list[int],
+        populations: list[int],
+        reference: int | None,
+        goal: Goal,
+        workers: Workers,
+    ) -> None:
+        self.subject, self.task, self.chosen, self.workers = subject, task, chosen, workers
+        self.layout = layout
+        self.populations, self.goal = populations, goal
+        self.reference = 0 if reference is None and layout.is_closed else reference
+        self.least = tuple(least_capacity(int(layout.servers[i])) for i in chosen)
+        # No station can tell a capacity above this from any other.
+        self.ample = max(populations, default=layout.jobs) + 1
+        self.sources = [name for name, s in layout.network.stations.items() if s.saturated]
+        limits = [layout.limits, *layout.class_limits.values()]
+        is_steady = not any(own and (own.max or own.arrival_factors) for own in limits)
+        has_inflow = is_steady and not layout.is_closed
+        self.arrivals = float(sum(subject.flows.arrivals.values())) if has_inflow else None
+        if self.arrivals is None and (goal.loss is not None or self.reference is None):
+            if goal.loss is not None:
+                raise ModelError(Fault("loss", "it needs an open network with steady arrivals."))
+            cause = "arrivals depend on the population, so a station must stand for the throughput."
+            raise ModelError(Fault("reference", cause, "Name one."))
+        self.twins = self._twins()
+        self.known: dict[tuple[str, Split], Score] = {}
+        self.solves, self.seconds, self.progress = 0, 0.0, Progress()
+
+    def _twins(self) -> list[list[int]]:
+        """The positions in a split whose stations can be exchanged."""
+        layout, position = self.subject.layout, {i: k for k, i in enumerate(self.chosen)}
+        if self.subject.has_classes or layout.regions or layout.adaptive.any():
+            return []
+        colours, arcs = [], []
+        for i, station in enumerate(layout.stations):
+            routing = dict(station.routing or {})
+            own = replace(station, routing=None), routing.pop(EXIT, None), i in position
+            colours.append((*own, i == self.reference))
+            arcs.append({layout.index[name]: share for name, share in routing.items()})
+        symmetry = find_symmetry(colours, arcs)
+        twins = symmetry.twins if symmetry else []
+        return [[position[i] for i in own] for own in twins if own[0] in position]
+
+    def _standard(self, split: Split) -> Split:
+        own = [min(room, max(self.ample, low)) for room, low in zip(split, self.least, strict=True)]
+        for positions in self.twins:
+            for k, room in zip(positions, sorted(own[k] for k in positions), strict=True):
+                own[k] = room
+        return tuple(own)
+
+    def point(self, split: Split, population: int | None = None) -> Point:
+        names = (f"stations.{self.layout.names[i]}.capacity" for i in self.chosen)
+        jobs = {} if population is None else {"population": population}
+        return dict(zip(names, split, strict=True)) | jobs
+
+    def is_known(self, split: Split) -> bool:
+        return (self.task.options["method"], self._standard(split)) in self.known
+
+    def scores(self, splits: Iterable[Split]) -> list[Score]:
+        """Once time is up, only those that are known."""
+        splits, method, budget = list(splits), self.task.options["method"], self.layout.budget
+        new = list(dict.fromkeys(self._standard(own) for own in splits if not self.is_known(own)))
+        jobs: list[int | None] = [*self.populations] or [None]
+        points = [self.point(split, n) for split in new for n in jobs]
+        found: dict[int, dict[int, Score]] = {}
+        began, has_time = time.monotonic(), budget.seconds > 0 or not self.known
+        for batch in outcomes(self.layout.network, self.task, points * has_time, self.workers):
+            for k, outcome in batch:
+                which, j = divmod(k, len(jobs))
+                own = found.setdefault(which, {})
+                own[j] = self._score(new[which], jobs[j], outcome)
+                if len(own) == len(jobs):
+                    self.known[method, new[which]] = self._best([own[n] for n in sorted(own)])
+                    self.solves += 1
+                    del found[which]
+            self.progress.show(f"allocating: {self.solves:,} allocations solved")
+            if budget.seconds < 0 and self.known:
+                break
+        self.seconds += time.monotonic() - began
+        keys = ((split, (method, self._standard(split))) for split in splits)
+        return [self.known[key]._replace(split=split) for split, key in keys if key in self.known]
+
+    def _best(self, scores: list[Score]) -> Score:
+        """Among populations: the least that meets the goal, or else the best."""
+        meeting = (own for own in scores if self.goal.is_set and self.goal.is_met(own))
+        best = best_of(scores)
+        chosen = next(meeting, best)
+        # One population that could not be solved leaves the best one unknown.
+        if any(own.outcome.status in UNSOLVED for own in scores) or not all(
+            own.outcome.exact for own in scores if own.outcome.status == "ok"
+        ):
+            chosen = chosen._replace(outcome=chosen.outcome._replace(exact=False))
+        return chosen._replace(merit=best.merit)
+
+    def _score(self, split: Split, population: int | None, outcome: Outcome) -> Score:
+        if outcome.status != "ok":
+            return Score(-math.inf, split, population, 0, None, outcome)
+        figures, names = outcome.figures(), self.layout.names
+        lost = sum(figures[f"{name}.loss_rate"] for name in names)
+        offered = (self.arrivals or 0) + sum(figures[f"{s}.throughput"] for s in self.sources)
+        loss = None if self.arrivals is None else lost / offered
+        flow = offered - lost
+        if self.reference is not None:
+            flow = figures[f"{names[self.reference]}.throughput"]
+        # Rare losses tell apart what the throughput no longer can.
+        by_loss = self.goal.loss is not None or (self.reference is None and not self.sources)
+        merit = -loss if by_loss and loss is not None else flow
+        return Score(merit, split, population, flow, loss, outcome._replace(columns=(), values=()))
+
+
+UNSOLVED = ("too large", "not applicable")
+
+
+def least_capacity(servers: int) -> int:
+    return 1 if servers == UNLIMITED else servers
+
+
+def best_of(scores: Iterable[Score]) -> Score:
+    """The first, among equals."""
+    best, *others = scores
+    for own in others:
+        best = own if own.beats(best) else best
+    return best

@@ -1,0 +1,127 @@
+"""The best way to split one total among the stations: by a local search, and by enumeration."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import combinations, islice, pairwise, permutations
+
+from pfqn.approximate.room import MARGIN, ORDERLY, line_throughput, monotone_order
+from pfqn.studies.scoring import UNSOLVED, Score, Scorer, Split, best_of
+
+_BATCH = 32
+_MOST_SPLITS = 2_000_000
+# With more stations than this, only the most promising transfers are tried.
+_FEW = 5
+# Bounds and equivalences are expected to leave no more than this share to be solved.
+_HOPE = 0.1
+
+
+def splits_of(least: Split, total: int) -> Iterator[Split]:
+    """Stars and bars."""
+    places = total - sum(least) + len(least) - 1
+    for bars in combinations(range(places), len(least) - 1) if least else ():
+        gaps = pairwise((-1, *bars, places))
+        yield tuple(low + b - a - 1 for low, (a, b) in zip(least, gaps, strict=True))
+
+
+def _moved(split: Split, changes: dict[int, int]) -> Split:
+    return tuple(room + changes.get(k, 0) for k, room in enumerate(split))
+
+
+class Splitter:
+    """`pruned` counts the splits that a bound ruled out."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self.scorer, self.least, self.budget = scorer, scorer.least, scorer.layout.budget
+        # A mechanism that matters only with more jobs or more room must be an orderly one too.
+        is_orderly = set(scorer.layout.mechanisms) <= {*ORDERLY, None}
+        self.order = monotone_order(scorer.subject) if is_orderly else None
+        self._parts: dict[tuple[int, Split], float] = {}
+        self.pruned = 0
+
+    def even(self, total: int) -> Split:
+        each, rest = divmod(total - sum(self.least), max(1, len(self.least)))
+        middle = range((len(self.least) - rest) // 2, (len(self.least) + rest) // 2)
+        return tuple(low + each + (k in middle) for k, low in enumerate(self.least))
+
+    def searched(self, start: Score, until_met: bool = False) -> Score:
+        """Move room from one station to another while that helps, in ever smaller steps."""
+        best, spare = start, sum(start.split) - sum(self.least)
+        step = max(1, spare // max(1, 3 * len(self.least)))
+        while (
+            step and self.budget.seconds > 0 and not (until_met and self.scorer.goal.is_met(best))
+        ):
+            better = best_of([best, *self.scorer.scores(self._transfers(best.split, step))])
+            best, step = better, step if better.beats(best) else step // 2
+        return best
+
+    def _transfers(self, split: Split, step: int) -> Iterator[Split]:
+        givers = [k for k, low in enumerate(self.least) if split[k] - step >= low]
+        if len(split) <= _FEW:
+            pairs = (own for own in permutations(range(len(split)), 2) if own[0] in givers)
+            yield from (_moved(split, {i: -step, j: step}) for i, j in pairs)
+            return
+        givers, takers = (
+            self._ranked(split, givers, -step),
+            self._ranked(split, [*range(len(split))], step),
+        )
+        yield from (
+            _moved(split, {i: -step, j: step}) for i in givers[:4] for j in takers[:4] if i != j
+        )
+        for count in (2**power for power in range(1, (len(givers) // 2).bit_length())):
+            changes = dict.fromkeys(givers[:count], -step) | dict.fromkeys(takers[:count], step)
+            if sum(changes.values()) == 0:
+                yield _moved(split, changes)
+
+    def _ranked(self, split: Split, positions: list[int], change: int) -> list[int]:
+        trials = {_moved(split, {k: change}): k for k in positions}
+        scores = sorted(self.scorer.scores(trials), key=lambda own: -own.merit)
+        return [trials[own.split] for own in scores]
+
+    def exhausted(self, best: Score, floor: float = 0) -> tuple[Score, bool]:
+        """The best at this total, and whether that is proved. Below `floor`, nothing matters."""
+        scorer, total = self.scorer, sum(best.split)
+        count = (
+            math.comb(total - sum(self.least) + len(self.least) - 1, len(self.least) - 1)
+            if self.least
+            else 0
+        )
+        needed = count * scorer.seconds / max(1, scorer.solves)
+        prunes = self.order or scorer.twins or scorer.ample < total
+        if count > _MOST_SPLITS or needed * (_HOPE if prunes else 1) > self.budget.seconds:
+            return best, False
+        remaining, is_proved = splits_of(self.least, total), _is_certain(best)
+        while batch := list(islice(remaining, _BATCH)):
+            level = max(floor, best.throughput)
+            open_ = [own for own in batch if scorer.is_known(own) or not self._is_below(own, level)]
+            scores = scorer.scores(open_)
+            self.pruned += len(batch) - len(open_)
+            best, is_proved = best_of([best, *scores]), is_proved and all(map(_is_certain, scores))
+            if self.budget.seconds < 0:
+                return best, False
+        return best, is_proved
+
+    def _is_below(self, split: Split, level: float) -> bool:
+        """Whether some stretch of a line, never starved or blocked, is already slower."""
+        layout, order = self.scorer.layout, self.order
+        if not order or layout.is_closed or len(order) < 3:
+            return False
+        rooms = layout.room.copy()
+        rooms[self.scorer.chosen] = split
+        for length in range(2, min(max(2, len(order) - 2), 4) + 1):
+            for first in range(len(order) - length + 1):
+                part = order[first : first + length]
+                own = (int(layout.servers[part[0]]), *rooms[part[1:]].tolist())
+                if (first, own) not in self._parts:
+                    found = line_throughput(self.scorer.subject, part, list(own), False)
+                    self._parts[first, own] = next(found, math.inf)
+                if self._parts[first, own] * (1 + MARGIN) < level:
+                    return True
+        return False
+
+
+def _is_certain(score: Score) -> bool:
+    """A deadlock or an overload rules a split out as surely as an exact figure does."""
+    status = score.outcome.status
+    return bool(score.outcome.exact) if status == "ok" else status not in UNSOLVED
