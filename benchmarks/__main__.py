@@ -7,12 +7,21 @@ import platform
 
 import numpy as np
 
-from benchmarks import approximations, chains, classes, product_forms, start_up, theorems, times
+from benchmarks import (
+    approximations,
+    chains,
+    classes,
+    product_forms,
+    start_up,
+    studies,
+    theorems,
+    times,
+)
 from benchmarks.measure import Comparison, Growth, duration
 from pfqn._kernels.runtime import instruction_set
 from pfqn.model.budget import Budget
 
-SUITES = (product_forms, start_up, classes, chains, theorems, times, approximations)
+SUITES = (product_forms, start_up, classes, chains, theorems, times, approximations, studies)
 CASES = {name: case for suite in SUITES for name, case in suite.CASES.items()}
 
 

@@ -19,7 +19,7 @@ def follow(ours: bool) -> Call:
     """Both sides get the same chain. We give 1,000 times, and the peer only the last."""
 
     def timed() -> tuple[float, float, int]:
-        found = pfqn.cycle_time(pfqn.cyclic(RATES[:6], 7, 22, "BAS"), "s1")
+        found = pfqn.cycle_time(pfqn.cyclic(RATES[:6], 8, 23, "BAS"), "s1")
         generator = None if ours else found.absorption.generator.tocsr() * END
         began = time.perf_counter()
         if generator is None:

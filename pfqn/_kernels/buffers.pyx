@@ -31,7 +31,9 @@ cdef inline double residual_square(double mean, double scv) noexcept nogil:
     return 2 * mean * (1 + 2 * scv) / 3
 
 
-cdef void solve(Buffer* own, double blocking, double lossy, double senders, double steadiness) noexcept nogil:
+cdef void solve(
+    Buffer* own, double blocking, double lossy, double senders, double steadiness
+) noexcept nogil:
     """A birth-death chain: jobs at the station, and then senders that are blocked for it."""
     cdef double rate = blocking + lossy, death = own.servers / own.service, ratio = rate / death
     cdef double weight = 1, total = 1, jobs = 0, idle = own.servers, full, held = 0
@@ -65,7 +67,8 @@ cdef void solve(Buffer* own, double blocking, double lossy, double senders, doub
     while own.extra and k < senders and weight > 1e-18 * total:
         weight *= blocking * (1 - k / senders) / death
         k += 1
-        total, jobs, full, held = total + weight, jobs + own.room * weight, full + weight, held + k * weight
+        total, jobs = total + weight, jobs + own.room * weight
+        full, held = full + weight, held + k * weight
     if not own.extra:  # service stands still while the station is full
         held = senders * full
     own.flow = fmax((own.servers - idle / total) / own.service, 1e-300)
@@ -73,6 +76,56 @@ cdef void solve(Buffer* own, double blocking, double lossy, double senders, doub
     own.jobs, own.idle = jobs / total, idle / total / own.flow
     blocking = fmax(own.flow - lossy * own.admitted, 1e-300)
     own.wait = held / total / blocking
+
+
+cdef void look_ahead(
+    Buffer* own, const Buffer* buffers, const Link* arcs, const int64_t* order, int64_t count,
+    double pace,
+) noexcept nogil:
+    """Move the station's service, with its blocking, this far towards what its targets say."""
+    cdef double delay = 0, square = 0, time
+    cdef const Buffer* other
+    cdef int64_t a
+    for a in range(count):
+        other = buffers + <int64_t>arcs[order[a]].target
+        time = arcs[order[a]].chance * other.wait * (not arcs[order[a]].is_lossy)
+        delay += time
+        square += time * residual_square(other.service / other.servers, other.service_scv)
+    own.delay += pace * (delay - own.delay)
+    own.delay_square += pace * (square - own.delay_square)
+    own.service = own.mean + own.delay
+    square = own.scv * own.mean * own.mean + fmax(own.delay_square - own.delay * own.delay, 0)
+    own.service_scv = 1 + (square / (own.service * own.service) - 1) / own.servers
+
+
+cdef void look_back(
+    Buffer* own, const Buffer* buffers, const Link* arcs, int64_t count, double steadiness
+) noexcept nogil:
+    """Solve the station under the offers of its senders."""
+    cdef double blocking = 0, lossy = own.arrivals, squares = 0, spread = own.arrivals
+    cdef double time, rate, square, starved
+    cdef const Buffer* other
+    cdef int64_t a
+    for a in range(count):
+        other = buffers + <int64_t>arcs[a].sender
+        time = other.service + other.idle - arcs[a].chance * own.wait * (not arcs[a].is_lossy)
+        time = fmax(time, other.mean)
+        rate = arcs[a].chance * other.servers / time
+        square = other.scv * other.mean * other.mean
+        if other.idle > 0:
+            starved = residual_square(other.servers / other.offers, other.offers_scv)
+            square += other.idle * fmax(starved - other.idle, 0)
+        square += (time - other.mean - other.idle) * other.delay_square / fmax(other.delay, 1e-300)
+        spread += rate * (1 + arcs[a].chance * (square / (time * time) - 1) / other.servers)
+        if arcs[a].is_lossy:
+            lossy += rate
+        else:
+            blocking, squares = blocking + rate, squares + rate * rate / other.servers
+    if own.room == 0:
+        own.flow, own.jobs = own.servers / own.service, own.servers
+    else:
+        own.offers, own.offers_scv = blocking + lossy, spread / (blocking + lossy)
+        solve(own, blocking, lossy, blocking * blocking / squares if squares else 0, steadiness)
 
 
 def sweep(double[:, ::1] table, const double[:, ::1] links, const int64_t[::1] order,
@@ -83,54 +136,22 @@ def sweep(double[:, ::1] table, const double[:, ::1] links, const int64_t[::1] o
     Stations are in the order of the flow. Gives the sweeps made, and the last relative change.
     """
     cdef Buffer* buffers = <Buffer*>&table[0, 0]
-    cdef const Link* arcs = <const Link*>&links[0, 0]
-    cdef int64_t size = table.shape[0], sweeps = 0, step, j, a
-    cdef double change = INFINITY, blocking, lossy, squares, spread, time, square, rate, before
-    cdef double delay
+    cdef const Link* arcs = <const Link*>&links[0, 0] if links.shape[0] else NULL
+    cdef const int64_t* leaving = &order[0] if links.shape[0] else NULL
+    cdef int64_t size = table.shape[0], sweeps = 0, step, j
+    cdef double change = INFINITY, before, pace
     cdef Buffer* own
-    cdef Buffer* other
     cdef Watch watch = Watch()
     with nogil:
         while sweeps < most and not change < tolerance:
             sweeps, change = sweeps + 1, 0
+            # Half steps end an oscillation, which takes many sweeps to tell from slow progress.
+            pace = 0.5 if sweeps > 200 + 20 * size else 1
             for step in range(2 * size):
                 j = step if step < size else 2 * size - 1 - step
-                own = buffers + j
-                delay = square = 0
-                for a in range(out_of[j], out_of[j + 1]):
-                    other = buffers + <int64_t>arcs[order[a]].target
-                    time = arcs[order[a]].chance * other.wait * (not arcs[order[a]].is_lossy)
-                    delay += time
-                    square += time * residual_square(other.service / other.servers, other.service_scv)
-                # Half steps end an oscillation, which takes many sweeps to tell from slow progress.
-                time = 0.5 if sweeps > 200 + 20 * size else 1
-                own.delay += time * (delay - own.delay)
-                own.delay_square += time * (square - own.delay_square)
-                own.service = own.mean + own.delay
-                square = own.scv * own.mean * own.mean + fmax(own.delay_square - own.delay * own.delay, 0)
-                own.service_scv = 1 + (square / (own.service * own.service) - 1) / own.servers
-                before, blocking, lossy, squares, spread = own.flow, 0, own.arrivals, 0, own.arrivals
-                for a in range(into[j], into[j + 1]):
-                    other = buffers + <int64_t>arcs[a].sender
-                    time = other.service + other.idle - arcs[a].chance * own.wait * (not arcs[a].is_lossy)
-                    time = fmax(time, other.mean)
-                    rate = arcs[a].chance * other.servers / time
-                    square = other.scv * other.mean * other.mean
-                    if other.idle > 0:
-                        square += other.idle * fmax(
-                            residual_square(other.servers / other.offers, other.offers_scv) - other.idle, 0
-                        )
-                    square += (time - other.mean - other.idle) * other.delay_square / fmax(other.delay, 1e-300)
-                    spread += rate * (1 + arcs[a].chance * (square / (time * time) - 1) / other.servers)
-                    if arcs[a].is_lossy:
-                        lossy += rate
-                    else:
-                        blocking, squares = blocking + rate, squares + rate * rate / other.servers
-                if own.room == 0:
-                    own.flow, own.jobs = own.servers / own.service, own.servers
-                else:
-                    own.offers, own.offers_scv = blocking + lossy, spread / (blocking + lossy)
-                    solve(own, blocking, lossy, blocking * blocking / squares if squares else 0, steadiness)
+                own, before = buffers + j, buffers[j].flow
+                look_ahead(own, buffers, arcs, leaving + out_of[j], out_of[j + 1] - out_of[j], pace)
+                look_back(own, buffers, arcs + into[j], into[j + 1] - into[j], steadiness)
                 change = fmax(change, fabs(own.flow - before) / own.flow)
             watch.tick(1000.0 * size)
     return sweeps, change

@@ -44,7 +44,9 @@ cdef inline double gamma(Stream* stream, double shape) noexcept nogil:
             return d * v * (pow(uniform(stream), 1 / shape) if shape < 1 else 1)
 
 
-cdef inline int64_t pick(Stream* stream, const double* weights, int64_t count, double whole) noexcept nogil:
+cdef inline int64_t pick(
+    Stream* stream, const double* weights, int64_t count, double whole
+) noexcept nogil:
     cdef double left = uniform(stream) * whole
     cdef int64_t k, last = 0
     for k in range(count):

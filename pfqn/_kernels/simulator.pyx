@@ -178,7 +178,8 @@ cdef class Replication:
 
     cdef int time_arrival(self, int64_t a) except -1 nogil:
         cdef double rate = self.chances[a] * factor(self, self.places[self.arcs[a].target].arriving)
-        self.schedule(self.size + a - self.arrivals.first, self.now + exponential(&self.stream) / rate)
+        cdef double wait = exponential(&self.stream) / rate
+        self.schedule(self.size + a - self.arrivals.first, self.now + wait)
         return 0
 
     cdef int refresh_arrivals(self) except -1 nogil:
@@ -262,7 +263,8 @@ cdef class Replication:
         cdef Span arcs = self.places[p].arcs
         if arcs.end - arcs.first == 1:
             return arcs.first
-        return arcs.first + pick(&self.stream, self.routing(p, 0) + arcs.first, arcs.end - arcs.first, 1)
+        cdef const double* chances = self.routing(p, 0) + arcs.first
+        return arcs.first + pick(&self.stream, chances, arcs.end - arcs.first, 1)
 
     cdef double passing(self, const Job* job) except -1 nogil:
         """The share of a job's service that would end in a move now."""

@@ -69,10 +69,11 @@ cdef inline int64_t finishing(Replication self, int64_t i) noexcept nogil:
 
 
 cdef inline void dismiss(Line* line, int64_t k) noexcept nogil:
+    cdef Job* job = <Job*>line.serving.data + k
     line.count -= 1
     line.serving.size -= sizeof(Job)
     if k < line.count:
-        memmove(<Job*>line.serving.data + k, <Job*>line.serving.data + k + 1, sizeof(Job) * (line.count - k))
+        memmove(job, job + 1, sizeof(Job) * (line.count - k))
 
 
 cdef inline int call_up(Replication self, int64_t i) except -1 nogil:

@@ -1,4 +1,4 @@
-"""Convolution with a factor that ends in a geometric tail, at every count and with no subtraction."""
+"""Convolution with a factor that ends in a geometric tail, at every count, with no subtraction."""
 
 import numpy as np
 

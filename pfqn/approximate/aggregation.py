@@ -8,6 +8,7 @@ without solving the whole chain, and the birth-death chains at the two extremes 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -67,12 +68,12 @@ def aggregation_bounds(
         )
 
 
-def _rates(jumps: Array, sides: Array, block: Array, entered: Array) -> Array:
+def _rates(jumps: Any, sides: Array, block: Array, entered: Array) -> Array:
     """The least and the greatest rates out of a block: upwards, and downwards."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    inside = sparse.eye_array(int(block.sum())) - jumps[block][:, block]
+    inside: Any = sparse.eye_array(int(block.sum())) - jumps[block][:, block]
     stays = splu(inside.tocsc()).solve(sides[block])[entered[block]]
     rates = np.maximum(stays[:, 1:], 0) / stays[:, :1]
     return np.array([rates.min(axis=0), rates.max(axis=0)])

@@ -32,7 +32,8 @@ def decompose(layout: Layout) -> Result:
     if subject.has_classes or not layout.has_routing:
         if not BCMP.applies(subject) or obstacle_to_mva(subject):
             raise NotApplicableError(
-                "With classes or visits, decomposition needs BCMP with single servers and delays.\n  Use simulation."
+                "With classes or visits, decomposition needs BCMP with single servers and delays."
+                "\n  Use simulation."
             )
         require_stable(subject.flows)
         totals, note = by_mean_values(subject.flows, linearizer)[0], "Linearizer"

@@ -111,9 +111,8 @@ def decompose_line(flows: Flows) -> tuple[Totals, str]:
     found = dict(zip(FIELDS, table[rank].T, strict=True))
     loads = found["offers"] * found["service"] / found["servers"]
     for i in (i for i in order if found["room"][i] < 0 and loads[i] >= 1):
-        raise NotApplicableError(
-            f"By decomposition, {overload(layout, i, loads[i], True).faults[0].cause}\n  Use simulation."
-        )
+        cause = overload(layout, i, loads[i], True).faults[0].cause
+        raise NotApplicableError(f"By decomposition, {cause}\n  Use simulation.")
     return _totals(
         found, senders, targets, chances, lossy
     ), f"two-station subsystems, {sweeps:,} sweeps"

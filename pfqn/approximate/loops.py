@@ -35,7 +35,8 @@ class Loop:
         unfit |= layout.refusable & layout.uses(Blocking.BBS_O) & (layout.destinations > 1)
         if unfit.any():
             raise NotApplicableError(
-                f"Decomposition does not cover the rules of {layout.named(unfit)}.\n  Use simulation."
+                f"Decomposition does not cover the rules of {layout.named(unfit)}."
+                "\n  Use simulation."
             )
         self.engine = engine_for("convolution", subject.arithmetic, layout.budget)
         self.senders, self.targets = layout.senders[arcs], layout.targets[arcs]

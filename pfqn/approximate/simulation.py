@@ -75,7 +75,8 @@ def simulate(layout: Layout, seed: int = 0, precision: float = 0.01) -> Result:
     if len(rounds) < 3:
         raise TimeLimitError("The simulation did not get through its warm-up.\n  Raise time_limit.")
     steps = [
-        f"simulation: {services:,} events in {REPLICATIONS} replications, seed {seed}; 95% intervals, within {reached:.2%} for throughputs and queue lengths"
+        f"simulation: {services:,} events in {REPLICATIONS} replications, seed {seed}; "
+        f"95% intervals, within {reached:.2%} for throughputs and queue lengths"
     ]
     if reached > precision or not is_warm or growth.any():
         steps.append(f"the time limit came before a precision of {precision:.2%}")
@@ -107,7 +108,7 @@ def _rounds(plan: Plan, seed: int) -> Iterator[tuple[Round, int]]:
         "Use decomposition.",
     )
     streams = np.random.SeedSequence(seed).spawn(REPLICATIONS)
-    runs = [Replication(plan, own.generate_state(4, np.uint64), counts) for own in streams]
+    runs = [Replication(plan, own.generate_state(8).view(np.uint64), counts) for own in streams]
     events = 200 * plan.places.size + 4 * sum(counts) + 1000
     # An event takes at least this long, for each job that a station serves at once.
     budget.check_time("The simulation's warm-up", 3e-8 * 8 * events * REPLICATIONS / budget.threads)
@@ -129,7 +130,9 @@ def _rounds(plan: Plan, seed: int) -> Iterator[tuple[Round, int]]:
                     return
                 duration *= share
                 _, totals, histograms, ends = zip(*run(duration, -1), strict=True)
-                named = dict(zip((*TOTALS, "moving"), np.moveaxis(totals, -1, 0), strict=False))
+                named = dict(
+                    zip((*TOTALS, "moving"), np.moveaxis(np.array(totals), -1, 0), strict=False)
+                )
                 named["busy"] = named["useful"] + named["wasted"]
                 budget.require(_BYTES_PER_JOB * np.sum(ends), "Simulation of these growing queues")
                 yield (
@@ -198,7 +201,7 @@ def _check_growth(places: Places, before: Round, latest: Round, growth: Array) -
     growth = np.where(endless & (second > 1.7 * first), growth + 1, 0)
     for i in np.flatnonzero((growth >= 4) & (second > _GROWING_JOBS)):
         name = places.layout.names[i]
-        cause = f"the network is unstable: the simulated queue grew steadily, past {second[i]:,.0f} jobs."
+        cause = f"the network is unstable: the queue grew steadily, past {second[i]:,.0f} jobs."
         fix = "Lower the arrival rate, speed up service, or add capacity further on."
         raise UnstableError(Fault(f"stations.{name}", cause, fix), places.network.source)
     return growth

@@ -180,7 +180,7 @@ class LastPlaceLaw:
             return found[:-1]
         if station in self.held:
             found[:2] += np.array([-1, 1]) * self.held[station]
-        return np.maximum(found, 0)
+        return np.asarray(np.maximum(found, 0))
 
 
 def _last_place(subject: Subject) -> Step | str:

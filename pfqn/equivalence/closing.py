@@ -1,4 +1,4 @@
-"""An open network with a limit on its population, as a closed one with a station for the outside."""
+"""An open network with a limited population, as a closed one with a station for the outside."""
 
 from __future__ import annotations
 

@@ -94,7 +94,7 @@ def _reversed(subject: Subject) -> Step:
     rate = max(sum(row.values()) for row in rows)
     changes = {}
     for name, row in zip(layout.names, rows, strict=True):
-        row[name] = rate - sum(row.values())
+        row[name] = Fraction(rate - sum(row.values()))
         routing = {
             to: 1 if flow == rate else parse(str(flow / rate)) for to, flow in row.items() if flow
         }

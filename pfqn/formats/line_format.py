@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from difflib import get_close_matches
 from itertools import islice
 from typing import Any
+from unicodedata import normalize
 
 from pfqn.errors import Fault, ModelError, PfqnWarning, listing, quote, suggestion
 from pfqn.model.network import EXIT, MAX_STATIONS
@@ -29,6 +30,7 @@ _SPELLINGS = {
 _COLUMNS = {word: key for key, others in _SPELLINGS.items() for word in (key, *others)}
 _TEXTS = ("name", "blocking", "discipline")
 _COUNTS = ("capacity", "waiting_room", "servers")
+_SUMMARY = r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|average|mean)\W*"
 _MOST_ROWS_ABOVE = 50
 _NUMBER = re.compile(r"[+-]?[0-9][0-9.,]*(?:[eE][+-]?[0-9]+)?|[.,][0-9]+")
 _GROUPED = {mark: re.compile(rf"[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+") for mark in ".,"}
@@ -86,10 +88,13 @@ def parse(text: str) -> dict[str, Any]:
         if name in stations or not name:
             cause = f"{quote(name)} stands twice." if name else "the station has no name."
             faults.append(Fault(f"line {line}", cause, "Give each row a name of its own."))
+        elif k == len(table) and re.fullmatch(_SUMMARY, name, re.IGNORECASE):
+            cause = f"{quote(name)} looks like a summary of the rows above, and not a station."
+            faults.append(Fault(f"line {line}", cause, "Remove the row, or rename the station."))
         stations[name] = _station(own)
     if faults:
         raise ModelError(faults)
-    for own, following in zip(stations.values(), list(stations)[1:], strict=False):  # type: ignore[assignment]
+    for own, following in zip(stations.values(), list(stations)[1:], strict=False):
         own["routing"] = following
     return {"stations": stations}
 
@@ -142,7 +147,7 @@ def _read_numbers(table: Cells, delimiter: str, faults: list[Fault]) -> None:
 
 
 def _without_spaces(cell: str) -> str:
-    return re.sub(r"(?<=[0-9])[\s'’](?=[0-9]{3}(?![0-9]))", "", cell)
+    return re.sub(r"(?<=[0-9])[\s'’](?=[0-9]{3}(?![0-9]))", "", normalize("NFKC", cell))
 
 
 def _decimal_mark(text: str) -> str | None:

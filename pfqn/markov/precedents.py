@@ -82,7 +82,7 @@ class Precedents:
                 self.reused += 1
                 return first.chain[0], graph, first.chain[2]
         chain = build()
-        if 200 * chain[1].arcs < layout.budget.memory:
+        if 0 < 200 * chain[1].arcs < layout.budget.memory:
             self._built.append(_Built(outline, np.array(rates), chain))
         return chain
 

@@ -30,12 +30,15 @@ def is_entry(network: Network, station: Station, job_class: str | None) -> bool:
     return station.saturated or (rate is not None and network.scope.known(rate) != 0)
 
 
-def check_routes(network: Network, fields: Fields) -> None:
-    """Every station is visited, closed classes circulate, and open ones can leave."""
+def check_routes(network: Network, fields: Fields) -> list[tuple[str, str | None]]:
+    """Every station is visited, closed classes circulate, and open ones can leave.
+
+    Gives the pairs of a station and a class in which closed classes are routed.
+    """
     if len(network.stations) * len(network.classes) > MAX_PLACES:
         cause = f"stations times classes is more than {MAX_PLACES:,}."
         fields.fault("classes", cause, "Merge classes.")
-        return
+        return []
     workloads = [w for s in network.stations.values() for w in (s, *s.classes.values())]
     by_visits = any(workload.visits is not None for workload in workloads)
     if by_visits and any(workload.routing is not None for workload in workloads):
@@ -44,7 +47,10 @@ def check_routes(network: Network, fields: Fields) -> None:
     elif by_visits:
         _check_visits(network, fields)
     else:
-        _Places(network, fields).check()
+        places = _Places(network, fields)
+        places.check()
+        return places.closed
+    return []
 
 
 def _no_arrivals(fields: Fields, job_class: str | None) -> None:
@@ -86,6 +92,7 @@ class _Places:
         index = {place: k for k, place in enumerate(self.places)}
         self.successors: list[list[int]] = []
         self.entries = []
+        self.closed: list[tuple[str, str | None]] = []
         for node, (name, job_class) in enumerate(self.places):
             station = network.stations[name]
             routing = taken(network, station.setting("routing", job_class))
@@ -102,6 +109,7 @@ class _Places:
         visited = self._open_places()
         for component in self._closed_chains():
             visited.update(component)
+            self.closed += [self.places[node] for node in component]
         if len(self.fields.faults) > before:
             return
         for node in sorted(visited):

@@ -26,8 +26,11 @@ def check_network(network: Network, fields: Fields) -> None:
         fix = "Give each closed class its own `population`, and remove this one."
         fields.fault("population", "a model with classes has no population of its own.", fix)
         return
-    check_routes(network, fields)
-    _Limits(network, fields).check()
+    closed = check_routes(network, fields)
+    limits = _Limits(network, fields)
+    limits.check()
+    if not network.is_closed:
+        limits.check_closed_jobs_stay(closed)
 
 
 def own_capacity(network: Network, station: Station) -> Any:
@@ -73,6 +76,8 @@ class _Limits:
         self.room: dict[str, Any] = {}
         self.refusing: set[str] = set()
         self.at_random: set[str] = set()
+        # A station, with a class that it can refuse, or None for every class.
+        self.refusals: set[tuple[str, str | None]] = set()
         for name, station in network.stations.items():
             self._measure(name, station)
         self.targets = {name: self._targets(s) for name, s in network.stations.items()}
@@ -81,12 +86,17 @@ class _Limits:
         key = f"stations.{name}"
         capacity = own_capacity(self.network, station)
         self.room[name] = self._room(name, station, capacity, self.jobs, key)
+        if name in self.refusing:
+            self.refusals.add((name, None))
         parts: dict[str, Workload | Group] = {f"classes.{k}": v for k, v in station.classes.items()}
         parts |= {f"groups.{k}": v for k, v in station.groups.items()}
         for place, part in parts.items():
             own = math.inf if part.capacity is None else self.network.scope.known(part.capacity)
             jobs = min(self.jobs, self.room[name] + 1)
             room = self._room(name, part, own, jobs, f"{key}.{place}")
+            if part.acceptance is not None or room < jobs:
+                limited = part.classes if isinstance(part, Group) else [place.partition(".")[2]]
+                self.refusals.update((name, own) for own in limited)
             if len(self.network.classes) == 1:
                 self.room[name] = min(self.room[name], room)
 
@@ -199,6 +209,28 @@ class _Limits:
                 f"jobs from {listing(missing)} can be refused, and no mechanism says what then.",
                 f"Set `blocking` to one of {', '.join(Blocking)}.",
             )
+
+    def check_closed_jobs_stay(self, places: list[tuple[str, str | None]]) -> None:
+        """In a mixed network, Loss must never meet a job of a closed class."""
+        network = self.network
+        for name, job_class in places:
+            station = network.stations[name]
+            if network.mechanism(station) is not Blocking.LOSS:
+                continue
+            for key, _ in taken(network, station.setting("routing", job_class)):
+                target, becomes = network.target(key)
+                limits = {(target, becomes or job_class), (target, None)}
+                if target == name:
+                    limits = {(name, becomes)} if becomes not in (None, job_class) else set()
+                if limits & self.refusals or any(
+                    (r.max is not None and target in r.stations and name not in r.stations)
+                    or (r.min and name in r.stations and target not in r.stations)
+                    for r in network.regions.values()
+                ):
+                    cause = f"Loss would drop jobs of the closed class {job_class} at {target}."
+                    fix = "Choose another mechanism, or limit only the open classes there."
+                    self.fields.fault(f"stations.{name}.blocking", cause, fix)
+                    break
 
     def _check_open_control(self) -> None:
         network = self.network

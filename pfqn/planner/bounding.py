@@ -37,7 +37,7 @@ def for_qrf(layout: Layout) -> Layout:
 
 
 class Bounder:
-    """Call it as `bounds`. It keeps the solver's bases, so models that differ in rates go faster."""
+    """Call it as `bounds`. It keeps the solver's bases, which speeds up models that are alike."""
 
     optimizer: Optimizer | None = None
 

@@ -58,7 +58,7 @@ def least_negentropy(program: Program, weights: Array, linear: Array) -> Array:
         raise NotApplicableError(
             f"The entropy program did not converge ({solution.status}).\n  Use simulation."
         )
-    return found
+    return np.asarray(found)
 
 
 def least_information(program: Program, start: Array) -> tuple[Array, int]:

@@ -41,7 +41,7 @@ class Context(NamedTuple):
         return self._replace(lists=tuple(sorted(item for item in lists.items() if item[1])))
 
     def released(self, i: int) -> tuple[Context, int]:
-        """After a job has left i and blocked ones have moved up; and the station left with fewer."""
+        """Once a job has left i and blocked ones have moved up; and the station with one fewer."""
         context = self
         while senders := dict(context.lists).get(i):
             context, i = context.with_list(i, senders[1:]), senders[0]
@@ -147,12 +147,12 @@ class Model:
             return counts
 
         values = tabulate(share.tree, count, self.flows.scope, self.flows.arithmetic).astype(float)
-        return np.clip(np.nan_to_num(values), 0, 1).reshape(shape)
+        return np.asarray(np.clip(np.nan_to_num(values), 0, 1)).reshape(shape)
 
     def working(self, context: Context, i: int) -> Array:
         """The servers that are not blocked, by the number of jobs."""
         busy = np.minimum(np.arange(self.most[i] + 1), self.layout.servers[i])
-        return np.maximum(busy - context.held(i), 0)
+        return np.asarray(np.maximum(busy - context.held(i), 0))
 
     def limits(self, context: Context) -> tuple[Integers, Integers]:
         """The fewest and the most jobs at each station."""
@@ -182,7 +182,8 @@ class Model:
                     lists.append(longer)
             if len(lists) > most:
                 raise TooLargeError(
-                    f"QRF would need more than {most:,} lists of blocked jobs, or too many pairs of stations.\n  {INSTEAD}"
+                    f"QRF would need more than {most:,} lists of blocked jobs, "
+                    f"or too many pairs of stations.\n  {INSTEAD}"
                 )
         sets = list(product(*(((), (j,)) for j in sorted(self.watched))))
         contexts = (own._replace(full=sum(full, ())) for own in lists for full in sets)
@@ -251,11 +252,10 @@ def _require_supported(layout: Layout) -> None:
         raise NotApplicableError(
             "QRF needs one closed class on two stations or more, and no regions."
         )
-    if (
-        others := layout.refusable & ~layout.uses(Blocking.BAS, Blocking.RS_RD)
-    ).any() or layout.server_not_occupied.any():
+    others = layout.refusable & ~layout.uses(Blocking.BAS, Blocking.RS_RD)
+    if (others := others | layout.server_not_occupied).any():
         raise NotApplicableError(
-            f"QRF needs BAS or RS-RD, or what can be rewritten so; not what {layout.named(others | layout.server_not_occupied)} has."
+            f"QRF needs BAS or RS-RD, or an equivalent; not what {layout.named(others)} has."
         )
     if (layout.adaptive & layout.uses(Blocking.BBS_SO, Blocking.BBS_SNO)).any():
         raise NotApplicableError("QRF needs routing that reads the state when a job moves.")

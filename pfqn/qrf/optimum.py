@@ -35,7 +35,7 @@ class Optimizer:
     """Keeps the HiGHS model across objectives, and each objective's basis across programs."""
 
     def __init__(self) -> None:
-        self._highs = highspy.Highs()  # type: ignore[no-untyped-call]
+        self._highs = highspy.Highs()
         self._highs.setOptionValue("output_flag", False)
         self._highs.setOptionValue("dual_feasibility_tolerance", 1e-9)
         self._highs.setOptionValue("primal_feasibility_tolerance", 1e-9)

@@ -115,7 +115,8 @@ class Program:
     def cost(self, station: int, metric: str) -> Array:
         """The linear function that a measure is."""
         parts = self._costs[int(self.model.symmetry.orbits[station]), metric]
-        return np.bincount(*(np.concatenate(own) for own in zip(*parts, strict=True)), self.size)
+        places, weights = (np.concatenate(own) for own in zip(*parts, strict=True))
+        return np.bincount(places, weights, self.size)
 
     def _add_station(self, w: int, orbit: int) -> None:
         model, queue = self.model, self.model.queues[w]
@@ -219,7 +220,7 @@ class Program:
 
     def _add_lists(self, context: Context) -> None:
         model, lists = self.model, context._replace(full=())
-        for i, j in ((i, j) for i in range(model.size) for j in model.routes[i]):
+        for i, j in ((a, b) for a in range(model.size) for b in model.routes[a]):
             waiting = dict(context.lists)
             changes = {0: lists.released(i)[0]} if i in waiting else {}
             if model.blocks(i, j):

@@ -17,16 +17,17 @@ from pfqn.results import Result
 _MOST_DISTRIBUTIONS = 120
 _MOST_BARS = 80
 _STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #1d2730; max-width: 1040px;
+body { font: 15px/1.45 system-ui, sans-serif; color: #1d2730; max-width: 1100px;
        margin: 2em auto; padding: 0 1em }
 h1 { margin-bottom: 0; overflow-wrap: anywhere } h2 { margin-top: 1.8em; font-size: 1.2em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: 3px 9px; text-align: right; vertical-align: top }
+th, td { padding: 3px 7px; text-align: right; vertical-align: top }
 th:first-child, td:first-child { text-align: left; overflow-wrap: anywhere; min-width: 6em }
 thead th { border-bottom: 1px solid #9aa5af } small { color: #5a6672; white-space: nowrap }
-.wide { overflow-x: auto } .wide table { width: 100% } tbody tr:hover { background: #f3f5f7 }
+.wide { overflow-x: auto } .wide table { width: 100%; font-size: 13px }
+tbody tr:hover { background: #f3f5f7 }
 .warning { background: #fdf0d9; padding: .5em .8em }
-.bar { display: flex; width: 170px; height: 13px; margin-top: 4px }
+.bar { display: flex; width: 130px; height: 13px; margin-top: 4px }
 .key i { display: inline-block; width: .8em; height: .8em; margin: 0 .3em 0 1em }
 .network { display: block; margin: auto; max-width: 100%; height: auto; font-size: 13px }
 .arc { fill: none; stroke: #8793a0; marker-end: url(#tip) } marker { fill: #8793a0 }
@@ -73,7 +74,7 @@ def _table(result: Result, shares: Any) -> str:
         bar = ""
         if name in result.stations:
             for kind, share in zip(COLOURS, shares[result.stations.index[name]], strict=True):
-                bar += f'<span class="{kind}" style="width:{share:.2%}" title="{share:.1%} {kind}"></span>'
+                bar += f'<i class="{kind}" style="width:{share:.2%}" title="{share:.1%}"></i>'
         cells = [escaped(name), f'<div class="bar">{bar}</div>']
         for measure in shown:
             ends = own.get("intervals", {}).get(measure)
@@ -106,7 +107,8 @@ def _chart(name: str, chances: Any) -> str:
     )
     return (
         f'<figure><figcaption>{escaped(name)}</figcaption><svg viewBox="0 0 190 86">'
-        f'<path d="{bars}" fill="{COLOURS["useful"]}"/><path d="M37 8V70H188" fill="none" stroke="#8793a0"/>'
+        f'<path d="{bars}" fill="{COLOURS["useful"]}"/>'
+        '<path d="M37 8V70H188" fill="none" stroke="#8793a0"/>'
         f'<g fill="#5a6672" text-anchor="end"><text x="34" y="14">{heights.max():.2g}</text>'
         f'<text x="188" y="83">{len(chances) - 1}</text><text x="124" y="83">jobs</text>'
         f'<text x="38" y="83" text-anchor="start">{first}</text></g></svg></figure>\n'

@@ -98,6 +98,9 @@ def plot_sweep(
             labels = list(own)[:_MOST_CURVES]
             marker = "." * (len(own[labels[0]]) < 60)
             lines = [panel.plot(*zip(*own[k], strict=True), marker=marker)[0] for k in labels]
-            panel.set(xlabel=printable(x), ylabel=measure.replace("_", " "), ylim=(0, None))
+            panel.set(xlabel=printable(x), ylabel=measure.replace("_", " "))
+            panel.set_ylim(0, 1.05 * panel.get_ylim()[1])
+            if all(type(row[x]) is int for row in rows):
+                panel.locator_params(axis="x", integer=True)
             more = f"{len(labels)} of {len(own)} curves" * (len(own) > len(labels))
             panel.legend(lines, [printable(k)[:60] for k in labels], frameon=False, title=more)

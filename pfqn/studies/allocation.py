@@ -83,8 +83,8 @@ def allocate(
 
     With a target for `throughput`, or for `loss` as a share of the offered jobs, find the least
     total that meets it, up to `total`. `population` has the populations to choose from, or is True
-    for all that fit. Throughput is that of the `reference` station: by default the first in a closed
-    network, and in an open one the jobs that get through. `options` are those of `solve`.
+    for all that fit. Throughput is that of the `reference` station: by default the first in a
+    closed network, and in an open one the jobs that get through. `options` are those of `solve`.
     """
     require_network(network)
     require_values(network)

@@ -53,6 +53,9 @@ class Outcome(NamedTuple):
     columns: tuple[str, ...] = ()
     values: Any = ()
 
+    def figure(self, column: str) -> float | None:
+        return float(self.values[self.columns.index(column)]) if column in self.columns else None
+
     def figures(self) -> dict[str, float]:
         return dict(zip(self.columns, np.asarray(self.values).tolist(), strict=True))
 
@@ -76,7 +79,8 @@ def task_of(network: Network, options: dict[str, Any]) -> Task:
     if method == "bounds":
         selection(layout_of(network), options.get("stations"), options.get("metrics"))
     checked = {key: own for key, own in options.items() if key in _SOLVING}
-    request_of(network, **checked | {"method": "auto" if method == "bounds" else method})
+    checked["method"] = "auto" if method == "bounds" else method
+    request_of(network, **checked)
     return Task(network.to_dict(), options | {"method": method})
 
 

@@ -52,7 +52,7 @@ class Goal(NamedTuple):
 
 
 class Scorer:
-    """`subject` is the network with the least room at the `chosen`. `task` may change its method."""
+    """`subject` has the least room at the `chosen` stations. `task` may change its method."""
 
     def __init__(
         self,

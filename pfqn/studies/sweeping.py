@@ -81,7 +81,9 @@ class Sweep(Sequence[Row]):
         """It has None where a point has no such figure."""
         if name not in self.columns:
             raise KeyError(f"There is no column {quote(name)}. {suggestion(name, self.columns)}")
-        return [row[name] for row in self]
+        if self.columns.index(name) < len(self.varied) + len(_FACTS):
+            return [row[name] for row in self]
+        return [own.figure(name) for own in self._outcomes]
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         text = table_csv(self.columns, (row.values() for row in self))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
+from typing import Any
 
 from pfqn.approximate.room import ceiling
 from pfqn.catalog.form import Subject
@@ -29,14 +30,17 @@ class Search:
         self.tasks = [task]
         if task.options["method"] == "auto" and not task.options.get("exact"):
             share = _EXACT_SHARE if scorer.chosen else 1
-            choices = [{"exact": True, "time_limit": max(0.5, share * allowed)}]
+            choices: list[dict[str, Any]] = [
+                {"exact": True, "time_limit": max(0.5, share * allowed)}
+            ]
             choices += [{"method": method} for method in ("decomposition", "simulation")]
             self.tasks = [task._replace(options=task.options | own) for own in choices]
 
     def _start(self, total: int) -> Score | None:
         """The even split, by the first method that can solve it. The search keeps that method."""
         found: list[Score] = []
-        for self.scorer.task in self.tasks:
+        for task in self.tasks:
+            self.scorer.task = task
             found = self.scorer.scores([self.splitter.even(total)])
             if not found or found[0].outcome.status not in UNSOLVED:
                 break
@@ -83,7 +87,7 @@ class Search:
         return bool(self.notes)
 
     def _downwards(self, best: Score, end: int | None) -> tuple[Score, bool]:
-        """Enumerate the totals below `end`. Where room only helps, one that fails speaks for all."""
+        """Enumerate the totals below `end`. Where room only helps, one failure speaks for all."""
         is_proved = end is not None
         for total in range((end or 0) - 1, self.fewest - 1, -1):
             floor = (self.goal.throughput or 0) if self.goal.is_met(best) else 0

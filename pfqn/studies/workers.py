@@ -70,7 +70,8 @@ class Workers(ExitStack):
             shares["max_memory"] = max(
                 1, Budget.of(None, task.options.get("max_memory")).memory // self.count
             )
-        task, pending = task._replace(options=task.options | shares), {}
+        task = task._replace(options=task.options | shares)
+        pending: dict[Future[Any], int] = {}
         try:
             while sent < len(points) or pending:
                 lanes = (

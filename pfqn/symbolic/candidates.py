@@ -245,7 +245,8 @@ class _Standard:
         before = self._at(i, fewer, p, held)
         accepted = self.quantities.factor(places.filters[p], before) if total <= real else self.one
         load = self.setting.visits[p] * self.setting.means[p]
-        return self._station(i, fewer) * load * accepted * total / (speed * serving * own[k])
+        step: Exact = load * accepted * total / (speed * serving * own[k])
+        return self._station(i, fewer) * step
 
     def _at(self, i: int, own: Counts, p: int, more: int) -> list[int]:
         counts = [0] * self.places.size

@@ -7,7 +7,7 @@ indicator vectors therefore demands that a product of powers of probabilities be
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from functools import reduce
 from itertools import islice
@@ -56,7 +56,7 @@ def _discover(setting: Setting, view: Any, counting: str) -> Discovery:
     gaps = {}
     for k, relation in enumerate(relations):
         setting.tick(f"checking relation {k + 1} of {len(relations)}")
-        sides = (
+        sides: Iterator[Any] = (
             math.prod(weights[s] ** abs(e) for s, e in relation.items() if e * sign > 0)
             for sign in (1, -1)
         )
@@ -79,7 +79,8 @@ def _discover(setting: Setting, view: Any, counting: str) -> Discovery:
     conditions = [sympy.Eq(sympy.factor(expression(factor)), 0) for factor in mixed]
     conditions = [c for c in conditions if _can_hold(setting, c.lhs)]
     if setting.symbols:
-        scope += "; it has one under each of the conditions, and else only where several more equations hold at once"
+        scope += "; it has one under each of the conditions"
+        scope += ", and else only where several more equations hold at once"
     return Discovery(
         False,
         f"no product form exists{' for all values' * bool(setting.symbols)} {scope}",

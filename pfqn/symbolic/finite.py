@@ -97,9 +97,9 @@ class Balance:
             raise ModelError(Fault("factors", "the candidate is 0 in every state.", "Check it."))
         if not self.is_extended:
             return parts
-        shares, totals = {state: self._share(state) for state in self.states}, Counter[Counts]()
+        shares, totals = {state: self._share(state) for state in self.states}, dict[Counts, Any]()
         for state, share in shares.items():
-            totals[self.view(state)] += share  # type: ignore[call-overload]
+            totals[self.view(state)] = share + totals.get(self.view(state), 0)
         return {s: (*own, shares[s] / totals[self.view(s)]) for s, own in parts.items()}
 
     def _share(self, state: State) -> Exact:
@@ -147,7 +147,7 @@ class Balance:
         return ratio
 
     def _flows(self) -> Iterator[tuple[State, list[tuple[int, int, Exact, int]]]]:
-        """For each state, its flows: the other state, the station, the flow, and +1 for in or -1."""
+        """Each state's flows: the other state, the station, the flow, and +1 for in or -1."""
         chain, station = self.chain, self.setting.places.station
         arcs: dict[int, list[tuple[int, int, Exact, int]]] = {
             chain.index[s]: [] for s in self.states
@@ -250,8 +250,8 @@ def _failure(
     values = {symbol.name: value for symbol, value in (fixed or shown[0]).items()}
     values |= {name: own.subs(fixed or shown[0]) for name, own in setting.symbols.items()}
     state = {setting.places.name(p): n for p, n in enumerate(counts)}
-    sums = (sympy.factor(sympy.Add(*own)) for own in (inflow, outflow, terms))
-    return Counterexample(state, *sums, values, shown[1])
+    gain, loss, residual = (sympy.factor(sympy.Add(*own)) for own in (inflow, outflow, terms))
+    return Counterexample(state, gain, loss, residual, values, shown[1])
 
 
 def verify_finite(setting: Setting, candidate: Candidate) -> Verdict:
@@ -261,12 +261,14 @@ def verify_finite(setting: Setting, candidate: Candidate) -> Verdict:
     assumed = (
         f" with {' and '.join(setting.assumptions.texts)}" if setting.assumptions.texts else ""
     )
-    scope = f"on this chain alone: {len(states):,} states, with {size}the capacities as given{symbols}{assumed}"
+    scope = f"on this chain alone: {len(states):,} states, "
+    scope += f"with {size}the capacities as given{symbols}{assumed}"
     views = {real_counts: ""}
     if any(state.blocked for state in states):
         views = {moved_on: ", a blocked job counting at its destination"}
         views |= {} if candidate.form else {real_counts: ", a blocked job counting at its sender"}
-    failures, undecided = [], []
+    failures: list[Any] = []
+    undecided: list[Any] = []
     for view, counting in views.items():
         try:
             balance = Balance(setting, candidate, view)

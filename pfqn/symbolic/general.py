@@ -80,7 +80,9 @@ class Equations:
     def _speed(self, i: int, free: bool) -> Function:
         factor = self._curve(f"f_{i}", self.layout.stations[i].rate_factors, free)
         servers, rate = int(self.layout.servers[i]), 1 / self.setting.means[i].expr
-        busy = (lambda n: n) if servers == UNLIMITED else (lambda n: sympy.Min(n, servers))
+        busy: Function = (
+            (lambda n: n) if servers == UNLIMITED else (lambda n: sympy.Min(n, servers))
+        )
         return lambda n: rate * factor(n) * (1 if free else busy(n))
 
     def _rises(self, candidate: Candidate) -> Callable[[int, Any], Any]:
@@ -207,7 +209,8 @@ def _require_counts_only(setting: Setting) -> str:
             mechanism in (Blocking.BBS_SO, Blocking.RS_FD) and not alone
         ):
             raise NotApplicableError(
-                f"A general proof needs a state of job counts alone, and {mechanism} at {layout.names[i]} adds to it."
+                f"A general proof needs a state of job counts alone, "
+                f"and {mechanism} at {layout.names[i]} adds to it."
             )
         elif (
             mechanism is Blocking.RECIRCULATE
@@ -254,8 +257,8 @@ def verify_general(
             curves = ", with any rate factors f and acceptances b" + ", a(n) and d(n)" * bool(
                 layout.limits
             )
-            scope = f"{candidate.name} meets global balance {claim}{curves * free}{remark} ({count} cases)"
-            return Verdict(True, scope, kind, general=True)
+            scope = f"{candidate.name} meets global balance {claim}{curves * free}{remark}"
+            return Verdict(True, f"{scope} ({count} cases)", kind, general=True)
     found = sorted(
         ((s, case) for case, rows in failing if (s := smallest_solution(rows))),
         key=lambda own: sum(own[0]),

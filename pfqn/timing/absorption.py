@@ -1,9 +1,11 @@
-"""The time until a chain is absorbed: by uniformization, or by squaring where that takes too long."""
+"""The time until a chain is absorbed: by uniformization, or by squaring where that is slow."""
 
 from __future__ import annotations
 
 import math
 from functools import cached_property
+from itertools import repeat
+from operator import matmul
 from typing import Any
 
 import numpy as np
@@ -26,7 +28,7 @@ _ROWS_PER_THREAD = 100_000
 
 class Absorption:
     """`inflows[j, i]` is the rate from i to j. `ending` is the rate into the absorbing state that
-    counts, and `outflows` the total rate. Every figure is for all starts, not only those that count.
+    counts, and `outflows` the total rate. Figures are for all starts, not only those that count.
     """
 
     def __init__(
@@ -61,9 +63,7 @@ class Absorption:
                         "The rates are too far apart to follow a job in so large a chain."
                     )
                 mass = self._mass
-                parts = (pool.map if len(blocks) > 1 else map)(
-                    lambda block, mass=mass: block @ mass, blocks
-                )
+                parts = (pool.map if len(blocks) > 1 else map)(matmul, blocks, repeat(mass))
                 self._mass = np.concatenate(list(parts))
                 self._ended.append(float((mass[own] * chances).sum()))
                 if len(self._ended) % 16 == 0:

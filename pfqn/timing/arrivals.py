@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -51,7 +52,8 @@ class ProductArrivals(Mapping[Counts, float]):
         self.layout = layout = subject.layout
         engine = engine_for("convolution", subject.arithmetic, layout.budget)
         factors = weights.factors._replace(population=layout.jobs - 1)
-        self._laws, logs, refusals = [], [], [-np.inf]
+        logs: list[Any] = []
+        self._laws, refusals = [], [-np.inf]
         for arc in np.flatnonzero(layout.targets == j):
             i = layout.senders[arc]
             scale = np.log(factors.demands[i] * subject.rates[i] * subject.probabilities[arc])
@@ -104,11 +106,9 @@ def arrival_distribution(
     require_values(network)
     layout = layout_of(network, Budget.of(None, max_memory))
     j = layout.number(station)
-    if layout.is_closed and log_placements(layout.most.astype(float), layout.jobs) > math.log(
-        _MOST_LISTED
-    ):
-        if found := by_arrival_theorem(layout, j):
-            return found[0]
+    size = log_placements(layout.most.astype(float), layout.jobs) if layout.is_closed else 0
+    if size > math.log(_MOST_LISTED) and (found := by_arrival_theorem(layout, j)):
+        return found[0]
     solution, states, _, statuses, flows = entries_of(layout, j)
     seen = np.flatnonzero(statuses)
     counts = np.stack(

@@ -33,9 +33,8 @@ def entries_of(layout: Layout, station: int, follows: bool = False, goal: int = 
     size = len(solution.states)
     last = {} if follows else {"last": size}
     states, graph = build(encoding, solution.states, None, (station, goal), **last)
-    sources, targets, chances = (
-        part[: np.searchsorted(graph.forward[0], size)] for part in graph.forward
-    )
+    (sources, targets, chances), end = graph.forward, np.searchsorted(graph.forward[0], size)
+    sources, targets, chances = sources[:end], targets[:end], chances[:end]
     flows = np.bincount(
         targets, (solution.probabilities * graph.outflows[:size])[sources] * chances, len(states)
     )

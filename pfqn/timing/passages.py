@@ -136,11 +136,13 @@ def _followed(network: Network, start: str, end: str | None, budget: Budget) -> 
     goal = -1 if end is None else layout.number(end, "end")
     *_, graph, statuses, flows = entries_of(layout, layout.number(start), True, goal)
     if ARRIVED not in statuses:
-        cause = f"no job that enters {start} ever {'returns' if end is None else f'gets through {end}'}."
+        arrives = "returns" if end is None else f"gets through {end}"
+        cause = f"no job that enters {start} ever {arrives}."
         raise layout.error("station" if end is None else "end", cause, "Check the routing.")
     followed = statuses == FOLLOWED
     number, size = np.cumsum(followed, dtype=np.int32) - 1, int(followed.sum())
-    inflows, ending = sparse.csr_array((size, size)), np.zeros(size)
+    inflows: Any = sparse.csr_array((size, size))
+    ending = np.zeros(size)
     for sources, targets, chances in (graph.forward, graph.backward):
         rates, inside = chances * graph.outflows[sources], followed[sources]
         within, ends = inside & followed[targets], inside & (statuses[targets] == ARRIVED)

@@ -198,3 +198,19 @@ def test_a_damaged_model_is_read_or_gets_a_pfqn_error(sample):
             except pfqn.PfqnError:
                 continue
     assert survivors > 50
+
+
+def test_loss_may_drop_the_open_class_of_a_mixed_network_but_never_the_closed_one():
+    own = {"open": {"routing": "b", "arrival_rate": 1}, "closed": {"routing": "b"}}
+    back = {"open": {"routing": "exit", "capacity": 1}, "closed": {"routing": "a"}}
+    data = {
+        "blocking": "Loss",
+        "classes": {"open": {"max": 3}, "closed": {"population": 2}},
+        "stations": {"a": {"rate": 2, "classes": own}, "b": {"rate": 1, "classes": back}},
+    }
+    network = pfqn.Network.from_dict(data)
+    stations = pfqn.solve(network).stations
+    assert sum(s.classes["closed"].queue_length for s in stations.values()) == pytest.approx(2)
+    assert stations["b"].loss_rate > 0
+    with pytest.raises(pfqn.ModelError, match="drop jobs of the closed class"):
+        network.with_values({"stations.b.capacity": 2})

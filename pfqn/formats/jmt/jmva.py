@@ -28,8 +28,9 @@ def read_jmva(root: Element, findings: Findings) -> dict[str, Any]:
             classes[name] = {"population": number(element.get("population"), key, 0)}
             continue
         classes[name], rate = {}, number(element.get("rate"), key, 0)
-        visited = (own["classes"][name] for own in stations.values() if name in own["classes"])
-        next(visited, {})["arrival_rate"] = rate
+        visited = [own["classes"][name] for own in stations.values() if name in own["classes"]]
+        for first in visited[:1]:
+            first["arrival_rate"] = rate
     return {"classes": classes, "stations": stations}
 
 

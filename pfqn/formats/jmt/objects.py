@@ -94,8 +94,8 @@ def _distribution(service: Service, scope: Scope) -> tuple[str, str, dict[str, A
         [-sum(row) - ending[k][0] if k == to else x for to, x in enumerate(row)]
         for k, row in enumerate(hidden)
     ]
-    settings = {"alpha": _matrix("alpha", [start]), "T": _matrix("T", rates)}
-    return "PhaseTypeDistr", "Phase-Type", settings
+    tables = {"alpha": _matrix("alpha", [start]), "T": _matrix("T", rates)}
+    return "PhaseTypeDistr", "Phase-Type", tables
 
 
 def _entries(key: str, shares: dict[str, Any]) -> Element:

@@ -124,12 +124,15 @@ class _Writer:
     def _class(self, name: str) -> Element:
         owner = self.network.classes.get(name) or self.network
         if owner.population is None:
-            return element("userClass", name=name, type="open", referenceSource=self.source)
+            return element(
+                "userClass", name=name, type="open", priority="0", referenceSource=self.source
+            )
         visited = (i for i in range(self.layout.size) if self._place(i, name) is not None)
         return element(
             "userClass",
             name=name,
             type="closed",
+            priority="0",
             customers=str(self.layout.count(owner.population)),
             referenceSource=self.layout.names[next(visited, 0)],
         )

@@ -1,0 +1,56 @@
+import pytest
+
+import pfqn
+
+NAMES = ["saw", "paint, red", "3"]
+LINE = pfqn.tandem([1.25, 0.5, 1200], [1, 3, 1000], blocking="BAS", servers=[1, 2, 1], names=NAMES)
+
+
+def read(text, **values):
+    return pfqn.loads(text, values={"blocking": "BAS"} | values)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'name,rate,capacity,servers\nsaw,1.25,1,\n"paint, red",0.5,3,2\n3,1200,1000,1\n',
+        'name,rate,capacity,servers\nsaw,1.250,1,\n"paint, red",.5,3,2\n3,"1,200","1,000",1\n',
+        "Line 4;;;\n;;;\nStation;Rate (1/h);Capacity;Servers;\r\nsaw;1,250;1;1;\r\n;;;;\r\n"
+        "paint, red;0,5;3;2,0;\r\n3;1.200,0;1 000;;\r\n\r\n",
+        "sep=\t\n\tservers\tNAME\tcapacity\trate\n\t\tsaw\t1\t1,25\n\t2\tpaint, red\t3\t0,5\n"
+        "\t\t3\t1.000\t1,2E+03",
+    ],
+)
+def test_a_line_is_read_as_spreadsheets_save_it(text):
+    assert read(text) == LINE
+
+
+def test_a_population_closes_the_line_and_arrivals_feed_it():
+    text = "name;mean;waiting room\ns1;2;6\ns2;0,9;4\n"
+    lengths = pfqn.solve(read(text, population=10)).stations.columns["queue_length"]
+    assert lengths == pytest.approx([6.7385, 3.2615], abs=1e-4)  # Bolch et al., Example 10.19
+    fed = read("rate,scv,arrival rate\n1,0.5,0.5\n")
+    assert pfqn.solve(fed).stations["s1"].queue_length == pytest.approx(0.875)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("name;rate\na;1.250\n", "line 2, rate: .* decimals or thousands"),
+        ("name,rate,capacity\na,1,5,3\n", "line 2: a cell is in no column"),
+        ("name,rate,capcity\na,1,3\n", "Did you mean 'capacity'"),
+        ("name,rate,buffer\na,1,3\n", "ambiguous"),
+        ("name,rate\na,1\na,2\n", "line 3: 'a' stands twice"),
+        ("name,rate\na,1\nTotal,1\n", "looks like a summary"),
+        ("name,rate\n,1\n", "no name"),
+        ("name,speed\na,1\n", "no row names"),
+    ],
+)
+def test_what_is_doubtful_is_an_error(text, words):
+    with pytest.raises(pfqn.ModelError, match=words):
+        pfqn.loads(text, "csv")
+
+
+def test_a_column_that_is_not_read_is_named():
+    with pytest.warns(pfqn.PfqnWarning, match="MTBF"):
+        read("name,rate,MTBF\na,1,20\n")
