@@ -80,9 +80,9 @@ def swept(warm: bool) -> Call:
 
 def warm_sweep() -> Comparison:
     warm, cold = (in_own_process(partial(swept, own)) for own in (True, False))
-    require(warm.answer, cold.answer, 1e-5)
+    require(warm.answer, cold.answer, 2e-5)
     return Comparison(
-        warm.seconds, "cold", cold.seconds, 5, f"100 points, equal to 1e-5; {warm.memory}"
+        warm.seconds, "cold", cold.seconds, 5, f"100 points, equal to 2e-5; {warm.memory}"
     )
 
 

@@ -39,7 +39,9 @@ def for_qrf(layout: Layout) -> Layout:
 class Bounder:
     """Call it as `bounds`. It keeps the solver's bases, which speeds up models that are alike."""
 
-    optimizer: Optimizer | None = None
+    def __init__(self, keeps_bases: bool = True) -> None:
+        self.keeps_bases = keeps_bases
+        self.optimizer: Optimizer | None = None
 
     def __call__(
         self,
@@ -73,7 +75,7 @@ class Bounder:
         from pfqn.qrf.program import Program
 
         program = Program(Model(layout))
-        self.optimizer = self.optimizer or Optimizer()
+        self.optimizer = self.optimizer or Optimizer(self.keeps_bases)
         self.optimizer.load(program)
         return self.optimizer.intervals(stations, metrics)
 
@@ -101,4 +103,4 @@ def bounds(
     max_memory: int | str | None = None,
 ) -> Bounds:
     """Guaranteed bounds. A time limit can loosen them, and never makes them wrong."""
-    return Bounder()(network, stations, metrics, time_limit, max_memory)
+    return Bounder(keeps_bases=False)(network, stations, metrics, time_limit, max_memory)

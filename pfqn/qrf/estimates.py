@@ -122,7 +122,7 @@ def estimate(layout: Layout, method: str) -> Result:
     if method == "mmi":
         values, rounds = least_information(program, values)
         note = f"the least mutual information found in {rounds} rounds"
-    optimizer, stations = Optimizer(), range(layout.size)
+    optimizer, stations = Optimizer(keeps_bases=False), range(layout.size)
     optimizer.load(program)
     found = optimizer.intervals(stations, (*METRICS, "response_time"))
     intervals = {metric: np.array([found[i][metric] for i in stations]) for metric in found[0]}
