@@ -5,6 +5,8 @@ from libc.stdint cimport int64_t, uint64_t
 
 cdef struct Stream:
     uint64_t[4] words
+    int64_t left
+    double[64] ahead
 
 cdef enum:
     EXPONENTIAL, DETERMINISTIC, UNIFORM, GAMMA, LOGNORMAL, WEIBULL, PHASES
@@ -25,7 +27,14 @@ cdef inline double uniform(Stream* stream) noexcept nogil:
 
 
 cdef inline double exponential(Stream* stream) noexcept nogil:
-    return -log(uniform(stream))
+    """They are drawn ahead, so that no event waits for a logarithm."""
+    cdef int k
+    if not stream.left:
+        for k in range(64):
+            stream.ahead[k] = -log(uniform(stream))
+        stream.left = 64
+    stream.left -= 1
+    return stream.ahead[stream.left]
 
 
 cdef inline double normal(Stream* stream) noexcept nogil:

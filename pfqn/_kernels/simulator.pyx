@@ -10,7 +10,7 @@ cimport cython
 from libc.math cimport INFINITY
 from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport calloc, free
-from libc.string cimport memmove, memset
+from libc.string cimport memcpy, memmove, memset
 
 from pfqn._kernels.draws cimport (
     DETERMINISTIC, EXPONENTIAL, GAMMA, LOGNORMAL, PHASES, UNIFORM, WEIBULL, Stream, exponential,
@@ -32,6 +32,7 @@ LAWS = {
 cdef struct Station:
     int64_t servers, room, closes_with, reaction, recirculates, order, shares, is_saturated
     int64_t queue, place, is_read  # whether others' speeds can change with any job here
+    int64_t is_plain  # one server and one place, and a service that nothing speeds up or slows
     Span senders
 
 cdef struct Place:
@@ -135,7 +136,7 @@ cdef class Replication:
         """Go on for so long, or so many services. Gives the time, each place's integrals, each
         station's time at each count, and the jobs at the end.
         """
-        cdef int64_t i, last = self.services + most_services
+        cdef int64_t i, work = 0, last = self.services + most_services
         cdef double end = duration
         memset(self.totals, 0, sizeof(Total) * self.outside)
         self.histogram[:, :] = 0
@@ -149,7 +150,10 @@ cdef class Replication:
                     self.enter(self.arrivals.first + i - self.size)
                     self.time_arrival(self.arrivals.first + i - self.size)
                 self.services += 1
-                watch.tick(300.0 * (self.touches + 1))
+                work += self.touches + 1
+                if work > 10000:  # the threads share the watch
+                    watch.tick(300.0 * work)
+                    work = 0
                 self.settle()
                 if self.services == last:
                     end = self.now
@@ -160,7 +164,7 @@ cdef class Replication:
                 self.lines[i].since = 0
                 count_holds(self, &self.lines[i].blocked)
             for i in range(self.outside):
-                self.totals[i].jobs += self.counts[i] * (end - self.totals[i].since)
+                tally(self, i)
             for i in range(self.leaves):
                 self.times[i] -= end
             self.now = 0
@@ -168,12 +172,15 @@ cdef class Replication:
         return end, totals, np.array(self.histogram), [self.counts[i] for i in range(self.outside)]
 
     cdef inline void schedule(self, int64_t k, double time) noexcept nogil:
-        cdef int64_t other, node = self.leaves + k
+        """A tournament. Times that are not negative order as their bits do, with no branch."""
+        cdef int64_t other, wins, node = self.leaves + k, bits = 0, rival = 0
         self.times[k] = time
+        memcpy(&bits, &time, 8)
         while node > 1:
             other = self.tree[node ^ 1]
-            k = other if self.times[other] < time else k
-            time, node = self.times[k], node >> 1
+            memcpy(&rival, self.times + other, 8)
+            wins = -<int64_t>(rival < bits)
+            k, bits, node = k ^ (k ^ other) & wins, bits ^ (bits ^ rival) & wins, node >> 1
             self.tree[node] = k
 
     cdef int time_arrival(self, int64_t a) except -1 nogil:
@@ -195,11 +202,30 @@ cdef class Replication:
             for i in range(self.size):
                 touch(self, i)
         for i in range(self.touches):
-            self.retime(self.touched[i])
+            if self.stations[self.touched[i]].is_plain:
+                self.resume(self.touched[i])
+            else:
+                self.retime(self.touched[i])
         self.touches = 0
         return 0
 
-    cdef inline int retime(self, int64_t i) except -1 nogil:
+    cdef inline int resume(self, int64_t i) except -1 nogil:
+        """A plain station's time stands while it serves, so only an idle server needs a look."""
+        cdef Line* line = self.lines + i
+        cdef int64_t p = self.stations[i].place
+        cdef const Place* place = self.places + p
+        cdef double work = INFINITY
+        line.is_touched = False
+        if line.count:
+            return 0
+        if line.jobs and not line.held:
+            work = service_time(&self.stream, place.kind, &self.laws[place.law])
+            (<Job*>append(&line.serving, sizeof(Job)))[0] = Job(work, 1, 1, 1, p, -1)
+            line.count = 1
+        self.schedule(i, self.now + work)
+        return 0
+
+    cdef int retime(self, int64_t i) except -1 nogil:
         """Start the jobs that can, work out their speeds, and find the next to finish."""
         cdef const Station* station = self.stations + i
         cdef Line* line = self.lines + i
@@ -282,7 +308,7 @@ cdef class Replication:
 
     cdef inline int complete(self, int64_t i) except -1 nogil:
         cdef const Station* station = self.stations + i
-        cdef int64_t k = finishing(self, i)
+        cdef int64_t k = 0 if station.is_plain else finishing(self, i)
         touch(self, i)
         cdef Job* job = <Job*>self.lines[i].serving.data + k
         cdef int64_t p = job.place, a = job.arc if job.arc >= 0 else self.drawn(p)

@@ -25,6 +25,9 @@ cdef inline void advance(Replication self, int64_t i) noexcept nogil:
     cdef Job* job
     cdef int64_t k, clock
     line.since = self.now
+    if self.stations[i].is_plain:
+        self.totals[self.stations[i].place].useful += span * line.count
+        return
     self.histogram[i, min(line.jobs, self.histogram.shape[1] - 1)] += span
     for k in range(line.count):
         job = <Job*>line.serving.data + k
@@ -109,24 +112,37 @@ cdef inline int free_server(Replication self, int64_t i) except -1 nogil:
 cdef inline int line_up(Replication self, int64_t p) except -1 nogil:
     cdef int64_t order = self.stations[self.places[p].station].order
     cdef Line* line = self.lines + self.places[p].station
+    if order == UNORDERED:
+        return 0
     while order == LIFO and line.count:
         (<Job*>append(&line.waiting, sizeof(Job)))[0] = (<Job*>line.serving.data)[line.count - 1]
         dismiss(line, line.count - 1)
-    if order != UNORDERED:
-        (<Job*>append(&line.waiting, sizeof(Job)))[0] = Job(-1, 0, 0, 0, p, -1)
+    (<Job*>append(&line.waiting, sizeof(Job)))[0] = Job(-1, 0, 0, 0, p, -1)
     return 0
+
+
+cdef inline void tally(Replication self, int64_t p) noexcept nogil:
+    """Bring a place's jobs up to now; and the distribution of a plain station."""
+    cdef int64_t i = self.places[p].station
+    cdef double span = self.now - self.totals[p].since
+    self.totals[p].jobs += self.counts[p] * span
+    self.totals[p].since = self.now
+    if self.stations[i].is_plain:
+        self.histogram[i, min(self.counts[p], self.histogram.shape[1] - 1)] += span
 
 
 cdef inline void count(Replication self, int64_t p, int64_t change) noexcept nogil:
     cdef int64_t k, i = self.places[p].station
     cdef const Station* station = self.stations + i
     cdef Line* line = self.lines + i
-    touch(self, i)
-    if station.is_read or line.jobs + (change > 0) == station.room:
+    if not (station.is_plain & (line.count + line.held)):
+        touch(self, i)
+    if station.senders.first < station.senders.end and (
+        station.is_read or line.jobs + (change > 0) == station.room
+    ):
         for k in range(station.senders.first, station.senders.end):
             touch(self, self.senders[k])
-    self.totals[p].jobs += self.counts[p] * (self.now - self.totals[p].since)
-    self.totals[p].since = self.now
+    tally(self, p)
     self.counts[p] += change
     line.jobs += change
 

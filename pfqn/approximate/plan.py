@@ -13,6 +13,7 @@ from pfqn.model.mechanisms import DRAWS_FIRST, Blocking, Discipline
 from pfqn.model.places import Allowed
 
 UNORDERED, RANDOM, _, FIFO, LIFO = ORDERS
+_CLOCK = 3  # its column
 _MOST_BINS = 4096
 _ALL_BINS = 200_000
 
@@ -42,7 +43,6 @@ class Plan:
         self.spots = np.array([*spots, (layout.size, *[0] * 16)], np.int64)
         self.arcs, self.chances = np.array(self._arcs, np.int64), np.array(self._chances)
         self.laws = np.array(self._laws)
-        self._add_stations()
         self.swaps = layout.network.deadlock == "swap"
         far = bool(places.regions) or bool(layout.server_not_occupied.any())
         self.is_local = not (far or layout.limits_classes.any() or layout.refuses_at_random.any())
@@ -50,6 +50,7 @@ class Plan:
             places.arrival_control(p) or places.departure_control(p) for p in places.everywhere
         )
         self.is_coupled = far or controlled or bool(layout.adaptive.any())
+        self._add_stations(spots)
 
     def _add_routes(self, p: int) -> tuple[int, int]:
         first, adaptive = len(self._arcs), self.places.is_adaptive(p)
@@ -85,7 +86,7 @@ class Plan:
             *span(places.arrival_control(p) if p in places.arrivals else ()),
         )
 
-    def _add_stations(self) -> None:
+    def _add_stations(self, spots: list[tuple[int, ...]]) -> None:
         places, layout = self.places, self.places.layout
         reactions = [reaction_of(mechanism) for mechanism in layout.mechanisms]
         readers: list[list[int]] = [[] for _ in range(layout.size)]
@@ -107,6 +108,14 @@ class Plan:
             )
             limits = servers, int(layout.room[i]), closes, reactions[i], recirculates, order, shares
             queue, span = 0 if places.regions else i, (len(senders), len(senders) + len(readers[i]))
-            rows.append((*limits, station.saturated, queue, own[0] if own else 0, is_read, *span))
+            is_plain = (
+                order == UNORDERED
+                and servers == 1
+                and not (shares or self.is_coupled or places.speed(own[0]))
+                and (reactions[i] >= HOLD or not layout.refusable[i])
+                and spots[own[0]][_CLOCK] < 0
+            )
+            place = own[0] if own else 0
+            rows.append((*limits, station.saturated, queue, place, is_read, is_plain, *span))
             senders += readers[i]
         self.stations, self.senders = np.array(rows, np.int64), np.array(senders, np.int64)
