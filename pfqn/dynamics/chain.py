@@ -49,12 +49,16 @@ class Chain:
         self.states = [self._start()]
         self.index = {self.states[0]: 0}
         self.transitions: list[list[Transition]] = []
+        # The number of the state that each transition leads to.
+        self.targets: list[list[int]] = []
         for state in self.states:
-            self.transitions.append(list(self.dynamics.transitions(state)))
-            for transition in self.transitions[-1]:
-                if transition.state not in self.index:
-                    self.index[transition.state] = len(self.states)
-                    self.states.append(transition.state)
+            self.transitions.append([])
+            self.targets.append([])
+            for rate, following, moves, lost_at in self.dynamics.transitions(state):
+                if (k := self.index.setdefault(following, len(self.states))) == len(self.states):
+                    self.states.append(following)
+                self.transitions[-1].append(Transition(rate, self.states[k], moves, lost_at))
+                self.targets[-1].append(k)
             if len(self.states) > most_states or sum(state.counts) > _MOST_JOBS:
                 raise TooLargeError(f"The chain has more than {len(self.states) - 1:,} states.")
             self.layout.budget.check_time("Listing the states")
@@ -74,7 +78,7 @@ class Chain:
     @cached_property
     def closed_classes(self) -> list[list[int]]:
         """The sets of states that the chain never leaves."""
-        return closed_components([{self.index[t.state] for t in row} for row in self.transitions])
+        return closed_components([set(row) for row in self.targets])
 
     @cached_property
     def deadlock(self) -> Deadlock | None:

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 from pfqn.dynamics.quantities import Quantities
-from pfqn.dynamics.state import UNDRAWN, Job, Line, State, without
+from pfqn.dynamics.state import UNDRAWN, Counts, Job, Line, State, replaced, without
 from pfqn.model.mechanisms import DRAWS_FIRST, Discipline
 
 # The phase of a job that joined in this instant. A server that it freed has already chosen.
@@ -32,6 +33,8 @@ class Disciplines:
             rule is Discipline.LCFS_PR and servers < most
             for rule, servers, most in zip(self.rules, self.servers, places.most_at, strict=True)
         ]
+        self._reads_counts = any(own and places.is_adaptive(p) for p, own in enumerate(self.draws))
+        self._changes, self._joined = cache(self._settled_lines), cache(self._with_job)
 
     def held(self, state: State, i: int) -> int:
         """The servers that finished jobs hold."""
@@ -42,13 +45,16 @@ class Disciplines:
         free, serving = self.servers[i] - self.held(state, i), len(state.lines[i].serving)
         return self.quantities.one * min(free, serving) / serving
 
-    def joined(self, state: State, p: int) -> State:
+    def joined(self, lines: tuple[Line, ...], p: int) -> tuple[Line, ...]:
         i = self.places.station[p]
-        serving, waiting = state.lines[i]
+        return replaced(lines, i, self._joined(lines[i], p))
+
+    def _with_job(self, line: Line, p: int) -> Line:
+        i = self.places.station[p]
         if self.preempts[i]:
-            return state.with_line(i, Line((), (Job(p), *serving, *waiting)))
+            return Line((), (Job(p), *line.serving, *line.waiting))
         job = Job(p, _LATE if self.rules[i] is Discipline.RAND else UNDRAWN)
-        return state.with_line(i, Line(serving, (*waiting, job)))
+        return Line(line.serving, (*line.waiting, job))
 
     def changed(self, state: State, i: int, position: int, *becomes: Job) -> State:
         """The state in which a job in service has become another, or has left its line."""
@@ -65,54 +71,65 @@ class Disciplines:
             elif position == 0 or serving[position - 1] != job:
                 yield position, serving.count(job)
 
-    def settled(self, state: State, first: int = 0) -> Iterator[tuple[Any, State]]:
-        """The ways in which the stations from `first` on can take up work, with their chances."""
-        for i in range(first, self.layout.size):
-            if steps := self._next_steps(state, i):
-                for chance, following in steps:
-                    for rest, final in self.settled(following, i):
-                        yield chance * rest, final
-                return
-            serving, waiting = line = state.lines[i]
-            if not self.preempts[i]:
-                if self.rules[i] is Discipline.RAND:
-                    waiting = tuple(sorted(Job(job.place) for job in waiting))
-                line = Line(tuple(sorted(serving)), waiting)
-            state = state if line == state.lines[i] else state.with_line(i, line)
-        yield self.quantities.one, state
+    def settled(self, state: State) -> list[tuple[Any, State]]:
+        """The ways in which the stations can take up work, with their chances."""
+        ways = [(self.quantities.one, state)]
+        counts = state.counts if self._reads_counts else ()
+        for i, line in enumerate(state.lines):
+            free = self.servers[i] - self.held(state, i) if state.blocked else self.servers[i]
+            if changes := self._changes(i, line, free, counts):
+                ways = [(p * q, own.with_line(i, new)) for p, own in ways for q, new in changes]
+        return ways
+
+    def _settled_lines(
+        self, i: int, line: Line, free: int, counts: Counts
+    ) -> list[tuple[Any, Line]]:
+        """What one line can become; nothing, if it stays as it is."""
+        ends, frontier = [], [(self.quantities.one, line)]
+        while frontier:
+            chance, own = frontier.pop()
+            steps = self._next_steps(i, own, free, counts)
+            frontier += [(chance * step, following) for step, following in reversed(steps)]
+            ends += [] if steps else [(chance, self._tidied(i, own))]
+        return [] if [own for _, own in ends] == [line] else ends
+
+    def _tidied(self, i: int, line: Line) -> Line:
+        """Jobs whose order means nothing are sorted."""
+        serving, waiting = line
+        if self.rules[i] is Discipline.RAND:
+            waiting = tuple(sorted(Job(job.place) for job in waiting))
+        return line if self.preempts[i] else Line(tuple(sorted(serving)), waiting)
 
     def first_settled(self, state: State) -> State:
         """The first of those ways, however many jobs start at once."""
-        for i in range(self.layout.size):
-            while steps := self._next_steps(state, i):
-                state = steps[0][1]
-        return next(self.settled(state))[1]
+        for i, line in enumerate(state.lines):
+            while steps := self._next_steps(i, line, self.servers[i], state.counts):
+                line = steps[0][1]
+            state = state.with_line(i, self._tidied(i, line))
+        return state
 
-    def _next_steps(self, state: State, i: int) -> list[tuple[Any, State]]:
-        """One job draws its phase or its target, or jobs move up to free servers."""
-        one, (serving, waiting) = self.quantities.one, state.lines[i]
+    def _next_steps(self, i: int, line: Line, free: int, counts: Counts) -> list[tuple[Any, Line]]:
+        """One job draws its phase or its target, or jobs move up to the servers that no finished
+        job holds, of which there are `free`.
+        """
+        one, (serving, waiting) = self.quantities.one, line
         for position, job in enumerate(serving):
             service = self.quantities.services[job.place]
             if service.is_per_job and job.phase == UNDRAWN:
                 drawn = [(c, job._replace(phase=k)) for k, c in enumerate(service.start) if c != 0]
             elif self.draws[job.place] and job.target == UNDRAWN:
-                routing = self.quantities.routing(job.place, state.counts)
+                routing = self.quantities.routing(job.place, counts)
                 drawn = [(chance, job._replace(target=q)) for q, chance in routing.items()]
             else:
                 continue
-            return [(chance, self.changed(state, i, position, new)) for chance, new in drawn]
-        free = len(waiting)
-        if waiting and self.rules[i] is not Discipline.PS:
-            free = min(free, self.servers[i] - self.held(state, i) - len(serving))
-        if free == 0:
+            return [(c, Line(replaced(serving, position, new), waiting)) for c, new in drawn]
+        idle = len(waiting) if self.rules[i] is Discipline.PS else free - len(serving)
+        if not (idle and waiting):
             return []
         if self.rules[i] is not Discipline.RAND:
-            return [(one, state.with_line(i, Line(serving + waiting[:free], waiting[free:])))]
+            return [(one, Line(serving + waiting[:idle], waiting[idle:]))]
         among = [job for job in waiting if job.phase != _LATE] or waiting
         return [
-            (
-                one * count / len(among),
-                state.with_line(i, Line((*serving, Job(job.place)), without(waiting, job))),
-            )
+            (one * count / len(among), Line((*serving, Job(job.place)), without(waiting, job)))
             for job, count in Counter(among).items()
         ]

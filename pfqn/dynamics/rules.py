@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from fractions import Fraction
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 from pfqn.dynamics.disciplines import Disciplines
@@ -36,18 +36,21 @@ class Dynamics:
         self.disciplines = Disciplines(quantities)
         self.outside = places.size
         self.mechanisms = [self.layout.mechanisms[i] for i in places.station[:-1]]
+        self._saturated = [*(self.layout.stations[i].saturated for i in places.station[:-1]), False]
         self._admission = cache(places.admission)
+        # A state asks these once for each of its transitions.
+        self._is_closed_off = lru_cache(256)(self._closed_off)
         self._speed = cache(places.speed)
 
     def transitions(self, state: State) -> Iterator[Transition]:
         """Every event with a positive rate. One may lead back to the same state."""
-        for event in (*self._arrivals(state), *self._services(state)):
-            if event.rate != 0:
-                for chance, following in self.disciplines.settled(event.state):
-                    yield event._replace(rate=event.rate * chance, state=following)
+        for rate, reached, moves, lost_at in (*self._arrivals(state), *self._services(state)):
+            if rate != 0:
+                for chance, following in self.disciplines.settled(reached):
+                    yield Transition(rate * chance, following, moves, lost_at)
 
     def jobs(self, counts: Counts, i: int) -> int:
-        return sum(counts[p] for p in self.places.at[i])
+        return sum(map(counts.__getitem__, self.places.at[i]))
 
     def busy(self, state: State, p: int) -> Any:
         """The servers that hold a job of this place."""
@@ -76,7 +79,7 @@ class Dynamics:
             return self.quantities.zero
         return self.quantities.factor(self._admission(p, q), counts)
 
-    def _is_closed_off(self, counts: Counts, j: int) -> bool:
+    def _closed_off(self, counts: Counts, j: int) -> bool:
         """Full, or under BBS-SNO one short of full with a destination that is closed off."""
         layout = self.layout
         for _ in layout.names:
@@ -111,10 +114,12 @@ class Dynamics:
 
     def _services(self, state: State) -> Iterator[Transition]:
         for i in range(self.layout.size):
+            paces: dict[int, Any] = {}
             for attempt in self.attempts(state, i):
-                p = attempt.job.place
-                speed = self.quantities.factor(self._speed(p), state.counts)
-                speed *= attempt.servers * self.pace(state.counts, p)
+                if (p := attempt.job.place) not in paces:
+                    speed = self.quantities.factor(self._speed(p), state.counts)
+                    paces[p] = speed * self.pace(state.counts, p)
+                speed = paces[p] * attempt.servers
                 if self.mechanisms[p] in SUSPENDS:
                     speed *= attempt.passes
                     attempt = attempt._replace(passes=self.quantities.one)
@@ -127,20 +132,15 @@ class Dynamics:
         i, service = self.places.station[job.place], self.quantities.services[job.place]
         clock = self.quantities.clocks.get(job.place)
 
-        def timed(phase: int) -> State:
-            if clock is None:
-                return state
-            return state._replace(phases=replaced(state.phases, clock, phase))
-
         phase = max(job.phase, 0) if clock is None else state.phases[clock]
-        for following, rate in enumerate(service.hidden[phase]):
+        for following, rate in enumerate(service.hidden[phase] if service.size > 1 else ()):
             if rate != 0:
                 new = job._replace(phase=following) if clock is None else job
-                changed = self.disciplines.changed(timed(following), i, position, new)
+                changed = self.disciplines.changed(state.timed(clock, following), i, position, new)
                 yield Transition(speed * rate, changed)
         for following, rate in enumerate(service.ending[phase]):
             if rate != 0:
-                yield from self._end(timed(following), attempt, speed * rate)
+                yield from self._end(state.timed(clock, following), attempt, speed * rate)
 
     def _end(self, state: State, attempt: Attempt, rate: Any) -> Iterator[Transition]:
         position, job, q, _, passes = attempt
@@ -164,7 +164,7 @@ class Dynamics:
             again = Job(p, target=q if self.disciplines.choosing[p] else UNDRAWN)
             yield Transition(refused, self.disciplines.changed(state, i, position, again))
         else:
-            yield Transition(refused, self.disciplines.joined(done, p))
+            yield Transition(refused, done._replace(lines=self.disciplines.joined(done.lines, p)))
 
     def _arrivals(self, state: State) -> Iterator[Transition]:
         for q, rate in self.quantities.arrival_rates.items():
@@ -193,11 +193,11 @@ class Dynamics:
             yield from self._entry(again, gone, q, ((p, self.outside),))
 
     def _shifted(self, state: State, p: int, q: int) -> State:
-        counts = [*state.counts, 0]
+        counts, lines = [*state.counts, 0], state.lines
         counts[p] -= 1
         counts[q] += 1
-        state = state._replace(counts=tuple(counts[:-1]))
-        return state if q == self.outside else self.disciplines.joined(state, q)
+        lines = lines if q == self.outside else self.disciplines.joined(lines, q)
+        return State(tuple(counts[:-1]), lines, state.blocked, state.phases)
 
     def _move(
         self, rate: Any, state: State, moving: list[Move], made: tuple[Move, ...] = ()
@@ -206,13 +206,15 @@ class Dynamics:
         while True:
             for p, q in moving:
                 state, made = self._shifted(state, p, q), (*made, (p, q))
-                i = self.places.station[p]
-                if p not in (q, self.outside) and self.layout.stations[i].saturated:
+                if p != q and self._saturated[p]:
                     state, made = self._shifted(state, self.outside, p), (*made, (self.outside, p))
-            moving = [move for move in state.blocked if self.admits(state.counts, *move) != 0][:1]
+            moving = self._released(state) if state.blocked else []
             if not moving:
                 return Transition(rate, state, made)
             state = state._replace(blocked=without(state.blocked, moving[0]))
+
+    def _released(self, state: State) -> list[Move]:
+        return [move for move in state.blocked if self.admits(state.counts, *move) != 0][:1]
 
     def _block(self, rate: Any, state: State, move: Move) -> Transition:
         blocked, station = state.blocked, self.places.station

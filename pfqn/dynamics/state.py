@@ -43,6 +43,10 @@ class State(NamedTuple):
     def with_line(self, station: int, line: Line) -> State:
         return State(self.counts, replaced(self.lines, station, line), self.blocked, self.phases)
 
+    def timed(self, clock: int | None, phase: int) -> State:
+        """With a MAP, if there is one, in this phase."""
+        return self if clock is None else self._replace(phases=replaced(self.phases, clock, phase))
+
 
 class Transition(NamedTuple):
     """An event, with the moves that jobs make in it, and the place that loses a job."""
@@ -59,4 +63,6 @@ def without(items: tuple[T, ...], item: T) -> tuple[T, ...]:
 
 
 def replaced(items: tuple[T, ...], position: int, item: T) -> tuple[T, ...]:
-    return (*items[:position], item, *items[position + 1 :])
+    changed = list(items)
+    changed[position] = item
+    return tuple(changed)

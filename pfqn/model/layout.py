@@ -103,7 +103,10 @@ class Layout:
             if len(self.classes) > 1 or station.classes:
                 routing = self._joint_routing(station)
             for key, share in routing.items():
-                if uses_state(share):
+                if type(share) is not Expression:
+                    if share == 0:
+                        continue
+                elif share.state:
                     self.adaptive[i] = True
                 elif self.network.scope.known(share) == 0:
                     continue

@@ -18,10 +18,12 @@ class Exact:
     product is worked out once, and then looked up.
     """
 
-    __slots__ = ("algebra", "expr", "rational")
+    __slots__ = ("algebra", "expr", "products", "quotients", "rational")
 
     def __init__(self, algebra: Algebra, expr: Any) -> None:
         self.algebra, self.expr = algebra, expr
+        self.products: dict[Any, Exact] = {}
+        self.quotients: dict[Any, Exact] = {}
         self.rational = Fraction(expr.p, expr.q) if expr.is_Rational else None
         if self.rational is not None and expr.q == 1:
             self.rational = expr.p
@@ -41,7 +43,9 @@ class Exact:
         return self._with(operator.add, other)
 
     def __mul__(self, other: Any) -> Exact:
-        return self if other is self.algebra.one else self._with(operator.mul, other)
+        return self.products.get(other) or self.products.setdefault(
+            other, self._with(operator.mul, other)
+        )
 
     def __sub__(self, other: Any) -> Exact:
         return self._with(operator.sub, other)
@@ -50,7 +54,9 @@ class Exact:
         return self._with(operator.sub, other, swapped=True)
 
     def __truediv__(self, other: Any) -> Exact:
-        return self._with(operator.truediv, other)
+        return self.quotients.get(other) or self.quotients.setdefault(
+            other, self._with(operator.truediv, other)
+        )
 
     def __rtruediv__(self, other: Any) -> Exact:
         return self._with(operator.truediv, other, swapped=True)
@@ -60,8 +66,10 @@ class Exact:
     def __eq__(self, other: object) -> bool:
         return self is other if type(other) is Exact else self.rational == other
 
-    def __hash__(self) -> int:
-        return id(self)
+    def __ne__(self, other: object) -> bool:
+        return self is not other if type(other) is Exact else self.rational != other
+
+    __hash__ = object.__hash__
 
 
 class Algebra:

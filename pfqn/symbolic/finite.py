@@ -137,13 +137,12 @@ class Balance:
         weights = self.setting.stationary(rows)
         return [weight / sum(weights) for weight in weights]
 
-    def _ratio(self, other: State, state: State) -> Exact:
-        """π(other) / π(state); or if that is 0, π(other)."""
-        ratio, mine = self.one, self.parts[state]
-        is_zero = any(part.rational == 0 for part in mine)
-        for theirs, own in zip(self.parts[other], mine, strict=True):
-            if is_zero or theirs is not own:
-                ratio = ratio * (theirs if is_zero else theirs / own)
+    def _ratio(self, other: tuple[Exact, ...], mine: tuple[Exact, ...]) -> Exact:
+        """The quotient of two weights, from their parts."""
+        ratio = self.one
+        for theirs, own in zip(other, mine, strict=True):
+            if theirs is not own:
+                ratio = ratio * (theirs / own)
         return ratio
 
     def _flows(self) -> Iterator[tuple[State, list[tuple[int, int, Exact, int]]]]:
@@ -154,8 +153,10 @@ class Balance:
         }
         for k in arcs:
             state = chain.states[k]
-            for rate, other, moves, _ in chain.transitions[k]:
-                if (to := chain.index[other]) != k:
+            for (rate, other, moves, _), to in zip(
+                chain.transitions[k], chain.targets[k], strict=True
+            ):
+                if to != k:
                     changed = (
                         i
                         for i, (a, b) in enumerate(zip(state.lines, other.lines, strict=True))
@@ -168,10 +169,13 @@ class Balance:
                     )
                     arcs[k].append((to, ends[0], rate, -1))
                     arcs[to].append((k, ends[1], rate, 1))
+        parts = {k: self.parts[chain.states[k]] for k in arcs}
         for done, (k, own) in enumerate(arcs.items()):
             self.setting.tick(f"checking state {done:,} of {len(arcs):,}")
             state = chain.states[k]
-            ratios = {j: self._ratio(chain.states[j], state) for j in {k, *(a[0] for a in own)}}
+            # Flows are per unit of the state's weight, unless that is 0.
+            unit = (self.one,) * len(parts[k]) if 0 in parts[k] else parts[k]
+            ratios = {j: self._ratio(parts[j], unit) for j in {k, *(a[0] for a in own)}}
             yield (
                 state,
                 [(j, i, rate * ratios[j if sign > 0 else k], sign) for j, i, rate, sign in own],

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +18,19 @@ from pfqn.symbolic.setting import Setting
 from pfqn.symbolic.verdict import Verdict
 
 
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """A chain is millions of tuples with no cycles, and looking for some takes a third longer."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@_uncollected()
 def verify(
     network: Network,
     factors: Any = None,

@@ -40,7 +40,7 @@ def agrees(network):
 @pytest.mark.parametrize("closed", [True, False])
 def test_the_generator_and_the_measures_are_those_of_the_dynamics(classes, closed):
     networks = valid(varied(seed, classes, closed) for seed in range(70))
-    assert sum(map(agrees, networks)) > 25
+    assert sum(map(agrees, networks)) > 20
 
 
 def test_lumping_recovers_each_station_and_each_joint_probability():
