@@ -29,8 +29,13 @@ def can_block(subject: Subject) -> Verdict:
 
 
 def _unlimited(subject: Subject, changes: Mapping[str, Mapping[str, Any]], power: int = 1) -> Step:
-    free = with_room(None) | {"acceptance": None, "blocking": None}
-    changes = {name: free | dict(changes.get(name, {})) for name in subject.layout.names}
+    layout, free = subject.layout, with_room(None) | {"acceptance": None}
+    # Limits on the population act through the mechanisms.
+    kept = layout.mechanisms if layout.limits else [None] * layout.size
+    changes = {
+        name: free | {"blocking": mechanism} | dict(changes.get(name, {}))
+        for name, mechanism in zip(layout.names, kept, strict=True)
+    }
     network = edited(subject.layout.network, changes, blocking=None)
     return Step(network, _ONLY, back=state_by_state(subject, power))
 

@@ -95,7 +95,7 @@ class Anderson:
             return value
         changes = np.array([step - other for other in self.steps[:-1]])
         gram = changes @ changes.T
-        scale = np.sqrt(np.diag(gram)) + 1e-300
+        scale = np.sqrt(np.diag(gram)) + 1e-150
         mix = np.linalg.lstsq(gram / np.outer(scale, scale), changes @ step / scale, rcond=1e-12)[0]
         result = value.copy()
         for weight, other in zip(mix / scale, self.values, strict=False):

@@ -1,0 +1,238 @@
+"""Every method against the chain, on networks over all of the format's features.
+
+pytest runs a few seeds. For more: `python -m tests.cross_check FIRST LAST`.
+"""
+
+import copy
+import random
+import re
+import sys
+import traceback
+import warnings
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+
+import numpy as np
+
+import pfqn
+from pfqn.model.layout import layout_of
+from pfqn.model.mechanisms import REDRAWS, Blocking
+from pfqn.model.places import Places
+from pfqn.results import MEASURES
+from tests.networks import balanced, model, symmetric, varied
+
+FORMS = ("BCMP", "PF1", "PF3", "PF4", "PF5", "PF6", "PF7", "PF8")
+DECLINED = (pfqn.NotApplicableError, pfqn.TooLargeError)
+MEMORY = "2MB"
+PER_TIME = {"throughput": 1, "loss_rate": 1, "response_time": -1}
+
+
+def drawn(seed):
+    """The data of a model. It need not be valid."""
+    rng = random.Random(f"cross {seed}")
+    makers = (
+        [varied] * 5 + [model, model, symmetric] + [lambda s: balanced(s, rng.choice(FORMS))] * 2
+    )
+    data = copy.deepcopy(rng.choice(makers)(seed))
+    for name, station in data["stations"].items():
+        servers, luck = station.get("servers", 1), rng.random()
+        if luck < 0.03 and len(data.get("classes", ())) < 2:
+            station.pop("capacity", None)
+        elif luck < 0.15 and servers != "inf" and (station.get("capacity") or 0) >= servers:
+            station["waiting_room"] = station.pop("capacity") - servers
+        if station.get("rate") and rng.random() < 0.15:
+            data.setdefault("parameters", {})[f"mu_{name}"] = station.pop("rate")
+            station["mean"] = f"1 / mu_{name}"
+    return data
+
+
+def table_of(result, names=None, speed=1):
+    """Each figure by its station, class and measure."""
+    return {
+        ((names or {}).get(name, name), job_class, measure): float(getattr(part, measure))
+        / speed ** PER_TIME.get(measure, 0)
+        for name, station in result.stations.items()
+        for job_class, part in [(None, station), *station.classes.items()]
+        for measure in MEASURES
+    }
+
+
+def require_equal(found, exact):
+    assert found.keys() == exact.keys()
+    for key, value in exact.items():
+        assert abs(found[key] - value) <= 1e-8 * value + 1e-11, (key, found[key], value)
+
+
+def exact_methods(network, exact, seed):
+    routes = [{"exact": True}, {"method": "convolution"}, {"method": "mva"}]
+    routes += [{"method": "markov", "symmetry": False}]
+    routes += [{"digits": 20}] * (exact.states < 40 and seed % 4 == 0)
+    for options in routes:
+        with suppress(*DECLINED):
+            result = pfqn.solve(network, max_memory="20MB", **options)
+            require_equal(table_of(result), table_of(exact))
+            yield result.product_form or result.method
+
+
+def bounds(network, exact, seed):
+    names = random.Random(seed).sample(list(network.stations), 1)
+    with suppress(*DECLINED):
+        found = pfqn.bounds(network, names, time_limit=1)
+        for measure, (low, high) in found[names[0]].items():
+            value = getattr(exact.stations[names[0]], measure)
+            assert low <= value * (1 + 1e-8) + 1e-11, (measure, low, value)
+            assert value * (1 - 1e-8) - 1e-11 <= high, (measure, value, high)
+        yield f"bounds by {found.method}"
+
+
+def approximations(network, exact, seed):
+    """A feature that was ignored would show as a gross error."""
+    flows = exact.stations.columns["throughput"]
+    with suppress(*DECLINED):
+        found = pfqn.solve(network, "decomposition").stations.columns["throughput"]
+        assert np.allclose(found, flows, rtol=0.35), (found, flows)
+        yield "decomposition"
+    if seed % 10 == 0:
+        found = pfqn.solve(network, "simulation", seed=seed, threads=1, precision=0.1)
+        for name, station in found.stations.items():
+            for measure, (low, high) in station.intervals.items():
+                gap = abs(getattr(station, measure) - getattr(exact.stations[name], measure))
+                assert gap <= 3 * (high - low) + 1e-9, (name, measure)
+        yield "simulation"
+    with suppress(*DECLINED):
+        if seed % 50 == 0:
+            low, high = (
+                pfqn.solve(network, "mem", time_limit=2).stations.figures.intervals["throughput"].T
+            )
+            assert ((low <= flows * (1 + 1e-8)) & (flows * (1 - 1e-8) <= high)).all()
+            yield "mem"
+
+
+def rewrites(network, exact, seed):
+    found = pfqn.equivalents(network)
+    for rewrite in random.Random(seed).sample(found, min(2, len(found))):
+        assert pfqn.Network.from_dict(rewrite.network.to_dict()) == rewrite.network
+        with suppress(*DECLINED):
+            mapped = rewrite.map_result(pfqn.solve(rewrite.network, "markov", max_memory=MEMORY))
+            require_equal(table_of(mapped), table_of(exact))
+            yield f"rule {rewrite.rules[-1]}"
+
+
+def conservation(network, exact, _):
+    """Closed chains keep their jobs. Where each job goes as drawn, each place's flows balance."""
+    layout = layout_of(network)
+    places, figures = Places(layout), table_of(exact)
+
+    def at(p, measure):
+        return figures[layout.names[places.station[p]], places.classes[places.kind[p]], measure]
+
+    for chain in (own for own in places.chains if own.population is not None):
+        assert abs(sum(at(p, "queue_length") for p in chain.places) - chain.population) < 1e-8
+    controls = [layout.limits, *layout.class_limits.values()]
+    if (
+        layout.adaptive.any()
+        or (layout.uses(*REDRAWS, Blocking.RECIRCULATE) & (layout.destinations > 1)).any()
+        or Blocking.RECIRCULATE in layout.mechanisms
+        or (len(layout.classes) > 1 and layout.uses(*REDRAWS).any())
+        or any(own and (own.max or own.arrival_factors) for own in controls)
+    ):
+        return
+    offered = Counter({p: float(network.scope.value(r)) for p, r in places.arrivals.items()})
+    for p in places.everywhere:
+        for q, share in places.routes[p].items():
+            offered[q] += at(p, "throughput") * float(network.scope.value(share))
+    for p in (p for p in places.everywhere if not layout.stations[places.station[p]].saturated):
+        if not (layout.regions and Blocking.LOSS in layout.mechanisms):
+            assert abs(offered[p] - at(p, "throughput") - at(p, "loss_rate")) < 1e-8, p
+    yield "flows"
+
+
+def files(network, _, seed):
+    assert pfqn.loads(pfqn.dumps(network, ("toml", "yaml", "json")[seed % 3])) == network
+    yield "files"
+
+
+def _faster(part, key=""):
+    """With every rate times 4, which is exact."""
+    if isinstance(part, dict):
+        return {k: _faster(own, k) for k, own in part.items()}
+    if isinstance(part, list):
+        return [_faster(own, key) for own in part]
+    if key in ("rate", "rates", "arrival_rate", "D0", "D1", "T"):
+        return f"4 * ({part})"
+    return f"({part}) / 4" if key in ("mean", "means") else part
+
+
+def _renamed(part):
+    if isinstance(part, dict):
+        return {_renamed(key): _renamed(own) for key, own in part.items()}
+    if isinstance(part, list):
+        return list(map(_renamed, part))
+    return re.sub(r"\bs(\d)\b", lambda m: f"z{9 - int(m[1])}", part) if type(part) is str else part
+
+
+def invariance(network, exact, seed):
+    data = _renamed(_faster(network.to_dict()))
+    order = random.Random(seed).sample(list(data["stations"]), len(data["stations"]))
+    data["stations"] = {name: data["stations"][name] for name in order}
+    with suppress(pfqn.TooLargeError):
+        result = pfqn.solve(pfqn.Network.from_dict(data), exact=True, max_memory="20MB")
+        names = {_renamed(name): name for name in network.stations}
+        require_equal(table_of(result, names, 4), table_of(exact))
+        yield "invariance"
+
+
+CHECKS = (exact_methods, bounds, approximations, rewrites, conservation, files, invariance)
+
+
+def no_figures(network):
+    """A network that can deadlock, or is overloaded, gets none from any method."""
+    for method in ("auto", "convolution", "mva", "decomposition", "mem"):
+        with suppress(pfqn.PfqnError):
+            pfqn.solve(network, method, max_memory="20MB", time_limit=2, exact=method == "auto")
+            raise AssertionError(f"{method} gave figures")
+    yield "no figures"
+
+
+def checked(seed):
+    """The names of the checks that this seed's model passed."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        warnings.simplefilter("ignore", pfqn.PfqnWarning)
+        try:
+            network = pfqn.Network.from_dict(drawn(seed))
+            exact = pfqn.solve(network, "markov", max_memory=MEMORY)
+        except (pfqn.DeadlockError, pfqn.UnstableError):
+            return ["model", *no_figures(network)]
+        except pfqn.PfqnError:
+            return []
+        if depends_on_the_start(network, exact):
+            return ["model", *files(network, exact, seed)]
+        return ["model", *(name for check in CHECKS for name in check(network, exact, seed))]
+
+
+def depends_on_the_start(network, exact):
+    """The chain says so itself, in a warning or a step."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if len(network.classes) > 1:
+            pfqn.solve(network, "markov", max_memory=MEMORY)
+    return any("order" in str(own) for own in (*exact.steps, *(w.message for w in caught)))
+
+
+def _reported(seed):
+    try:
+        return checked(seed)
+    except Exception as error:
+        frames = [own.name for own in traceback.extract_tb(error.__traceback__)][2:]
+        print(seed, *frames[:2], frames[-1], repr(error)[:200], flush=True)
+        return ["model", "FAULT"]
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor() as pool:
+        rounds = pool.map(_reported, range(*map(int, sys.argv[1:])), chunksize=20)
+        counts = Counter(name for own in rounds for name in own)
+    print(*(f"{count:7,} {name}" for name, count in sorted(counts.items())), sep="\n")
+    sys.exit(bool(counts["FAULT"]))
