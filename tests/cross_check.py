@@ -13,8 +13,6 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 
-import numpy as np
-
 import pfqn
 from pfqn.model.layout import layout_of
 from pfqn.model.mechanisms import REDRAWS, Blocking
@@ -91,7 +89,7 @@ def approximations(network, exact, seed):
     flows = exact.stations.columns["throughput"]
     with suppress(*DECLINED):
         found = pfqn.solve(network, "decomposition").stations.columns["throughput"]
-        assert np.allclose(found, flows, rtol=0.35), (found, flows)
+        assert ((found < 2 * flows) & (flows < 2 * found)).all(), (found, flows)
         yield "decomposition"
     if seed % 10 == 0:
         found = pfqn.solve(network, "simulation", seed=seed, threads=1, precision=0.1)

@@ -9,6 +9,14 @@ LOOP = {
     },
 }
 
+JMVA = """<?xml version="1.0" encoding="ISO-8859-1"?><model><parameters>
+<classes><closedclass name="c" population="2"/></classes><stations>
+<delaystation name="B\xfcro"><servicetimes><servicetime customerclass="c">1</servicetime>
+</servicetimes><visits><visit customerclass="c">2</visit></visits></delaystation>
+<ldstation name="b"><servicetimes><servicetimes customerclass="c">1;0.25</servicetimes>
+</servicetimes><visits><visit customerclass="c">1</visit></visits></ldstation>
+</stations></parameters></model>"""
+
 # Every key of the format.
 EVERYTHING = {
     "version": 1,

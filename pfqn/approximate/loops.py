@@ -16,6 +16,7 @@ from pfqn.errors import NotApplicableError
 from pfqn.markov.multilevel import Anderson
 from pfqn.model.arithmetic import Array
 from pfqn.model.curves import Table
+from pfqn.model.deadlock import may_deadlock
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import REDRAWS, Blocking
 from pfqn.model.totals import Totals
@@ -23,7 +24,7 @@ from pfqn.productform.probes import Packer, alone, paired
 from pfqn.productform.solver import engine_for
 
 _TOLERANCE = 1e-6
-_MOST_ROUNDS = 400
+_MOST_ROUNDS, _RESTART = 600, 100
 _MOST_BLOCKED = 1000
 
 
@@ -33,6 +34,12 @@ class Loop:
         layout, arcs = self.layout, self.layout.refusable_arcs
         unfit = not_exponential(subject) | layout.refuses_at_random | layout.server_not_occupied
         unfit |= layout.refusable & layout.uses(Blocking.BBS_O) & (layout.destinations > 1)
+        # A job that stays bound to a full station is allowed for only where the routing is kept.
+        chooses = layout.refusable & (layout.destinations > 1)
+        if (chooses & layout.uses(*REDRAWS)).any():
+            unfit |= chooses & ~layout.uses(*REDRAWS)
+        if may_deadlock(layout):
+            raise NotApplicableError("Decomposition cannot rule out a deadlock.\n  Use simulation.")
         if unfit.any():
             raise NotApplicableError(
                 f"Decomposition does not cover the rules of {layout.named(unfit)}."
@@ -137,6 +144,8 @@ def decompose_loop(subject: Subject) -> tuple[Totals, str]:
         step -= step.mean()
         if abs(step).max() < _TOLERANCE:
             return totals, f"flow-equivalent servers, {rounds} rounds"
+        if rounds % _RESTART == 0:  # old steps mislead where the flows hardly depend on a demand
+            anderson = Anderson(depth=anderson.depth % 12 + 3)
         step = damping * np.clip(step, -2, 2)
         logs += np.clip(anderson.extrapolated(logs + step, step) - logs, -0.5, 0.5)
     raise NotApplicableError(

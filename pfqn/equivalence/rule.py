@@ -6,10 +6,11 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+from pfqn.catalog.conditions import has_no_regions
 from pfqn.catalog.form import Condition, Subject
 from pfqn.errors import Fault, ModelError
 from pfqn.model.arithmetic import arithmetic_for
-from pfqn.model.frozen import FrozenMap
+from pfqn.model.frozen import EMPTY, FrozenMap
 from pfqn.model.network import Network
 from pfqn.results import Result
 
@@ -52,7 +53,11 @@ class Rule(NamedTuple):
         for condition in self.conditions:
             if not (check := condition.check(subject)).met:
                 return f"needs {check.condition} ({check.reason})"
-        return self.apply(subject)
+        step = self.apply(subject)
+        if has_no_regions in self.conditions and not isinstance(step, str):
+            # A limit that cannot bind here could, with other capacities.
+            return step._replace(network=replace(step.network, regions=EMPTY))
+        return step
 
 
 @dataclass(frozen=True, eq=False)

@@ -73,7 +73,9 @@ def parse(text: str) -> dict[str, Any]:
     faults: list[Fault] = []
     keys = _columns(*next(rows), faults)
     table: Cells = []
-    for line, cells in islice(rows, MAX_STATIONS + 1):
+    if len(body := list(islice(rows, MAX_STATIONS + 1))) > MAX_STATIONS:
+        raise ModelError(Fault("", f"there are more than {MAX_STATIONS:,} stations."))
+    for line, cells in body:
         if any(cell for k, cell in enumerate(cells) if k >= len(keys) or not keys[k]):
             fix = "Name every column, and put a number with a decimal comma in quotes."
             faults.append(Fault(f"line {line}", "a cell is in no column.", fix))

@@ -6,19 +6,12 @@ import pytest
 
 import pfqn
 from tests.networks import valid, varied
-from tests.samples import with_service
+from tests.samples import JMVA, with_service
 
 PUBLIC = Path(__file__).parents[3] / "shared" / "jmt"
 public = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public files of JMT are absent")
 LINE = pfqn.tandem([1, 2], [3, 2], 0.8, "BAS")
 TEXT = pfqn.dumps(LINE, "jsimg")
-JMVA = """<?xml version="1.0" encoding="ISO-8859-1"?><model><parameters>
-<classes><closedclass name="c" population="2"/></classes><stations>
-<delaystation name="B\xfcro"><servicetimes><servicetime customerclass="c">1</servicetime>
-</servicetimes><visits><visit customerclass="c">2</visit></visits></delaystation>
-<ldstation name="b"><servicetimes><servicetimes customerclass="c">1;0.25</servicetimes>
-</servicetimes><visits><visit customerclass="c">1</visit></visits></ldstation>
-</stations></parameters></model>"""
 
 
 def columns(network):
