@@ -9,7 +9,9 @@ KERNELS := $(wildcard pfqn/_kernels/*.pyx pfqn/_kernels/*.px[di] pfqn/_kernels/*
 # cython-lint starts pycodestyle by name.
 export PATH := $(abspath $(BIN)):$(PATH)
 
-.PHONY: demo test lint benchmark packages build clean
+KERNEL_TESTS := $(addprefix tests/,_kernels productform catalog markov timing approximate studies/test_sweep.py)
+
+.PHONY: demo test lint cross-check fuzz sanitize benchmark packages build clean
 
 demo: build
 	$(BIN)/pfqn example cpu-disks | $(BIN)/pfqn solve -
@@ -23,6 +25,22 @@ lint: build $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/cython-lint pfqn/_kernels
 	$(BIN)/lint-imports
+
+cross-check: build $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.cross_check 0 22600
+
+fuzz: build $(VENV)/.dev
+	$(BIN)/python -m tests.fuzz 600
+
+# The sanitizer's runtime must be loaded first, and Python itself leaks at exit.
+sanitize: build $(VENV)/.dev
+	rm -rf build/sanitized && mkdir -p build/sanitized
+	tar -c --exclude='*.so' pfqn tests benchmarks setup.py pyproject.toml README.md LICENSE \
+		| tar -x -C build/sanitized
+	cd build/sanitized && PFQN_SANITIZE=1 python setup.py -q build_ext --inplace
+	cd build/sanitized && ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=. \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
+		python -m pytest -n 2 $(KERNEL_TESTS)
 
 benchmark: build $(VENV)/.peers
 	$(BIN)/python -m benchmarks $(CASES)

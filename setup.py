@@ -10,6 +10,9 @@ from setuptools import Extension, setup
 
 KERNELS = Path("pfqn/_kernels")
 MSVC = sys.platform == "win32"
+# `make sanitize` sets this.
+SANITIZED = bool(os.environ.get("PFQN_SANITIZE"))
+SANITIZER = ["-fsanitize=address", "-g1", "-O1"] if SANITIZED else []
 X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 # The inner loops are compiled once for each instruction set, and one is chosen at import.
@@ -30,7 +33,8 @@ def extension(source: Path) -> Extension:
         [source.as_posix()],
         include_dirs=[KERNELS.as_posix()],
         depends=[(KERNELS / "processor.h").as_posix()],
-        extra_compile_args=flags,
+        extra_compile_args=flags + SANITIZER,
+        extra_link_args=SANITIZER,
     )
 
 
@@ -40,7 +44,7 @@ setup(
         build_dir="build/cython",
         compiler_directives={
             "language_level": 3,
-            "boundscheck": False,
+            "boundscheck": SANITIZED,
             "wraparound": False,
             "cdivision": True,
             "initializedcheck": False,

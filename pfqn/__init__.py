@@ -1,4 +1,4 @@
-"""Exact solutions of queueing networks with finite buffers and blocking."""
+"""Solve, bound, rewrite and prove queueing networks with finite buffers and blocking."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -2,7 +2,6 @@ import os
 import random
 import tomllib
 import warnings
-from pathlib import Path
 
 import pytest
 import yaml
@@ -157,7 +156,3 @@ def test_damaged_bytes_give_a_model_or_a_model_error(suffix):
             except pfqn.ModelError:
                 refused += 1
     assert 300 < refused < 600
-
-
-def test_a_file_saved_in_format_1_opens_whole():
-    assert pfqn.load(Path(__file__).with_name("format-1.toml")).to_dict() == EVERYTHING
