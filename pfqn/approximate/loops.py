@@ -37,7 +37,7 @@ class Loop:
         # A job that stays bound to a full station is allowed for only where the routing is kept.
         chooses = layout.refusable & (layout.destinations > 1)
         if (chooses & layout.uses(*REDRAWS)).any():
-            unfit |= chooses & ~layout.uses(*REDRAWS)
+            unfit |= chooses & ~layout.uses(*REDRAWS) | layout.refusable & layout.uses(Blocking.BAS)
         if may_deadlock(layout):
             raise NotApplicableError("Decomposition cannot rule out a deadlock.\n  Use simulation.")
         if unfit.any():

@@ -6,6 +6,7 @@ import numpy as np
 
 from pfqn.dynamics.state import Counts
 from pfqn.errors import Fault, ModelError
+from pfqn.model.integers import cheapest
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.places import Places
 
@@ -39,7 +40,6 @@ def _levelled(most: np.ndarray, jobs: int) -> np.ndarray:
 
 def _within_limits(places: Places, least: list[int]) -> Counts:
     """Limits that overlap make this an integer program. Its last unknown is the fullest share."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
     from scipy.sparse import lil_array
 
     layout = places.layout
@@ -58,14 +58,9 @@ def _within_limits(places: Places, least: list[int]) -> Counts:
     low = [least for _, least, _ in sums] + [-np.inf] * fills
     high = [np.inf if most >= UNLIMITED else most for _, _, most in sums] + [0] * fills
     is_open = [places.chains[c].population is None for c in places.chain_of]
-    found = milp(
-        np.array([*is_open, 1.0]),
-        constraints=LinearConstraint(matrix.tocsr(), np.array(low), np.array(high)),
-        integrality=np.array([1] * places.size + [0]),
-        bounds=Bounds(np.array([*least, 0]), np.array([n or np.inf for n in (*least, 0)])),
-        options={"mip_rel_gap": 0.1},
-    )
-    if found.x is None:
+    ranges = [*least, 0], [n or np.inf for n in (*least, 0)]
+    found = cheapest([*is_open, 1], matrix, (low, high), ranges, places.size, gap=0.1)
+    if found is None:
         fault = Fault("population", "no placement of the jobs meets all limits.", "Widen them.")
         raise ModelError(fault, layout.network.source)
-    return tuple(np.rint(found.x[:-1]).astype(int).tolist())
+    return tuple(found)

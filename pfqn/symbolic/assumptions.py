@@ -14,6 +14,7 @@ import sympy
 from pfqn.errors import Fault, ModelError, NotApplicableError, quote, suggestion
 from pfqn.model.evaluation import EXACT, Scope, bind
 from pfqn.model.expression import COMPARISONS, Expression, ExpressionError, Node, parse
+from pfqn.model.integers import cheapest
 from pfqn.model.network import Network
 
 # Σ coefficients · unknowns + the last entry ≥ 0, in whole numbers.
@@ -159,14 +160,5 @@ def is_impossible(rows: Sequence[Row]) -> bool:
 
 
 def smallest_solution(rows: Sequence[Row]) -> list[int] | None:
-    import numpy as np
-    from scipy.optimize import LinearConstraint, milp
-
-    matrix = np.array(rows, dtype=float)
-    ones = np.ones(matrix.shape[1] - 1)
-    found = milp(
-        ones,
-        constraints=LinearConstraint(matrix[:, :-1], -matrix[:, -1]),
-        integrality=ones.astype(int),
-    )
-    return None if found.x is None else [round(value) for value in found.x]
+    matrix, least = [row[:-1] for row in rows], [-row[-1] for row in rows]
+    return cheapest(1, matrix, (least, math.inf), (0, math.inf), len(matrix[0]))
