@@ -21,7 +21,7 @@ from pfqn.dynamics.start import first_counts
 from pfqn.errors import Fault, NotApplicableError, PfqnWarning, TimeLimitError, UnstableError
 from pfqn.markov.solver import quantities_of
 from pfqn.model.arithmetic import Array
-from pfqn.model.deadlock import Deadlock
+from pfqn.model.deadlock import Deadlock, may_deadlock
 from pfqn.model.flows import Flows
 from pfqn.model.graph import lightest_cycle
 from pfqn.model.layout import UNLIMITED, Layout
@@ -83,6 +83,8 @@ def simulate(layout: Layout, seed: int = 0, precision: float = 0.01) -> Result:
     if not is_warm or growth.any():
         steps.append("the figures were still drifting, so the intervals may be too narrow")
         warnings.warn(f"In the simulation, {steps[-1]}.", PfqnWarning, stacklevel=6)
+    if may_deadlock(layout):
+        steps.append("no deadlock came in this run, but the structure does not rule out a rare one")
     classes = dict.fromkeys(layout.network.classes, figures)
     if len(classes) > 1:
         classes = {name: _figures(places, flows, kept, r) for r, name in enumerate(classes)}

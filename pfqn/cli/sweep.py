@@ -98,7 +98,8 @@ def _rendered(rows: Sweep, layout: str, shown: tuple[list[str], list[str]]) -> s
     lines, reasons = [], []
     for row in rows:
         exact, status, reason = row.pop("exact"), row.pop("status"), row.pop("reason")
-        method = row["method"] if exact else f"{row['method']} (approximate)"
+        is_bound = not any(key.endswith(MEASURES) for key in list(row)[len(rows.varied) :])
+        method = row["method"] if exact or is_bound else f"{row['method']} (approximate)"
         lines.append(row | {"method": method if status == "ok" else status})
         reasons.append(printable(reason))
     header, *body = rows_table(lines)

@@ -67,7 +67,6 @@ class Node(NamedTuple):
             yield from arg.leaves()
 
 
-ZERO = Node("number", value=Fraction(0))
 ONE = Node("number", value=Fraction(1))
 
 

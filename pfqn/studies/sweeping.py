@@ -143,7 +143,9 @@ def sweep(
 
     _require_a_valid_point(network, points)
     with Workers(workers, client, scheduler) as pool:
-        journal = None if output is None else Journal(Path(output), task, resume)
+        # A device or a pipe cannot be rewritten, and gets the rows once, at the end.
+        is_file = output is not None and (Path(output).is_file() or not Path(output).exists())
+        journal = Journal(Path(output), task, resume) if output is not None and is_file else None
         if journal and journal.known:
             keys = enumerate(map(key_of, points))
             found |= {k: journal.known[key] for k, key in keys if key in journal.known}
@@ -154,7 +156,7 @@ def sweep(
                     journal.add([(points[todo[k]], outcome) for k, outcome in batch])
                 found |= {todo[k]: outcome for k, outcome in batch}
                 progress.show(f"sweep: {len(found):,} of {len(points):,} points")
-                if output is not None and (began := time.monotonic()) > due:
+                if output is not None and is_file and (began := time.monotonic()) > due:
                     _write(so_far(), Path(output), render)
                     due = began + 20 * (time.monotonic() - began)
         finally:

@@ -11,7 +11,7 @@ from pfqn.catalog.form import Subject
 from pfqn.studies.scoring import UNSOLVED, Score, Scorer, best_of
 from pfqn.studies.splits import Splitter
 
-# An exact solve may take this share of the time; beyond that, the search is left too few.
+# One solve may take this share of the time; beyond that, the search is left too few.
 _EXACT_SHARE = 1 / 20
 _MOST_TOTAL = 10**9
 # Doubling the room has stopped helping once it gains less than this share.
@@ -30,11 +30,10 @@ class Search:
         self.tasks = [task]
         if task.options["method"] == "auto" and not task.options.get("exact"):
             share = _EXACT_SHARE if scorer.chosen else 1
-            choices: list[dict[str, Any]] = [
-                {"exact": True, "time_limit": max(0.5, share * allowed)}
-            ]
+            options = task.options | {"time_limit": max(0.5, share * allowed)}
+            choices: list[dict[str, Any]] = [{"exact": True}]
             choices += [{"method": method} for method in ("decomposition", "simulation")]
-            self.tasks = [task._replace(options=task.options | own) for own in choices]
+            self.tasks = [task._replace(options=options | own) for own in choices]
 
     def _start(self, total: int) -> Score | None:
         """The even split, by the first method that can solve it. The search keeps that method."""

@@ -129,12 +129,14 @@ def _ignore_interrupts() -> None:
 def _connected(address: str) -> Any:
     try:
         from distributed import Client
+        from distributed.comm import resolve_address
     except ImportError:
         fix = 'In the project\'s folder, run: pip install ".[dask]"'
         raise NotApplicableError(
             f"A scheduler needs Dask, which is not installed.\n  {fix}"
         ) from None
     try:
+        resolve_address(address)  # a client that fails this early leaves a traceback behind
         return Client(address, timeout=_CONNECTING, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         cause = f"{quote(address)} cannot be reached: {quote(str(error), 100)}."

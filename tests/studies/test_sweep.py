@@ -188,3 +188,11 @@ def test_the_command_gives_a_table_json_and_a_plot(tmp_path, capsys):
     assert main([*command, "--format", "json", "--stations", "s2", "--metrics", "blocked"]) == 0
     assert list(json.loads(capsys.readouterr().out)[0])[-2:] == ["exact", "s2.blocked"]
     assert main([*command, "--vary", "mu=3:1"]) == 2
+
+
+def test_a_device_gets_the_rows_once_and_no_journal(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with subprocess.Popen(["cat", str(pipe)], stdout=subprocess.PIPE) as reader:
+        pfqn.sweep(LOOP, {"mu": [1, 2, 3]}, output=pipe)
+        assert len(reader.stdout.readlines()) == 4
+    assert list(tmp_path.iterdir()) == [pipe]
