@@ -3,7 +3,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 KERNELS := $(wildcard pfqn/_kernels/*.pyx pfqn/_kernels/*.px[di] pfqn/_kernels/*.h)
 
 # cython-lint starts pycodestyle by name.

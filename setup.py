@@ -9,6 +9,8 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 KERNELS = Path("pfqn/_kernels")
+# Cython generates this module, so that its memoryview code is compiled once, not in every kernel.
+SHARED = KERNELS / "_shared.c"
 MSVC = sys.platform == "win32"
 # `make sanitize` sets this.
 SANITIZED = bool(os.environ.get("PFQN_SANITIZE"))
@@ -38,18 +40,23 @@ def extension(source: Path) -> Extension:
     )
 
 
-setup(
-    ext_modules=cythonize(
-        [extension(source) for source in sorted(KERNELS.glob("*.pyx"))],
-        build_dir="build/cython",
-        compiler_directives={
-            "language_level": 3,
-            "boundscheck": SANITIZED,
-            "wraparound": False,
-            "cdivision": True,
-            "initializedcheck": False,
-            "auto_pickle": False,
-        },
-    ),
-    options={"build_ext": {"parallel": os.cpu_count()}},
-)
+# Cython starts processes, which may import this file.
+if __name__ == "__main__":
+    setup(
+        ext_modules=cythonize(
+            [extension(source) for source in [SHARED, *sorted(KERNELS.glob("*.pyx"))]],
+            build_dir="build/cython",
+            nthreads=os.cpu_count(),
+            shared_utility_qualified_name=f"pfqn._kernels.{SHARED.stem}",
+            compiler_directives={
+                "language_level": 3,
+                "boundscheck": SANITIZED,
+                "wraparound": False,
+                "cdivision": True,
+                "initializedcheck": False,
+                "auto_pickle": False,
+                "binding": False,
+            },
+        ),
+        options={"build_ext": {"parallel": os.cpu_count()}},
+    )
