@@ -6,6 +6,8 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 KERNELS := $(wildcard pfqn/_kernels/*.pyx pfqn/_kernels/*.px[di] pfqn/_kernels/*.h)
 
+# pip would byte-compile every package and its tests on one core. What is imported is compiled once.
+unexport PYTHONDONTWRITEBYTECODE
 # cython-lint starts pycodestyle by name.
 export PATH := $(abspath $(BIN)):$(PATH)
 
@@ -16,8 +18,9 @@ KERNEL_TESTS := $(addprefix tests/,_kernels productform catalog markov timing ap
 demo: build
 	$(BIN)/pfqn example cpu-disks | $(BIN)/pfqn solve -
 
+# Threads of the BLAS would only spin while the other worker waits for a core.
 test: lint
-	$(BIN)/pytest -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist worksteal
 
 lint: build $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -57,6 +60,7 @@ $(BIN)/python:
 $(VENV)/.built: pyproject.toml constraints.txt setup.py $(KERNELS) | $(BIN)/python
 	$(INSTALL) setuptools Cython
 	$(INSTALL) --no-build-isolation --editable .
+	-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|pip|Cython|setuptools)/' $(VENV)/lib
 	touch $@
 
 $(VENV)/.dev $(VENV)/.peers: pyproject.toml constraints.txt | $(VENV)/.built

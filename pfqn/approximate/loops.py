@@ -16,7 +16,7 @@ from pfqn.errors import NotApplicableError
 from pfqn.markov.multilevel import Anderson
 from pfqn.model.arithmetic import Array
 from pfqn.model.curves import Table
-from pfqn.model.deadlock import may_deadlock
+from pfqn.model.deadlock import may_deadlock, may_swap
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import REDRAWS, Blocking
 from pfqn.model.totals import Totals
@@ -38,8 +38,10 @@ class Loop:
         chooses = layout.refusable & (layout.destinations > 1)
         if (chooses & layout.uses(*REDRAWS)).any():
             unfit |= chooses & ~layout.uses(*REDRAWS) | layout.refusable & layout.uses(Blocking.BAS)
-        if may_deadlock(layout):
-            raise NotApplicableError("Decomposition cannot rule out a deadlock.\n  Use simulation.")
+        if may_deadlock(layout) or may_swap(layout):
+            raise NotApplicableError(
+                "Decomposition cannot rule out a deadlock or a swap.\n  Use simulation."
+            )
         if unfit.any():
             raise NotApplicableError(
                 f"Decomposition does not cover the rules of {layout.named(unfit)}."

@@ -87,6 +87,11 @@ def may_deadlock(layout: Layout) -> bool:
     return _filled_cycle(layout, ~layout.uses(Blocking.LOSS)) is not None
 
 
+def may_swap(layout: Layout) -> bool:
+    """Whether there are enough jobs to fill a cycle of stations whose blocked jobs swap."""
+    return _filled_cycle(layout, _swaps(layout)) is not None
+
+
 def _swaps(layout: Layout) -> Flags:
     return layout.uses(Blocking.BAS) & (layout.network.deadlock == "swap")
 

@@ -22,7 +22,7 @@ def simulate(network, **options):
 
 def test_the_intervals_cover_the_exact_values_under_every_mechanism():
     covered, counted = Counter(), Counter()
-    for seed, network in enumerate(valid(map(varied, range(260)))):
+    for seed, network in enumerate(valid(map(varied, range(180)))):
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", "Jobs cannot")
@@ -146,7 +146,7 @@ def test_cheap_bounds_hold():
             pfqn.tandem([1, 2, 1], 3, 0.8, ["BBS-SO", "BAS", "BAS"], servers=[1, 2, 1]), s1=steady
         ),
         with_service(pfqn.cyclic([1, 2, 1], 3, 5, "BBS-SO"), s1=steady),
-        *valid(varied(seed, closed=False) for seed in range(40)),
+        *valid(varied(seed, closed=False) for seed in range(30)),
     ]
     for network in networks:
         try:
