@@ -22,7 +22,7 @@ def simulate(network, **options):
 
 def test_the_intervals_cover_the_exact_values_under_every_mechanism():
     covered, counted = Counter(), Counter()
-    for seed, network in enumerate(valid(map(varied, range(180)))):
+    for seed, network in enumerate(valid(map(varied, range(260)))):
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("error", "Jobs cannot")
