@@ -59,7 +59,7 @@ def main() -> None:
         for name in cases:
             show(name, CASES[name]())
     if "growth" in wanted:
-        header("case", "what grows", "as above", "ten times")
+        header("case", "what grows", "before", "ten times")
         growths: list[Growth] = [growth for suite in SUITES for growth in suite.GROWTHS]
         for growth in growths:
             row(f"`{growth.name}`", growth.what, *growth.measured())

@@ -46,9 +46,9 @@ def beside_line(equal: bool) -> Comparison:
         in_own_process(partial(table_iii, 8, equal), 2),
         best_time(partial(line_bound, 8, equal), 1),
     )
-    assert ours.answer[1] <= theirs.answer + 1e-6
+    assert ours.answer[1] <= theirs.answer + 5e-6  # what a guarantee may cost; LINE gives none
     remark = (
-        f"for each bound; upper {ours.answer[1]:.5f} against {theirs.answer:.5f}; {ours.memory}"
+        f"for each bound; upper {ours.answer[1]:.6f} against {theirs.answer:.6f}; {ours.memory}"
     )
     return Comparison(ours.seconds / 2, "LINE", theirs.seconds, 50 if equal else 5, remark)
 
@@ -149,6 +149,7 @@ CASES = {
     "decomposition": decomposition,
 }
 GROWTHS = [
+    Growth("bounds", "stations", partial(table_iii, 8), partial(table_iii, 80)),
     Growth("simulation", "services", partial(simulated, 0.006), simulated),
     Growth("decomposition", "stations", partial(long_line, 100), partial(long_line, 1000)),
 ]

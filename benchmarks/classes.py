@@ -38,17 +38,15 @@ def six() -> Comparison:
     return Comparison(found.seconds, remark=f"8.6e7 populations; {found.memory}")
 
 
-def solve_blocking() -> Call:
+def solve_blocking(size: int = STATIONS) -> Call:
     """A central server under RS-RD, whose loads are `demands`."""
-    names, loads = [f"s{i}" for i in range(STATIONS)], demands(STATIONS, CLASSES)
+    names, loads = [f"s{i}" for i in range(size)], demands(size, CLASSES)
     stations = {
         name: {
             "capacity": ROOM,
             "discipline": "PS",
-            "routing": "s0" if i else dict.fromkeys(names[1:], f"1/{STATIONS - 1}"),
-            "classes": {
-                r: {"mean": x * (STATIONS - 1 if i else 1)} for r, x in enumerate(loads[i])
-            },
+            "routing": "s0" if i else dict.fromkeys(names[1:], f"1/{size - 1}"),
+            "classes": {r: {"mean": x * (size - 1 if i else 1)} for r, x in enumerate(loads[i])},
         }
         for i, name in enumerate(names)
     }
@@ -98,4 +96,5 @@ CASES = {"classes": four, "classes-six": six, "classes-blocking": blocking}
 GROWTHS = [
     Growth("classes", "stations", partial(mva, 4), partial(mva, 4, 20, 100)),
     Growth("classes", "populations", partial(mva, 4), partial(mva, 4, 36)),
+    Growth("classes-blocking", "stations", solve_blocking, partial(solve_blocking, 200)),
 ]

@@ -10,27 +10,39 @@ import numpy as np
 import sympy
 
 import pfqn
-from benchmarks.measure import Comparison, Growth, best_time
+from benchmarks.measure import Call, Comparison, Growth, best_time
 
 SIZE, ROOM, JOBS, SAMPLE = 5, 7, 16, 12
+NAMES = [f"mu{i}" for i in range(SIZE)]
+
+
+def loop(size: int) -> str:
+    return pfqn.dumps(pfqn.cyclic(np.linspace(1, 2, size), 3, 3 * size - 2, "BBS-SO"))
+
+
+def equivalents(size: int) -> Call:
+    network = pfqn.loads(loop(size))
+    return lambda: len(pfqn.equivalents(network))
 
 
 def search() -> Comparison:
     """It may take ten times as long as loading."""
-    text = pfqn.dumps(pfqn.cyclic(np.linspace(1, 2, 1000), 3, 2998, "BBS-SO"))
-    ours = best_time(lambda: partial(pfqn.equivalents, pfqn.loads(text)))
-    theirs = best_time(lambda: partial(pfqn.loads, text))
-    remark = f"{len(ours.answer)} equivalents"
+    ours = best_time(partial(equivalents, 1000))
+    theirs = best_time(lambda: partial(pfqn.loads, loop(1000)))
+    remark = f"{ours.answer} equivalents"
     return Comparison(ours.seconds, "loading it", theirs.seconds, 0.1, remark)
 
 
-def proof() -> Comparison:
-    names = [f"mu{i}" for i in range(SIZE)]
+def verified(room: int = ROOM, jobs: int = JOBS) -> Call:
     routing = [[f"1/{SIZE - 1}" if i != j else 0 for j in range(SIZE)] for i in range(SIZE)]
-    network = pfqn.Network.from_arrays(routing, names, ROOM, JOBS, "RS-RD")
-    ours = best_time(lambda: partial(pfqn.verify, network), calls=2)
-    assert ours.answer.holds
-    rates = sympy.symbols(names, positive=True)
+    network = pfqn.Network.from_arrays(routing, NAMES, room, jobs, "RS-RD")
+    return lambda: pfqn.verify(network).holds
+
+
+def proof() -> Comparison:
+    ours = best_time(verified, calls=2)
+    assert ours.answer
+    rates = sympy.symbols(NAMES, positive=True)
     states = [n for n in product(range(ROOM + 1), repeat=SIZE) if sum(n) == JOBS]
 
     def equation(n: tuple[int, ...]) -> sympy.Expr:
@@ -55,4 +67,7 @@ def proof() -> Comparison:
 
 
 CASES = {"rewrites": search, "proof": proof}
-GROWTHS: list[Growth] = []
+GROWTHS = [
+    Growth("rewrites", "stations", partial(equivalents, 1000), partial(equivalents, 10_000)),
+    Growth("proof", "states", verified, partial(verified, 13, 32)),
+]

@@ -15,11 +15,11 @@ from benchmarks.measure import Call, Comparison, Growth, in_own_process, require
 END = 40.0
 
 
-def follow(ours: bool) -> Call:
+def follow(ours: bool, room: int = 8, jobs: int = 23) -> Call:
     """Both sides get the same chain. We give 1,000 times, and the peer only the last."""
 
     def timed() -> tuple[float, float, int]:
-        found = pfqn.cycle_time(pfqn.cyclic(RATES[:6], 8, 23, "BAS"), "s1")
+        found = pfqn.cycle_time(pfqn.cyclic(RATES[:6], room, jobs, "BAS"), "s1")
         generator = None if ours else found.absorption.generator.tocsr() * END
         began = time.perf_counter()
         if generator is None:
@@ -40,4 +40,6 @@ def compare() -> Comparison:
 
 
 CASES = {"times": compare}
-GROWTHS: list[Growth] = []
+GROWTHS = [
+    Growth("times", "states, up to the case", partial(follow, True, 5, 15), partial(follow, True))
+]

@@ -6,6 +6,14 @@ from cython cimport view
 from libc.stdint cimport int64_t, uint32_t, uint64_t
 from libc.stdlib cimport calloc, free, realloc
 
+from pfqn._kernels.runtime cimport prefetch
+
+cdef extern from "processor.h":
+    void advise_huge "pfqn_advise_huge"(void* data, size_t size) noexcept nogil
+
+cdef enum:
+    AHEAD = 16
+
 
 cdef int enlarge(Buffer* buffer, size_t size) except -1 nogil:
     cdef size_t room = size + size // 2 + 4096
@@ -13,6 +21,7 @@ cdef int enlarge(Buffer* buffer, size_t size) except -1 nogil:
     if data == NULL:
         with gil:
             raise MemoryError
+    advise_huge(data, room)
     buffer.data, buffer.room = data, room
     return 0
 
@@ -54,15 +63,19 @@ cdef class KeyTable:
 
     cdef int rehash(self, uint64_t size) except -1 nogil:
         cdef uint32_t* slots = <uint32_t*>calloc(size, sizeof(uint32_t))
+        cdef const uint64_t* keys = <uint64_t*>self.keys.data
         cdef uint64_t slot
         cdef int64_t k
         if slots == NULL:
             with gil:
                 raise MemoryError
+        advise_huge(slots, size * sizeof(uint32_t))
         free(self.slots)
         self.slots, self.mask = slots, size - 1
         for k in range(self.count):
-            slot = hashed(<uint64_t*>self.keys.data + k * self.words, self.words) & self.mask
+            if k + AHEAD < self.count:
+                prefetch(slots + (hashed(keys + (k + AHEAD) * self.words, self.words) & self.mask))
+            slot = hashed(keys + k * self.words, self.words) & self.mask
             while slots[slot]:
                 slot = (slot + 1) & self.mask
             slots[slot] = <uint32_t>(k + 1)

@@ -1,4 +1,5 @@
-/* What Cython cannot say: which instructions the processor has, and its floating-point mode. */
+/* What Cython cannot say: which instructions the processor has, its floating-point mode, and
+   hints about memory. */
 #pragma once
 
 #if defined(__x86_64__) && defined(__GNUC__)
@@ -32,6 +33,18 @@ static inline void pfqn_restore_mode(unsigned mode) { (void)mode; }
 #define pfqn_prefetch(address) __builtin_prefetch(address)
 #else
 #define pfqn_prefetch(address) ((void)(address))
+#endif
+
+/* Large tables are faster to touch and to walk in huge pages, which Linux gives on request. */
+#if defined(__linux__)
+#include <sys/mman.h>
+#include <unistd.h>
+static inline void pfqn_advise_huge(void* data, size_t size) {
+    size_t before = (size_t)data % (size_t)sysconf(_SC_PAGESIZE);
+    if (size >= (size_t)4 << 20) madvise((char*)data - before, size + before, MADV_HUGEPAGE);
+}
+#else
+#define pfqn_advise_huge(data, size) ((void)0)
 #endif
 
 /* As many doubles as one register holds, at any address. They have the arithmetic of a double. */

@@ -19,7 +19,7 @@ from pfqn.errors import TooLargeError
 from pfqn.model.arithmetic import Array
 from pfqn.model.flows import Flows
 from pfqn.model.frozen import EMPTY
-from pfqn.productform.lattice.factor import Factor, Rows
+from pfqn.productform.lattice.factor import Factor, Listing, Rows
 from pfqn.productform.lattice.grid import Absorber, Grid, Scratch
 from pfqn.productform.lattice.tilting import slopes_for
 
@@ -60,7 +60,10 @@ class Engine:
     def __init__(self, flows: Flows, axes: Sequence[Axis], steering: Steering | None) -> None:
         self.flows, self.arithmetic = flows, flows.arithmetic
         self.axes = axes = sorted(axes, key=lambda axis: axis.most)
-        self.factors = [Factor(flows, i, axes, steering) for i in range(flows.layout.size)]
+        listings: dict[Hashable, Listing] = {}
+        self.factors = [
+            Factor(flows, i, axes, steering, listings) for i in range(flows.layout.size)
+        ]
         self.tied = frozenset(i for i, factor in enumerate(self.factors) if factor.bound)
         tied = [self.factors[i] for i in self.tied]
         self.dtype = object if self.arithmetic.digits else np.float64

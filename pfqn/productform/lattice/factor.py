@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -39,16 +39,27 @@ class Rows(NamedTuple):
     weights: Array
 
 
+# The counts, offsets and cells of the rows, and the log of the number of orders of each.
+Listing = tuple[Integers, Integers, Integers, Array]
+
+
 class Factor:
     """The table's first `bound` dimensions count on the lattice. The others are summed out.
 
     `logs` and `possible` are over the bound ones, and `conditional` is the law of the others.
+    Stations of one shape share their `listings`.
     """
 
     def __init__(
-        self, flows: Flows, i: int, axes: Sequence[Axis], steering: Steering | None
+        self,
+        flows: Flows,
+        i: int,
+        axes: Sequence[Axis],
+        steering: Steering | None,
+        listings: dict[Hashable, Listing],
     ) -> None:
         self.flows, self.arithmetic, self.axes = flows, flows.arithmetic, axes
+        self._listings = listings
         places = flows.places
         vectors = {p: tuple(int(p in axis.members) for axis in axes) for p in places.at[i]}
         own = dimensions(places, i, steering, lambda p: any(vectors[p]))
@@ -184,6 +195,18 @@ class Factor:
     def rows(self) -> Rows:
         if self._rows:
             return self._rows
+        parts = ((part.dimension, part.vector) for part in self.tied)
+        shape = self.logs.shape, self.most, self.reach.tobytes(), *parts
+        counts, offsets, cells, orders = listing = self._listings.get(shape) or self._listing()
+        logs = self._tilted[cells] + orders
+        for column, share in zip(counts.T, self._log_shares, strict=True):
+            logs += (np.arange(self.most + 1) * share)[column]
+        rows = Rows(counts, offsets, cells, self._working(logs) * self.possible.ravel()[cells])
+        if len(cells) <= _KEPT_ROWS:
+            self._rows, self._listings[shape] = rows, listing
+        return rows
+
+    def _listing(self) -> Listing:
         counts, offsets = np.zeros((1, 0), np.int64), np.zeros((1, len(self.axes)), np.int64)
         totals = np.zeros((1, self.bound), np.int64)
         for part, vector in zip(self.tied, self.vectors, strict=True):
@@ -212,13 +235,10 @@ class Factor:
         )
         numbers = np.maximum(np.arange(self.most + 1), 1) * self.arithmetic.number(1)
         factorials = np.cumsum(self.arithmetic.log(numbers))
-        logs = self._tilted[cells] + factorials[totals].sum(axis=1)
-        for column, share in zip(counts.T, self._log_shares, strict=True):
-            logs += (np.arange(self.most + 1) * share - factorials)[column]
-        rows = Rows(counts, offsets, cells, self._working(logs) * self.possible.ravel()[cells])
-        if len(cells) <= _KEPT_ROWS:
-            self._rows = rows
-        return rows
+        orders = factorials[totals].sum(axis=1)
+        for column in counts.T:
+            orders -= factorials[column]
+        return counts, offsets, cells, orders
 
 
 def log_sum(logs: Array, flows: Flows) -> Any:

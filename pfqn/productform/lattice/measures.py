@@ -255,6 +255,7 @@ def _means(factor: Factor, values: Array, rows: Rows, weights: Array) -> Array:
             mass = cells[k] / factor.cell_counts[part.dimension]
         sums = values[:, part.dimension] @ mass
         for p in part.places:
-            means[:, own.index(p)] = sums * (factor.flows.loads[p] / part.load)
+            share = 1 if len(part.places) == 1 else factor.flows.loads[p] / part.load
+            means[:, own.index(p)] = sums * share
     means[-1] = values[-1, 0] @ cells[-1]
     return means
