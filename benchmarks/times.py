@@ -40,6 +40,4 @@ def compare() -> Comparison:
 
 
 CASES = {"times": compare}
-GROWTHS = [
-    Growth("times", "states, up to the case", partial(follow, True, 5, 15), partial(follow, True))
-]
+GROWTHS = [Growth("times", "states", partial(follow, True, 5, 15), partial(follow, True))]
