@@ -56,6 +56,7 @@ if __name__ == "__main__":
                 "initializedcheck": False,
                 "auto_pickle": False,
                 "binding": False,
+                "show_performance_hints": False,
             },
         ),
         options={"build_ext": {"parallel": os.cpu_count()}},

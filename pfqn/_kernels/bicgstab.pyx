@@ -12,6 +12,7 @@ products. The steps are bound by memory traffic, which is why single precision p
 from libc.stdint cimport int32_t
 
 from pfqn._kernels.runtime cimport flush_subnormals, restore_mode
+from pfqn._kernels.views cimport start_of
 
 ctypedef fused real:
     float
@@ -56,7 +57,8 @@ cdef class Block:
         self.arrays, self.is_single = (lists, vectors, scales), vectors.itemsize == 4
         for k, (sources, targets, chances, scaled) in enumerate(lists):
             self.work.arcs[k] = Arcs(
-                &sources[0], &targets[0], &chances[0], address(scaled), sources.shape[0]
+                start_of(sources), start_of(targets), start_of(chances), address(scaled),
+                sources.shape[0],
             )
         self.work.vectors, self.work.scales = address(vectors), &scales[0]
         self.work.size, self.work.begin, self.work.end = scales.shape[0], begin, end

@@ -4,6 +4,7 @@ from libc.math cimport INFINITY, exp, expm1, fabs, fmax, fmin, log
 from libc.stdint cimport int64_t
 
 from pfqn._kernels.runtime cimport Watch
+from pfqn._kernels.views cimport start_of
 
 cdef struct Buffer:
     # Given. A saturated station has a `room` of 0, and one with no capacity of -1.
@@ -137,7 +138,7 @@ def sweep(double[:, ::1] table, const double[:, ::1] links, const int64_t[::1] o
     """
     cdef Buffer* buffers = <Buffer*>&table[0, 0]
     cdef const Link* arcs = <const Link*>&links[0, 0] if links.shape[0] else NULL
-    cdef const int64_t* leaving = &order[0] if links.shape[0] else NULL
+    cdef const int64_t* leaving = start_of(order)
     cdef int64_t size = table.shape[0], sweeps = 0, step, j
     cdef double change = INFINITY, before, pace
     cdef Buffer* own

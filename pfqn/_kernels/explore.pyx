@@ -14,6 +14,7 @@ from pfqn._kernels.events cimport Events
 from pfqn._kernels.keys cimport Buffer, KeyTable, append, hand_over, hashed
 from pfqn._kernels.orbits cimport Orbits
 from pfqn._kernels.runtime cimport Watch, prefetch
+from pfqn._kernels.views cimport start_of
 
 cdef enum:
     BATCH = 32  # states whose look-ups are in flight together
@@ -79,9 +80,10 @@ cdef class Explorer:
     def absorb(self, uint64_t[::1] found, const int64_t[::1] ends):
         """Expand the next states, from their listed events."""
         cdef int64_t k = 0, count = ends.shape[0] - 1
+        cdef uint64_t* events = <uint64_t*>start_of[uint64_t](found)
         with nogil:
             while k < count:
-                self.record(&found[0], &ends[k], min(<int64_t>BATCH, count - k))
+                self.record(events, &ends[k], min(<int64_t>BATCH, count - k))
                 k += BATCH
 
     cdef inline const uint64_t* key(self, int64_t number) noexcept nogil:

@@ -10,6 +10,7 @@ import numpy as np
 from libc.stdint cimport int32_t
 
 from pfqn._kernels.runtime cimport flush_subnormals, restore_mode
+from pfqn._kernels.views cimport start_of
 
 cdef struct Arcs:
     const int32_t* sources
@@ -21,7 +22,7 @@ cdef struct Arcs:
 cdef Arcs arcs_of(arrays) except *:
     cdef const int32_t[::1] sources = arrays[0], targets = arrays[1]
     cdef const double[::1] chances = arrays[2]
-    return Arcs(&sources[0], &targets[0], &chances[0], sources.shape[0])
+    return Arcs(start_of(sources), start_of(targets), start_of(chances), sources.shape[0])
 
 
 cdef inline void push(Arcs arcs, double* to, const double* values) noexcept nogil:
