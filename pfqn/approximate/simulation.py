@@ -22,7 +22,7 @@ from pfqn.errors import Fault, NotApplicableError, PfqnWarning, TimeLimitError, 
 from pfqn.markov.solver import quantities_of
 from pfqn.model.arithmetic import Array
 from pfqn.model.deadlock import Deadlock, may_deadlock
-from pfqn.model.flows import Flows
+from pfqn.model.flows import Flows, relief
 from pfqn.model.graph import lightest_cycle
 from pfqn.model.layout import UNLIMITED, Layout
 from pfqn.model.places import Places
@@ -204,7 +204,7 @@ def _check_growth(places: Places, before: Round, latest: Round, growth: Array) -
     for i in np.flatnonzero((growth >= 4) & (second > _GROWING_JOBS)):
         name = places.layout.names[i]
         cause = f"the network is unstable: the queue grew steadily, past {second[i]:,.0f} jobs."
-        fix = "Lower the arrival rate, speed up service, or add capacity further on."
+        fix = relief(places.layout, i, blocked=bool(latest.totals["wasted"].any()))
         raise UnstableError(Fault(f"stations.{name}", cause, fix), places.network.source)
     return growth
 

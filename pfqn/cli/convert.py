@@ -9,6 +9,7 @@ SUMMARY = "check a model, and write it as TOML, YAML, JSON, JMT's .jsimg or DOT"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
+    parser.epilog = "For the same model under another blocking mechanism, use pfqn rewrite."
     add_model(parser)
     parser.add_argument("file", nargs="?", help="the same as --output")
     add_output(parser, LANGUAGES)

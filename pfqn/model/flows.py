@@ -191,7 +191,13 @@ class Flows:
 def overload(layout: Layout, i: int, load: Any, blocked: bool = False) -> UnstableError:
     how = "as blocking lets it pass them on" if blocked else "as it can serve them"
     cause = f"the network is unstable: jobs reach {layout.names[i]} {float(load):.6g} times as fast"
-    fix = "Lower the arrival rate, speed up service, or give the entry a capacity"
-    fix += ", or add capacity further on." if blocked else "."
-    fault = Fault(f"stations.{layout.names[i]}", f"{cause} {how}.", fix)
+    fault = Fault(f"stations.{layout.names[i]}", f"{cause} {how}.", relief(layout, i, blocked))
     return UnstableError(fault, layout.network.source)
+
+
+def relief(layout: Layout, i: int, blocked: bool) -> str:
+    """What would make station `i` stable."""
+    fix = "Lower the arrival rate, speed up service, or give the entry a capacity"
+    if any(station.saturated for station in layout.stations):
+        fix = f"Give {layout.names[i]} a capacity, speed it up, or slow the saturated station"
+    return fix + (", or add capacity further on." if blocked else ".")

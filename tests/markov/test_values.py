@@ -101,6 +101,12 @@ def test_an_overloaded_station_is_named(network, station):
         markov(network)
 
 
+@pytest.mark.parametrize("method", ["markov", "simulation"])
+def test_a_saturated_line_is_not_told_to_lower_its_arrival_rate(method):
+    with pytest.raises(pfqn.UnstableError, match="Give s2 a capacity"):
+        pfqn.solve(pfqn.tandem([2, 1], [1, None], blocking="BAS"), method)
+
+
 def test_just_below_the_limit_of_blocking_all_jobs_get_through():
     result = markov(pfqn.tandem([1, 1], [None, 1], 0.666, "BAS"))
     assert_close(result.stations.columns["throughput"], 0.666, 1e-9)
