@@ -5,7 +5,7 @@ import pytest
 from tests.cross_check import checked
 
 # Each of these once showed a fault.
-FOUND = [290, 400, 600, 1300, 1593, 1773, 4152, 4900, 5933, 6475, 7257, 7622]
+FOUND = [290, 400, 600, 1300, 1593, 1773, 4152, 4900, 5933, 6475, 7257, 7622, 13256, 13401, 18662]
 
 
 @pytest.mark.parametrize("first", [0, 60])

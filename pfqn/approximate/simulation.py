@@ -201,7 +201,7 @@ def _check_growth(places: Places, before: Round, latest: Round, growth: Array) -
     )
     endless = (np.array(places.most_at) >= UNLIMITED) & (second > 1)
     growth = np.where(endless & (second > 1.7 * first), growth + 1, 0)
-    for i in np.flatnonzero((growth >= 4) & (second > _GROWING_JOBS)):
+    for i in np.flatnonzero((growth >= 4) & (second > _GROWING_JOBS)).tolist():
         name = places.layout.names[i]
         cause = f"the network is unstable: the queue grew steadily, past {second[i]:,.0f} jobs."
         fix = relief(places.layout, i, blocked=bool(latest.totals["wasted"].any()))

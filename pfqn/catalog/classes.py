@@ -75,7 +75,8 @@ def has_one_way(subject: Subject) -> Flags:
     blind = np.append(is_blind(subject), True)[layout.targets]
     together = (layout.destinations == 1) & layout.any_arc(blind)
     alone = np.array([all(len(places.routes[p]) == 1 for p in own) for own in places.at])
-    together &= alone | ~layout.uses(Blocking.BBS_O)
+    # Where the next class is drawn from the state, it matters when it is drawn.
+    together &= alone | ~(layout.uses(Blocking.BBS_O) | layout.adaptive)
     one_way: Flags = together | (alone & is_symmetric(subject))
     return one_way
 

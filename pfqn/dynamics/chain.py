@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.rules import Dynamics
-from pfqn.dynamics.start import first_counts
+from pfqn.dynamics.start import first_counts, other_counts
 from pfqn.dynamics.state import Counts, Job, Line, State, Transition
 from pfqn.errors import NotApplicableError, TooLargeError
-from pfqn.model.deadlock import Deadlock
+from pfqn.model.deadlock import Deadlock, guards
 from pfqn.model.evaluation import DIGITS
 from pfqn.model.graph import closed_components
 from pfqn.model.layout import UNLIMITED, Layout, layout_of
@@ -29,7 +30,7 @@ SEVERAL_CLASSES = (
 
 
 class Chain:
-    """The states that a network reaches from `first_counts`.
+    """The states that a network reaches from its start.
 
     Figures are fractions, or what `number` makes of them, or expressions in `symbols`.
     """
@@ -46,8 +47,14 @@ class Chain:
         self.places = Places(self.layout)
         self.quantities = Quantities(self.places, number, symbols, digits)
         self.dynamics = Dynamics(self.quantities)
-        self.states = [self._start()]
-        self.index = {self.states[0]: 0}
+        first = self._start(first_counts(self.places))
+        self._list([first], most_states)
+        if guards(self.layout).any() and any(map(self._deadlock_in, self._closed_classes())):
+            self._list([self._running_state(most_states) or first], most_states)
+
+    def _list(self, starts: list[State], most_states: int) -> None:
+        self.states = starts
+        self.index = {state: k for k, state in enumerate(starts)}
         self.transitions: list[list[Transition]] = []
         # The number of the state that each transition leads to.
         self.targets: list[list[int]] = []
@@ -63,8 +70,16 @@ class Chain:
                 raise TooLargeError(f"The chain has more than {len(self.states) - 1:,} states.")
             self.layout.budget.check_time("Listing the states")
 
-    def _start(self) -> State:
-        counts = first_counts(self.places)
+    def _running_state(self, most_states: int) -> State | None:
+        """A state of the one closed set without a deadlock that the other starts lead to."""
+        with suppress(TooLargeError):
+            self._list(list(map(self._start, other_counts(self.places))), most_states)
+            running = [own for own in self._closed_classes() if not self._deadlock_in(own)]
+            if len(running) == 1:
+                return self.states[running[0][0]]
+        return None
+
+    def _start(self, counts: Counts) -> State:
         if sum(counts) > _MOST_JOBS:
             raise TooLargeError(f"{sum(counts):,} jobs are too many to list one by one.")
         clocks = len(set(self.quantities.clocks.values()))
@@ -75,24 +90,29 @@ class Chain:
             )
         return self.dynamics.disciplines.first_settled(state)
 
+    def _closed_classes(self) -> list[list[int]]:
+        return closed_components([set(row) for row in self.targets])
+
     @cached_property
     def closed_classes(self) -> list[list[int]]:
         """The sets of states that the chain never leaves."""
-        return closed_components([set(row) for row in self.targets])
+        return self._closed_classes()
 
     @cached_property
     def deadlock(self) -> Deadlock | None:
         """Stations with jobs that, from some state on, never go anywhere else."""
+        return next(filter(None, map(self._deadlock_in, self.closed_classes)), None)
+
+    def _deadlock_in(self, members: list[int]) -> Deadlock | None:
         places = self.places
-        for members in self.closed_classes:
-            moves = {move for k in members for t in self.transitions[k] for move in t.moves}
-            going = {p for p, q in moves if p != q or places.routes[p].keys() == {p}}
-            state = self.states[members[0]]
-            stuck = [p for p, count in enumerate(state.counts) if count and p not in going]
-            if stuck:
-                stations = sorted({places.station[p] for p in stuck})
-                return Deadlock(stations, sum(state.counts[p] for p in stuck), self.jobs(state))
-        return None
+        moves = {move for k in members for t in self.transitions[k] for move in t.moves}
+        going = {p for p, q in moves if p != q or places.routes[p].keys() == {p}}
+        state = self.states[members[0]]
+        stuck = [p for p, count in enumerate(state.counts) if count and p not in going]
+        if not stuck:
+            return None
+        stations = sorted({places.station[p] for p in stuck})
+        return Deadlock(stations, sum(state.counts[p] for p in stuck), self.jobs(state))
 
     def jobs(self, state: State) -> Counts:
         """The jobs at each station."""

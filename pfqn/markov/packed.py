@@ -20,9 +20,9 @@ def column(states: Array, field: Any) -> Integers:
     return values.view(np.int64)
 
 
-def first_state(encoding: Encoding) -> Array:
+def first_state(encoding: Encoding, placement: tuple[int, ...] | None = None) -> Array:
     values = np.zeros(len(encoding.fields), np.int64)
-    counts = list(first_counts(encoding.places))
+    counts = list(placement or first_counts(encoding.places))
     for i in encoding.pinned:
         counts[i] = encoding.most[i]
     for p, count in enumerate(counts):

@@ -7,9 +7,11 @@ import numpy as np
 from pfqn._kernels.events import TALLIES, Events
 from pfqn._kernels.explore import leads_back
 from pfqn._kernels.runtime import Watch
-from pfqn.markov.building import Graph
+from pfqn.dynamics.start import other_counts
+from pfqn.errors import TooLargeError
+from pfqn.markov.building import Graph, build
 from pfqn.markov.encoding import Encoding
-from pfqn.markov.packed import column
+from pfqn.markov.packed import column, first_state
 from pfqn.model.arithmetic import Array, Integers
 from pfqn.model.deadlock import Deadlock
 
@@ -18,9 +20,16 @@ _MOST_SWEEPS = 100
 
 
 def closed_classes(graph: Graph) -> list[Integers] | None:
-    """The sets of states that are never left, the smallest first. None if that is all of them."""
+    """The sets of states that are never left, the smallest first. None if that is all of them.
+
+    Every state must be reachable from the first.
+    """
     if leads_back(graph.size, graph.forward, graph.backward, _MOST_SWEEPS):
         return None
+    return _closed_components(graph)
+
+
+def _closed_components(graph: Graph) -> list[Integers] | None:
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -59,6 +68,20 @@ def deadlock_in(encoding: Encoding, states: Array) -> Deadlock | None:
     fields = encoding.fields[: encoding.layout.size]
     counts = tuple(column(states[:1], field).item() for field in fields)
     return Deadlock(sorted({spot.station for spot in spots}), jobs, counts)
+
+
+def running_chain(encoding: Encoding) -> tuple[Array, Graph] | None:
+    """The one closed set without a deadlock that the other starts lead to, if there is one."""
+    starts = np.array([first_state(encoding, own) for own in other_counts(encoding.places)])
+    if not len(starts):
+        return None
+    try:
+        states, graph = build(encoding, starts)
+    except TooLargeError:
+        return None
+    closed = _closed_components(graph) or [np.arange(graph.size)]
+    running = [members for members in closed if not deadlock_in(encoding, states[members])]
+    return (states[running[0]], restricted(graph, running[0])) if len(running) == 1 else None
 
 
 def stuck_places(encoding: Encoding, tallies: dict[str, Array]) -> list[int]:

@@ -17,7 +17,13 @@ from pfqn.markov.law import ChainLaw
 from pfqn.markov.lumping import orbits_of, symmetry_of
 from pfqn.markov.packed import first_state
 from pfqn.markov.precedents import Precedents
-from pfqn.markov.recurrence import closed_classes, deadlock_in, restricted, stuck_places
+from pfqn.markov.recurrence import (
+    closed_classes,
+    deadlock_in,
+    restricted,
+    running_chain,
+    stuck_places,
+)
 from pfqn.model.arithmetic import Array
 from pfqn.model.deadlock import may_deadlock
 from pfqn.model.layout import SingleClass
@@ -40,6 +46,8 @@ def recurrent_chain(
     closed = closed or [np.zeros(1, np.int64)]
     for members in closed:
         if not symmetry and (deadlock := deadlock_in(encoding, states[members])):
+            if running := running_chain(encoding):
+                return *running, None
             raise deadlock.error(layout)
     if len(closed) > 1:
         raise NotApplicableError(SEVERAL_CLASSES)

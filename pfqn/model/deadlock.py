@@ -60,9 +60,7 @@ def certain_deadlock(layout: Layout) -> Deadlock | None:
         jobs = int(layout.room.sum()) - unoccupied
         stuck = layout.jobs >= jobs and not swaps.all()
         return Deadlock(list(range(layout.size)), jobs) if stuck else None
-    # These can keep a cycle from ever filling up.
-    guards = layout.uses(Blocking.BBS_O) & layout.refusable & (layout.destinations > 1)
-    if not (guards.any() or layout.server_not_occupied.any()):
+    if not (guards(layout).any() or layout.server_not_occupied.any()):
         others = np.bincount(
             layout.senders[layout.senders != layout.targets], minlength=layout.size
         )
@@ -90,6 +88,12 @@ def may_deadlock(layout: Layout) -> bool:
 def may_swap(layout: Layout) -> bool:
     """Whether there are enough jobs to fill a cycle of stations whose blocked jobs swap."""
     return _filled_cycle(layout, _swaps(layout)) is not None
+
+
+def guards(layout: Layout) -> Flags:
+    """The stations that can keep a cycle from ever filling up."""
+    found: Flags = layout.uses(Blocking.BBS_O) & layout.refusable & (layout.destinations > 1)
+    return found
 
 
 def _swaps(layout: Layout) -> Flags:

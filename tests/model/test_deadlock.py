@@ -53,6 +53,37 @@ def test_bbs_o_can_keep_a_cycle_from_filling():
     assert pfqn.solve(network).probability([2, 2, 0]) == 0
 
 
+def in_every_order(population, *rows):
+    """Each row has a station's capacity, mechanism and equally likely destinations."""
+    stations = {
+        f"s{i}": {
+            "rate": f"1 + {i}/3",
+            "capacity": capacity,
+            "blocking": blocking,
+            "routing": {f"s{j}": f"1/{len(targets)}" for j in targets},
+        }
+        for i, (capacity, blocking, targets) in enumerate(rows)
+    }
+    for order in itertools.permutations(stations.items()):
+        yield pfqn.Network.from_dict({"population": population, "stations": dict(order)})
+
+
+def test_a_start_that_the_running_network_never_reaches_is_no_deadlock():
+    rows = [(1, "BBS-O", [0, 1]), (1, "BAS", [2, 4]), (2, "BBS-O", [3])]
+    rows += [(2, "BBS-O", [0, 1, 4]), (1, "BBS-O", [0, 1])]
+    networks = list(in_every_order(4, *rows))
+    exact = pfqn.solve(networks[0], "markov", digits=20).stations["s0"].throughput
+    for network in networks:
+        assert pfqn.solve(network).stations["s0"].throughput == pytest.approx(float(exact), 1e-9)
+
+
+def test_other_starts_do_not_hide_a_deadlock_that_all_of_them_reach():
+    rows = [(1, "BBS-O", [1, 2]), (1, "BBS-O", [2, 3]), (2, "BBS-O", [0, 3]), (1, "BBS-O", [0])]
+    for network in in_every_order(3, *rows):
+        with pytest.raises(pfqn.DeadlockError):
+            pfqn.solve(network)
+
+
 @pytest.mark.parametrize("seed", range(60))
 def test_graph_searches_agree_with_enumeration(seed):
     rng = random.Random(seed)
