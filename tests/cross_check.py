@@ -4,6 +4,7 @@ pytest runs a few seeds. For more: `python -m tests.cross_check FIRST LAST`.
 """
 
 import copy
+import itertools
 import random
 import re
 import sys
@@ -146,6 +147,28 @@ def conservation(network, exact, _):
     yield "flows"
 
 
+def limits(network, exact, _):
+    """A limit that every method ignored would pass all of the comparisons."""
+    known, stations = network.scope.known, exact.stations
+    for name, station in network.stations.items():
+        parts = [(station, stations[name])]
+        parts += [(own, stations[name].classes.get(key)) for key, own in station.classes.items()]
+        for own, figures in parts:
+            if figures and own.capacity is not None:
+                assert not figures.distribution[int(known(own.capacity)) + 1 :].any(), name
+    used = set(layout_of(network).mechanisms)
+    loses = used & {Blocking.LOSS, Blocking.RECIRCULATE}
+    spans = [(own.stations, own, not loses) for own in network.regions.values()]
+    if network.population_limits:
+        spans.append((list(stations), network.population_limits, used == {Blocking.STOP}))
+    for names, own, has_floor in spans:
+        least, most = (known(own.min) or 0) * has_floor, known(own.max)
+        for counts in itertools.product(*(range(len(stations[n].distribution[:6])) for n in names)):
+            if sum(counts) < least or (most is not None and sum(counts) > most):
+                assert exact.probability(dict(zip(names, counts, strict=True))) == 0, counts
+        yield "limits"
+
+
 def files(network, _, seed):
     assert pfqn.loads(pfqn.dumps(network, ("toml", "yaml", "json")[seed % 3])) == network
     yield "files"
@@ -181,7 +204,7 @@ def invariance(network, exact, seed):
         yield "invariance"
 
 
-CHECKS = (exact_methods, bounds, approximations, rewrites, conservation, files, invariance)
+CHECKS = (exact_methods, bounds, approximations, rewrites, conservation, limits, files, invariance)
 
 
 def no_figures(network):

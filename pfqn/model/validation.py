@@ -142,12 +142,23 @@ class _Limits:
         for name, station in self.network.stations.items():
             if self.network.mechanism(station) is Blocking.BBS_SNO:
                 self._check_server_not_occupied(name, senders)
-            if station.saturated and (
-                senders[name] or station.arrival_rate is not None or station.servers == math.inf
-            ):
-                cause = "a saturated station makes its own jobs, on a finite number of servers."
-                fix = "Send no jobs to it, and give it no `arrival_rate`."
-                self.fields.fault(f"stations.{name}.saturated", cause, fix)
+            if station.saturated:
+                self._check_saturated(name, station, senders[name])
+
+    def _check_saturated(self, name: str, station: Station, senders: int) -> None:
+        key, own = f"stations.{name}.saturated", [station, *station.classes.values()]
+        if senders or station.servers == math.inf or any(w.arrival_rate is not None for w in own):
+            cause = "a saturated station makes its own jobs, on a finite number of servers."
+            self.fields.fault(key, cause, "Send no jobs to it, and give it no `arrival_rate`.")
+        parts: list[Workload | Group] = [*station.classes.values(), *station.groups.values()]
+        if station.acceptance or any(p.acceptance or p.capacity is not None for p in parts):
+            cause = "a saturated station has a job on every server, and can refuse none."
+            self.fields.fault(key, cause, "Remove its `acceptance`, and its limits for classes.")
+        for region, limits in self.network.regions.items():
+            if name in limits.stations:
+                cause = f"{name} is saturated, so no limit can hold back its new jobs."
+                fix = f"Leave {name} out, and take its servers off min and max."
+                self.fields.fault(f"regions.{region}.stations", cause, fix)
 
     def _check_population(self) -> None:
         network = self.network

@@ -74,6 +74,24 @@ def test_a_fault_is_named_with_its_fix(changes, message):
     assert message in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    ("head", "rest", "message"),
+    [
+        ({"acceptance": [1, 0]}, {}, "can refuse none"),
+        ({"classes": {"a": {"capacity": 1}}}, {"classes": {"a": {}}}, "can refuse none"),
+        ({"classes": {"a": {"arrival_rate": 1}}}, {"classes": {"a": {}}}, "makes its own jobs"),
+        ({}, {"regions": {"r": {"stations": ["head", "tail"], "max": 3}}}, "Leave head out"),
+    ],
+)
+def test_no_limit_is_ignored_at_a_saturated_station(head, rest, message):
+    stations = {
+        "head": {"rate": 1, "servers": 2, "saturated": True, "routing": "tail", **head},
+        "tail": {"rate": 1, "capacity": 3, "routing": "exit"},
+    }
+    with pytest.raises(pfqn.ModelError, match=message):
+        pfqn.Network.from_dict({"blocking": "BAS", "stations": stations, **rest})
+
+
 def test_all_faults_are_listed_at_once():
     with pytest.raises(pfqn.ModelError) as caught:
         read(population=-1, stations__a__rate="1 +", stations__b__routing="c")
