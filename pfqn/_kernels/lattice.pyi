@@ -18,3 +18,10 @@ def correlate(
     high: int,
     watch: Watch,
 ) -> None: ...
+def paired(
+    values: NDArray[Any],
+    first: NDArray[Any],
+    second: NDArray[Any],
+    weights: NDArray[Any],
+    out: NDArray[Any],
+) -> None: ...

@@ -1,10 +1,10 @@
-"""Correlation on a lattice of populations, one row of its last axis at a time."""
+"""Correlation on a lattice of populations, one plane of its last two axes at a time."""
 
 from cpython.buffer cimport PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
 from libc.stdint cimport int64_t
 from libc.stdlib cimport free, malloc
 
-from pfqn._kernels.loops cimport LANES, Loops
+from pfqn._kernels.loops cimport LANES, Band, Loops
 from pfqn._kernels.runtime cimport Watch, flush_subnormals, restore_mode, selected
 
 PADDING = LANES
@@ -31,6 +31,14 @@ cdef View view_of(array) except *:
     return view
 
 
+cdef void recur(double* row, double weight, const Band* band) noexcept nogil:
+    """The part of a recursion that runs along the band's one row."""
+    cdef int64_t k, end = band.end - band.rise * band.bottom
+    if end > 0:
+        for k in range((min(band.width, end) if band.run else band.width) - 2, -1, -1):
+            row[k] += weight * row[k + 1]
+
+
 def correlate(
     out, source, base, double scale, const int64_t[:, ::1] offsets, const double[::1] weights,
     const int64_t[::1] degrees, int64_t low, int64_t high, Watch watch
@@ -39,18 +47,20 @@ def correlate(
 
     The arrays are views whose rows are followed by zeros, up to a multiple of PADDING plus any
     offset. `base` has the strides of `source`. `out` may be smaller; or it may be `source` itself,
-    if no offset is more than 1, which solves the recursion from the top down.
+    if `low` is 0 and no offset is more than 1, which solves the recursion from the top down.
     """
     cdef View to = view_of(out), given = view_of(source)
     cdef const double* start = view_of(base).data
     cdef int64_t last = degrees.shape[0], terms = offsets.shape[0], mid = last - 1
     cdef int64_t[MOST_AXES] at
-    cdef int64_t d, k, row, used, usable, first, end, degree, read, written, shift
-    cdef int64_t rise = degrees[mid - 1] if mid else 0, run = degrees[mid], width = to.shape[last]
+    cdef int64_t d, k, used, usable, degree, read, written, shift
+    cdef Band band
+    band.rise, band.run, band.width = degrees[mid - 1] if mid else 0, degrees[mid], to.shape[last]
+    band.out_stride, band.stride = to.strides[mid], given.strides[mid]
     cdef bint recursive = to.data == given.data
     cdef double along = 0
     cdef const Loops* loops = selected()
-    # For each term: its weight, its shift and its rows in this plane; and the same for one row.
+    # For each term: its weight, its shift and its rows in this plane; and the same for one band.
     cdef double* factors = <double*>malloc(40 * (terms + 1))
     if factors == NULL:
         raise MemoryError
@@ -84,22 +94,20 @@ def correlate(
                     elif limits[usable] > 0:
                         factors[usable], shifts[usable] = weights[k], shift
                         usable += 1
-                for row in range(to.shape[mid] - 1, -1, -1):
-                    first, end = low - degree - rise * row, high - degree - rise * row + 1
-                    if end <= 0 or first > (width - 1) * run:
-                        continue
-                    first = max(0, first) & -LANES
-                    end = min(width, end) if run else width
-                    shift = read + row * given.strides[mid] + first
-                    rows[0], used = start + shift, 1
+                band.first, band.end, band.top = low - degree, high - degree + 1, to.shape[mid]
+                while band.top > 0 and band.end > 0:  # the rows of one band have the same terms
+                    rows[0], used, band.bottom = start + read, 1, band.top - 1 if along else 0
                     for k in range(usable):
-                        rows[used], kept[used] = given.data + shift + shifts[k], factors[k]
-                        used += row < limits[k]
-                    shift = written + row * to.strides[mid]
-                    loops.combine(to.data + shift + first, rows, kept, used, end - first)
-                    for k in range(shift + end - 2 if along else -1, shift + first - 1, -1):
-                        to.data[k] += along * to.data[k + 1]
-                watch.tick(<double>(terms + 2) * to.shape[mid] * width)
+                        if limits[k] < band.top:
+                            band.bottom = max(band.bottom, limits[k])
+                        else:
+                            rows[used], kept[used] = given.data + read + shifts[k], factors[k]
+                            used += 1
+                    loops.combine(to.data + written, rows, kept, used, &band)
+                    if along:
+                        recur(to.data + written + band.bottom * band.out_stride, along, &band)
+                    band.top = band.bottom
+                watch.tick(<double>(terms + 2) * to.shape[mid] * band.width)
                 d = mid - 1
                 while d >= 1 and at[d] == 0:
                     at[d] = to.shape[d] - 1
@@ -110,3 +118,31 @@ def correlate(
     finally:
         restore_mode(mode)
         free(factors)
+
+
+def paired(
+    const double[::1] values, const int64_t[::1] first, const int64_t[::1] second,
+    const double[::1] weights, double[::1] out
+):
+    """out[i] = Σ weights[j] · values[first[i] + second[j]]."""
+    cdef Py_ssize_t i, j, k, count = first.shape[0]
+    cdef double[8] sums
+    cdef const double* at
+    cdef double weight
+    cdef unsigned mode = flush_subnormals()
+    with nogil:
+        for i in range(0, count - 7, 8):  # eight sums side by side hide the latency of each
+            for k in range(8):
+                sums[k] = 0
+            for j in range(second.shape[0]):
+                at, weight = &values[second[j]], weights[j]
+                if weight != 0:
+                    for k in range(8):
+                        sums[k] += weight * at[first[i + k]]
+            for k in range(8):
+                out[i + k] = sums[k]
+        for i in range(count - count % 8, count):
+            out[i] = 0
+            for j in range(second.shape[0]):
+                out[i] += weights[j] * values[first[i] + second[j]]
+    restore_mode(mode)

@@ -7,6 +7,11 @@ cdef enum:
 
 ctypedef Py_ssize_t index
 
+# The rows `bottom` to `top` - 1 of a plane. In each, the cells that count are those with
+# first <= rise * row + run * column < end, where `run` is 0 or 1.
+cdef struct Band:
+    index bottom, top, width, out_stride, stride, first, end, rise, run
+
 cdef struct Loops:
     void (*accumulate)(double*, const double*, index, const double*, index) noexcept nogil
     double (*reversed_dot)(const double*, const double*, index) noexcept nogil
@@ -17,7 +22,7 @@ cdef struct Loops:
     double (*add_up)(const double*, index) noexcept nogil
     void (*buzen_step)(double*, const double*, const double*, index) noexcept nogil
     void (*horner_step)(double*, const double*, index, double) noexcept nogil
-    void (*combine)(double*, const double**, const double*, index, index) noexcept nogil
+    void (*combine)(double*, const double**, const double*, index, const Band*) noexcept nogil
     void (*chains_step)(
         double*, const double**, const double*, double*, index, index
     ) noexcept nogil

@@ -4,7 +4,7 @@
 from cpython.pycapsule cimport PyCapsule_New
 
 from pfqn._kernels.extended cimport LEVEL
-from pfqn._kernels.loops cimport BLOCK, LANES, Loops, index
+from pfqn._kernels.loops cimport BLOCK, LANES, Band, Loops, index
 
 # For the loops that are too short for the compiler to vectorize.
 cdef extern from "processor.h" nogil:
@@ -182,18 +182,56 @@ cdef void horner_step(
         totals[i] = loads[i] * (totals[i] + coefficient)
 
 
-cdef void combine(
-    double* out, const double** sources, const double* weights, index terms, index count
+cdef inline bint span(const Band* band, index row, index* first, index* end) noexcept nogil:
+    """Whether a row has cells in the band; and which, from an aligned start."""
+    cdef index low = band.first - band.rise * row, high = band.end - band.rise * row
+    first[0] = max(0, low) & -WIDTH
+    end[0] = min(band.width, high) if band.run else band.width
+    return high > 0 and low <= (band.width - 1) * band.run
+
+
+cdef void combine_four(
+    double* out, const double** sources, const double* weights, Band band
 ) noexcept nogil:
-    """out = the sum of weights[k] * sources[k], for terms >= 1. It may run LANES entries over."""
+    """Three classes give four terms, which stay in registers."""
+    cdef vector wa = spread(weights[0]), wb = spread(weights[1])
+    cdef vector wc = spread(weights[2]), wd = spread(weights[3]), left, right
+    cdef const double* a = sources[0]
+    cdef const double* b = sources[1]
+    cdef const double* c = sources[2]
+    cdef const double* d = sources[3]
+    cdef index row, i, end, at
+    for row in range(band.top - 1, band.bottom - 1, -1):
+        if span(&band, row, &i, &end):
+            while i < end:
+                at = row * band.stride + i
+                left = add_product(times(wa, load(a + at)), wb, load(b + at))
+                right = add_product(add_product(left, wc, load(c + at)), wd, load(d + at))
+                store(out + row * band.out_stride + i, right)
+                i += WIDTH
+
+
+cdef void combine(
+    double* out, const double** sources, const double* weights, index terms, const Band* band
+) noexcept nogil:
+    """out = the sum of weights[k] * sources[k], from the top row down, for terms >= 1.
+
+    It may run LANES entries over at either end of a row.
+    """
     cdef vector total
-    cdef index i = 0, k
-    while i < count:
-        total = times(spread(weights[0]), load(sources[0] + i))
-        for k in range(1, terms):
-            total = add_product(total, spread(weights[k]), load(sources[k] + i))
-        store(out + i, total)
-        i += WIDTH
+    cdef index row, i, end, at, k
+    if terms == 4:
+        combine_four(out, sources, weights, band[0])
+        return
+    for row in range(band.top - 1, band.bottom - 1, -1):
+        if span(band, row, &i, &end):
+            while i < end:
+                at = row * band.stride + i
+                total = times(spread(weights[0]), load(sources[0] + at))
+                for k in range(1, terms):
+                    total = add_product(total, spread(weights[k]), load(sources[k] + at))
+                store(out + row * band.out_stride + i, total)
+                i += WIDTH
 
 
 cdef void chains_step(

@@ -96,6 +96,15 @@ class StationTable:
         self._values: dict[Gauge, Array] = {}
 
     @cached_property
+    def likeness(self) -> Hashable:
+        """Equal for two tables only if all of their arrays are."""
+        places, i = self.places, self.station
+        is_plain = not any(places.filters[p] or places.speed(p) for p in places.at[i])
+        if not is_plain or self.steering or self.holds:
+            return i, self.shape
+        return "plain", self.shape, self.room, int(self.layout.servers[i])
+
+    @cached_property
     def held(self) -> Integers:
         """With two stations, this one's jobs that are blocked, and so counted at the other."""
         layout, other = self.layout, 1 - self.station

@@ -19,15 +19,14 @@ from pfqn.errors import TooLargeError
 from pfqn.model.arithmetic import Array
 from pfqn.model.flows import Flows
 from pfqn.model.frozen import EMPTY
-from pfqn.productform.lattice.factor import Factor, Listing, Rows
-from pfqn.productform.lattice.grid import Absorber, Grid, Scratch
+from pfqn.productform.lattice.factor import Factor, Rows, Shared
+from pfqn.productform.lattice.grid import Absorber, Grid, Pair, Scratch
 from pfqn.productform.lattice.tilting import slopes_for
 
 if TYPE_CHECKING:
     from pfqn.catalog.steering import Steering
 
 _CELLS_PER_THREAD = 20_000
-_MOST_JOINT = 200_000
 _PER_SECOND = {True: 2e5, False: 2e9}
 _MOST_SECONDS = 6 * 3600
 INSTEAD = "Lower the populations, or use the method decomposition or simulation."
@@ -60,10 +59,8 @@ class Engine:
     def __init__(self, flows: Flows, axes: Sequence[Axis], steering: Steering | None) -> None:
         self.flows, self.arithmetic = flows, flows.arithmetic
         self.axes = axes = sorted(axes, key=lambda axis: axis.most)
-        listings: dict[Hashable, Listing] = {}
-        self.factors = [
-            Factor(flows, i, axes, steering, listings) for i in range(flows.layout.size)
-        ]
+        shared = Shared()
+        self.factors = [Factor(flows, i, axes, steering, shared) for i in range(flows.layout.size)]
         self.tied = frozenset(i for i, factor in enumerate(self.factors) if factor.bound)
         tied = [self.factors[i] for i in self.tied]
         self.dtype = object if self.arithmetic.digits else np.float64
@@ -221,18 +218,18 @@ class _Pass:
         rows = {
             i: engine.factors[i].rows() for i in {*stations, *(q.station for _, q in questions)}
         }
-        joint = self._joint(grid, [rows[i] for i in sorted(stations)]) if grid else None
+        pair = Pair.of(grid, {i: rows[i].offsets for i in stations}) if grid else None
         for key, (station, read, other, scale) in questions:
             scales = dict(self.scales)
             if scale is not None:
                 scales[other] = engine.working(scale) * scales.get(other, 1)
             weights = rows[station].weights
-            if joint is not None and station in stations:
+            if pair is not None and station in stations:
                 (partner,) = stations - {station}
                 own = rows[partner].weights * (
                     scales[partner][rows[partner].cells] if partner in scales else 1
                 )
-                weights = weights * np.einsum("ij,j" if station < partner else "ji,j", joint, own)
+                weights = weights * pair.summed(station, partner, own)
             elif grid is not None:
                 rest = self.taken_in(grid, stations, stations & {station}, scales, scratch)
                 weights = weights * rest.values[tuple(rows[station].offsets.T)]
@@ -242,14 +239,3 @@ class _Pass:
                 elif i not in engine.tied:
                     weights = weights * own[0]
             self.found[key] = read(rows[station], weights)
-
-    def _joint(self, grid: Grid, pair: list[Rows]) -> Array | None:
-        """For two small stations, the grid at each pair of their rows."""
-        if len(pair) != 2 or len(pair[0].cells) * len(pair[1].cells) > _MOST_JOINT:
-            return None
-        shape = np.maximum(sum(rows.offsets.max(axis=0) for rows in pair) + 1, grid.values.shape)
-        values = np.zeros(shape, grid.values.dtype)
-        values[tuple(map(slice, grid.values.shape))] = grid.values
-        first, second = (np.ravel_multi_index(tuple(rows.offsets.T), shape) for rows in pair)
-        joint: Array = values.take(np.add.outer(first, second))
-        return joint

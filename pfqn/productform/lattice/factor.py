@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -43,11 +44,18 @@ class Rows(NamedTuple):
 Listing = tuple[Integers, Integers, Integers, Array]
 
 
+@dataclass
+class Shared:
+    """What like stations work out once: their listings by shape, and weights by `likeness`."""
+
+    listings: dict[Hashable, Listing] = field(default_factory=dict)
+    weights: dict[Hashable, tuple[Array, Flags]] = field(default_factory=dict)
+
+
 class Factor:
     """The table's first `bound` dimensions count on the lattice. The others are summed out.
 
     `logs` and `possible` are over the bound ones, and `conditional` is the law of the others.
-    Stations of one shape share their `listings`.
     """
 
     def __init__(
@@ -56,10 +64,10 @@ class Factor:
         i: int,
         axes: Sequence[Axis],
         steering: Steering | None,
-        listings: dict[Hashable, Listing],
+        shared: Shared,
     ) -> None:
         self.flows, self.arithmetic, self.axes = flows, flows.arithmetic, axes
-        self._listings = listings
+        self._shared = shared
         places = flows.places
         vectors = {p: tuple(int(p in axis.members) for axis in axes) for p in places.at[i]}
         own = dimensions(places, i, steering, lambda p: any(vectors[p]))
@@ -124,9 +132,11 @@ class Factor:
 
     def _reduce(self) -> None:
         table, arithmetic = self.table, self.arithmetic
-        logs, feasible = (
-            table.weights if table.shape else (arithmetic.full(1, 0).reshape(()), np.True_)
-        )
+        logs: Array = arithmetic.full(1, 0).reshape(())
+        feasible: Any = np.True_
+        if table.shape:
+            known = self._shared.weights
+            logs, feasible = known[table.likeness] = known.get(table.likeness) or table.weights
         for load, counts in zip(self.loads, table.counts, strict=True):
             logs = logs + counts * arithmetic.log(load)
         shape = table.shape[: self.bound]
@@ -197,13 +207,15 @@ class Factor:
             return self._rows
         parts = ((part.dimension, part.vector) for part in self.tied)
         shape = self.logs.shape, self.most, self.reach.tobytes(), *parts
-        counts, offsets, cells, orders = listing = self._listings.get(shape) or self._listing()
+        counts, offsets, cells, orders = listing = (
+            self._shared.listings.get(shape) or self._listing()
+        )
         logs = self._tilted[cells] + orders
         for column, share in zip(counts.T, self._log_shares, strict=True):
             logs += (np.arange(self.most + 1) * share)[column]
         rows = Rows(counts, offsets, cells, self._working(logs) * self.possible.ravel()[cells])
         if len(cells) <= _KEPT_ROWS:
-            self._rows, self._listings[shape] = rows, listing
+            self._rows, self._shared.listings[shape] = rows, listing
         return rows
 
     def _listing(self) -> Listing:

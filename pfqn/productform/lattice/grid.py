@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn._kernels.lattice import PADDING, correlate
+from pfqn._kernels.lattice import PADDING, correlate, paired
 from pfqn._kernels.runtime import Watch
 from pfqn.model.arithmetic import Array, Integers
 from pfqn.productform.lattice.factor import Factor
 
 _LEAST_START = 1e-250
+_MOST_PAIRS = 200_000
 
 Scratch = dict[int, Array]
 
@@ -22,6 +23,33 @@ class Grid(NamedTuple):
 
     values: Array
     low: int
+
+
+class Pair(NamedTuple):
+    """A grid that two small stations are left to share: its cells, and those of their rows."""
+
+    values: Array
+    cells: dict[int, Integers]
+
+    @classmethod
+    def of(cls, grid: Grid, offsets: dict[int, Integers]) -> Pair | None:
+        if len(offsets) != 2 or math.prod(map(len, offsets.values())) > _MOST_PAIRS:
+            return None
+        shape = np.maximum(sum(own.max(axis=0) for own in offsets.values()) + 1, grid.values.shape)
+        values = np.zeros(shape, grid.values.dtype)
+        values[tuple(map(slice, grid.values.shape))] = grid.values
+        cells = {i: np.ravel_multi_index(tuple(own.T), shape) for i, own in offsets.items()}
+        return cls(values.ravel(), cells)
+
+    def summed(self, station: int, partner: int, weights: Array) -> Array:
+        """For each row of the station, the total over those of its partner, with their weights."""
+        first, second = self.cells[station], self.cells[partner]
+        sums = np.empty(len(first), self.values.dtype)
+        if sums.dtype == object:
+            sums[:] = self.values[np.add.outer(first, second)] @ weights
+        else:
+            paired(self.values, first, second, weights, sums)
+        return sums
 
 
 class Absorber:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -58,7 +58,7 @@ class Measurement:
         self.engine, self.flows = engine, engine.flows
         self.places, self.layout = engine.flows.places, engine.flows.layout
         self.steering = engine.factors[0].table.steering
-        self._values = cache(self._cell_values)
+        self._known: dict[Hashable, Array] = {}
         self._scale = cache(self._probe_scale)
         terms = [term for p in self.places.everywhere for term in self._terms(p)]
         names = (*TOTALS, "work", "refused work", "blocked", "blocking")
@@ -133,6 +133,14 @@ class Measurement:
 
     def _probe_scale(self, probe: Probe) -> Array:
         return self.engine.factors[self.places.station[probe.place]].mean(self._probed(probe))
+
+    def _values(self, i: int, probe: Probe | None) -> Array:
+        """With no free dimension, the loads do not enter, and like stations share the values."""
+        factor = self.engine.factors[i]
+        key = factor.table.likeness if factor.bound == len(factor.loads) else i, probe
+        if key not in self._known:
+            self._known[key] = self._cell_values(i, probe)
+        return self._known[key]
 
     def _cell_values(self, i: int, probe: Probe | None) -> Array:
         """By kind, by dimension and by cell; the last kind is 1."""

@@ -6,7 +6,7 @@ need only be near enough to keep every weight that matters in the range of a dou
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from pfqn.productform.lattice.factor import Factor
 # Newton's method stops when it expects to gain less than this, in log G.
 _NEAR = 10
 _MOST_STEPS = 200
+_MOST_STACKED = 1000
 
 
 class _Station:
@@ -36,36 +37,63 @@ class _Station:
                 self.logs, self.logs[-1] + further * (self.logs[-1] - self.logs[-2])
             )
 
+
+class _Stack:
+    """Stations that differ only in their figures. These have a leading axis for the station."""
+
+    def __init__(self, stations: Sequence[_Station]) -> None:
+        first = stations[0]
+        self.vectors, self.member, self.counts = first.vectors, first.member, first.counts
+        self.loads = np.array([station.loads for station in stations])
+        self.logs = np.array([station.logs for station in stations])
+
     def cumulants(self, slopes: Array) -> tuple[float, Array, Array]:
-        loads = np.where(self.member, self.loads + self.vectors @ slopes, -np.inf)
-        totals = np.logaddexp.reduce(loads, axis=1)
-        shares = np.exp(loads - totals[:, None])
+        """The sums over the stations."""
+        loads = np.where(self.member, (self.loads + self.vectors @ slopes)[:, None], -np.inf)
+        totals = np.logaddexp.reduce(loads, axis=2)
+        shares = np.exp(loads - totals[..., None])
         value, mean, spread = _moments(self.logs, self.counts, totals)
         centres = shares @ self.vectors
-        within = (self.vectors.T * (mean @ shares)) @ self.vectors - (centres.T * mean) @ centres
-        return value, mean @ centres, within + centres.T @ spread @ centres
+        hessian = (self.vectors.T * np.einsum("sd,sdk->k", mean, shares)) @ self.vectors
+        spread -= mean[..., None] * np.eye(mean.shape[1])
+        hessian += (centres.swapaxes(1, 2) @ spread @ centres).sum(axis=0)
+        return value, np.einsum("sd,sda->a", mean, centres), hessian
 
 
 def _moments(logs: Array, counts: Array, slopes: Array) -> tuple[float, Array, Array]:
-    logs = logs + np.einsum("kd,d", counts, slopes)
-    weights = np.exp(logs - (top := logs.max()))
-    weights /= (total := weights.sum())
-    mean = np.einsum("k,kd", weights, counts)
-    return top + np.log(total), mean, np.einsum("k,kd,ke", weights, counts - mean, counts - mean)
+    """The log norms of all rows of `logs` and `slopes` together; each row's mean and covariance."""
+    logs = logs + np.einsum("kd,sd->sk", counts, slopes)
+    weights = np.exp(logs - (top := logs.max(axis=1, keepdims=True)))
+    weights /= (total := weights.sum(axis=1, keepdims=True))
+    mean = np.einsum("sk,kd->sd", weights, counts)
+    gaps = counts - mean[:, None]
+    return (top + np.log(total)).sum(), mean, np.einsum("sk,skd,ske->sde", weights, gaps, gaps)
+
+
+def _stacks(stations: Sequence[_Station]) -> list[_Stack]:
+    """A large table stays alone, which bounds the memory."""
+    groups: dict[Hashable, list[_Station]] = {}
+    for k, own in enumerate(stations):
+        arrays = own.vectors, own.member, own.counts
+        small = own.counts.size <= _MOST_STACKED
+        key = tuple((a.shape, a.tobytes()) for a in arrays) if small else k
+        groups.setdefault(key, []).append(own)
+    return list(map(_Stack, groups.values()))
 
 
 def slopes_for(factors: Sequence[Factor], axes: Sequence[Axis]) -> Array:
     stations = [_Station(factor) for factor in factors]
+    stacks = _stacks(stations)
     ends = [(axis.logs[axis.allowed].astype(float), np.argwhere(axis.allowed)) for axis in axes]
 
     def bound(slopes: Array) -> tuple[float, Array, Array]:
-        parts = zip(*(station.cumulants(slopes) for station in stations), strict=True)
+        parts = zip(*(stack.cumulants(slopes) for stack in stacks), strict=True)
         value, gradient, hessian = (np.sum(own, axis=0) for own in parts)
         for a, (logs, counts) in enumerate(ends):
-            own, mean, spread = _moments(logs, counts, -slopes[a : a + 1])
+            own, mean, spread = _moments(logs[None], counts, -slopes[None, a : a + 1])
             value += own
-            gradient[a] -= mean[0]
-            hessian[a, a] += spread[0, 0]
+            gradient[a] -= mean[0, 0]
+            hessian[a, a] += spread[0, 0, 0]
         return value, gradient, hessian
 
     slopes = np.zeros(len(axes))
