@@ -94,10 +94,12 @@ def approximations(network, exact, seed):
         yield "decomposition"
     if seed % 10 == 0:
         found = pfqn.solve(network, "simulation", seed=seed, threads=1, precision=0.1)
+        values = table_of(exact)
         for name, station in found.stations.items():
-            for measure, (low, high) in station.intervals.items():
-                gap = abs(getattr(station, measure) - getattr(exact.stations[name], measure))
-                assert gap <= 3 * (high - low) + 1e-9, (name, measure)
+            for job_class, part in [(None, station), *station.classes.items()]:
+                for measure, (low, high) in part.intervals.items():
+                    gap = abs(getattr(part, measure) - values[name, job_class, measure])
+                    assert gap <= 3 * (high - low) + 1e-9, (name, job_class, measure)
         yield "simulation"
     with suppress(*DECLINED):
         if seed % 50 == 0:

@@ -52,6 +52,9 @@ cdef struct Line:
     Buffer serving, waiting, blocked
     int64_t head, count, held, jobs
     double since
+    # Under RAND: the last `late` of those waiting joined at the time `joined`.
+    int64_t late
+    double joined
     bint is_touched
 
 cdef struct Clock:  # of a MAP
@@ -116,6 +119,7 @@ cdef class Replication:
             self.tree[p] = self.tree[2 * p]
         for p in range(self.outside):
             self.clocks[p].work = -1
+        for p in plan.joining:
             for _ in range(counts[p]):
                 join(self, p)
         self.refresh_arrivals()

@@ -79,12 +79,20 @@ cdef inline void dismiss(Line* line, int64_t k) noexcept nogil:
         memmove(job, job + 1, sizeof(Job) * (line.count - k))
 
 
+cdef inline int64_t early(Replication self, Line* line) noexcept nogil:
+    """Under RAND, how many of the waiting jobs joined before this instant."""
+    if line.joined != self.now:
+        line.late, line.joined = 0, self.now
+    return <int64_t>(line.waiting.size // sizeof(Job)) - line.late
+
+
 cdef inline int call_up(Replication self, int64_t i) except -1 nogil:
     """The next job takes a server. A stack has its newest job last, and a queue first."""
     cdef Line* line = self.lines + i
     cdef Job* job = <Job*>append(&line.serving, sizeof(Job))
     cdef Job* waiting = <Job*>line.waiting.data
     cdef int64_t order = self.stations[i].order, end = line.waiting.size // sizeof(Job), k
+    cdef int64_t among
     line.count += 1
     if order == UNORDERED:
         job.work, job.place, job.arc = -1, self.stations[i].place, -1
@@ -95,15 +103,23 @@ cdef inline int call_up(Replication self, int64_t i) except -1 nogil:
             memmove(waiting, waiting + line.head, sizeof(Job) * (end - line.head))
             line.waiting.size, line.head = sizeof(Job) * (end - line.head), 0
     else:
-        k = <int64_t>(uniform(&self.stream) * end) if order == RANDOM else end - 1
-        job[0], waiting[k] = waiting[k], waiting[end - 1]
+        among, k = end, end - 1
+        if order == RANDOM:
+            if early(self, line):
+                among -= line.late
+            else:
+                line.late -= 1
+            k = <int64_t>(uniform(&self.stream) * among)
+        job[0] = waiting[k]
+        waiting[k] = waiting[among - 1]
+        waiting[among - 1] = waiting[end - 1]
         line.waiting.size -= sizeof(Job)
     return 0
 
 
 cdef inline int free_server(Replication self, int64_t i) except -1 nogil:
     """Under RAND a server chooses before any job of this instant has joined."""
-    if self.stations[i].order == RANDOM and self.lines[i].waiting.size:
+    if self.stations[i].order == RANDOM and early(self, self.lines + i):
         if self.lines[i].held + self.lines[i].count < self.stations[i].servers:
             call_up(self, i)
     return 0
@@ -114,6 +130,9 @@ cdef inline int line_up(Replication self, int64_t p) except -1 nogil:
     cdef Line* line = self.lines + self.places[p].station
     if order == UNORDERED:
         return 0
+    if order == RANDOM:
+        early(self, line)
+        line.late += 1
     while order == LIFO and line.count:
         (<Job*>append(&line.waiting, sizeof(Job)))[0] = (<Job*>line.serving.data)[line.count - 1]
         dismiss(line, line.count - 1)

@@ -51,6 +51,11 @@ class Plan:
         )
         self.is_coupled = far or controlled or bool(layout.adaptive.any())
         self._add_stations(spots)
+        # At the start the first class is served first, as in the exact chain.
+        stacks = [station.discipline is Discipline.LCFS_PR for station in layout.stations]
+        self.joining = [
+            p for i, own in enumerate(places.at) for p in own[:: -1 if stacks[i] else 1]
+        ]
 
     def _add_routes(self, p: int) -> tuple[int, int]:
         first, adaptive = len(self._arcs), self.places.is_adaptive(p)

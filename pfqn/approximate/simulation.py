@@ -18,8 +18,15 @@ from pfqn._kernels.runtime import Watch
 from pfqn._kernels.simulator import Replication
 from pfqn.approximate.plan import Plan
 from pfqn.dynamics.start import first_counts
-from pfqn.errors import Fault, NotApplicableError, PfqnWarning, TimeLimitError, UnstableError
-from pfqn.markov.solver import quantities_of
+from pfqn.errors import (
+    Fault,
+    NotApplicableError,
+    PfqnWarning,
+    TimeLimitError,
+    UnstableError,
+    listing,
+)
+from pfqn.markov.solver import on_order, quantities_of
 from pfqn.model.arithmetic import Array
 from pfqn.model.deadlock import Deadlock, may_deadlock
 from pfqn.model.flows import Flows, relief
@@ -74,16 +81,19 @@ def simulate(layout: Layout, seed: int = 0, precision: float = 0.01) -> Result:
             break
     if len(rounds) < 3:
         raise TimeLimitError("The simulation did not get through its warm-up.\n  Raise time_limit.")
+    _require_departures(places, kept)
     steps = [
         f"simulation: {services:,} events in {REPLICATIONS} replications, seed {seed}; "
-        f"95% intervals, within {reached:.2%} for throughputs and queue lengths"
+        f"95% intervals, within {reached:.2%} for throughputs and queue lengths",
+        *on_order(places),
     ]
     if reached > precision or not is_warm or growth.any():
         steps.append(f"the time limit came before a precision of {precision:.2%}")
     if not is_warm or growth.any():
         steps.append("the figures were still drifting, so the intervals may be too narrow")
         warnings.warn(f"In the simulation, {steps[-1]}.", PfqnWarning, stacklevel=6)
-    if may_deadlock(layout):
+    may_trap_a_class = len(places.classes) > 1 and layout.refuses.any()
+    if may_deadlock(layout) or may_trap_a_class:
         steps.append("no deadlock came in this run, but the structure does not rule out a rare one")
     classes = dict.fromkeys(layout.network.classes, figures)
     if len(classes) > 1:
@@ -152,7 +162,7 @@ def _figures(places: Places, flows: Flows, kept: Round, kind: int | None) -> Fig
     each = {key: own / kept.duration for key, own in by_station(places, kept.totals, kind).items()}
     columns = columns_of(layout, {key: own.mean(axis=0) for key, own in each.items()})
     samples = columns_of(layout, each)
-    flow = np.maximum(columns["throughput"], 1e-300)
+    flow = np.where(columns["throughput"] > 0, columns["throughput"], np.inf)
     samples["response_time"] = (each["jobs"] - columns["response_time"] * each["leaving"]) / flow
     # What was never seen may still happen three times in a run of this length.
     unseen = 3 / (kept.duration * REPLICATIONS)
@@ -207,6 +217,20 @@ def _check_growth(places: Places, before: Round, latest: Round, growth: Array) -
         fix = relief(places.layout, i, blocked=bool(latest.totals["wasted"].any()))
         raise UnstableError(Fault(f"stations.{name}", cause, fix), places.network.source)
     return growth
+
+
+def _require_departures(places: Places, kept: Round) -> None:
+    """Jobs that stay at one place for a whole replication, or for as long as any was there."""
+    totals = kept.totals
+    stays = [route.keys() == {p} for p, route in enumerate(places.routes)]
+    going = np.where(stays, totals["leaving"], totals["moving"])
+    is_stuck = ((totals["jobs"] > (1 - 1e-9) * kept.duration) & (going == 0)).any(axis=0)
+    is_stuck |= totals["jobs"].any(axis=0) & ~totals["leaving"].any(axis=0)
+    if stuck := [places.name(p) for p in np.flatnonzero(is_stuck).tolist()]:
+        raise NotApplicableError(
+            f"In the simulation jobs never left {listing(stuck)}: they are stuck, or far slower "
+            "than the rest.\n  The method markov tells which."
+        )
 
 
 def _check_deadlock(places: Places, latest: Round) -> None:

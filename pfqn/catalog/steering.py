@@ -38,6 +38,8 @@ class Steering(NamedTuple):
 
 def steering_of(subject: Subject) -> Steering | str:
     places, layout = subject.places, subject.layout
+    if not layout.is_closed:
+        return "the network is not closed"
     index = int(np.argmax(layout.adaptive))
     gauges = {}
     for p in places.at[index]:
@@ -94,7 +96,7 @@ def _checked(flows: Flows, hub: int, gauges: dict[int, Gauge]) -> Steering | str
     places, layout = flows.places, flows.layout
     most = {}
     for j in (j for j in range(layout.size) if j != hub):
-        counts = np.arange(places.most_at[j] + 1)
+        counts = np.arange(min(places.most_at[j], _MOST_STATES) + 1)
         open_to = [
             flows.along(gauges[q], counts) > 0 if q in gauges else counts >= 0 for q in places.at[j]
         ]

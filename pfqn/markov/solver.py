@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import replace
 
 from pfqn.dynamics.quantities import Quantities
 from pfqn.errors import PfqnWarning, listing
@@ -40,8 +41,7 @@ def solve_chain(
     layout: Layout, arithmetic: Arithmetic, lumps: bool = True, precedents: Precedents | None = None
 ) -> Result:
     quantities = quantities_of(layout)
-    if _keeps_order(quantities.places) or quantities.places.buried:
-        warnings.warn(_FIXED_ORDER, PfqnWarning, stacklevel=4)
+    caveats = on_order(quantities.places)
     try:
         if arithmetic.digits:
             raise NotCompiledError
@@ -49,10 +49,10 @@ def solve_chain(
     except NotCompiledError:
         from pfqn.markov.readable import solve_readable
 
-        return solve_readable(layout, arithmetic)
+        result = solve_readable(layout, arithmetic)
+        return replace(result, steps=(*result.steps, *caveats))
     steps = [solution.reduction(), f"markov: {len(solution.states):,} states; {solution.algorithm}"]
-    if quantities.places.may_keep_order:
-        steps.append("if LCFS-PR keeps the jobs in one order, it is that of the classes")
+    steps += caveats
     if ceilings:
         cuts = listing([f"{layout.names[i]} at {ceiling:,}" for i, ceiling in ceilings.items()])
         steps.append(f"truncated {cuts}; the neglected mass is about {neglected:.1e}")
@@ -67,6 +67,14 @@ def solve_chain(
         neglected_mass=neglected if ceilings else None,
         delay_stations=layout.delays,
     )
+
+
+def on_order(places: Places) -> list[str]:
+    """Warn where the jobs keep their first order; give a step where they might."""
+    if _keeps_order(places) or places.buried:
+        warnings.warn(_FIXED_ORDER, PfqnWarning, stacklevel=5)
+    step = "if LCFS-PR keeps the jobs in one order, it is that of the classes"
+    return [step] * places.may_keep_order
 
 
 def _keeps_order(places: Places) -> bool:

@@ -82,6 +82,40 @@ def test_deadlock_and_instability_are_reported():
         simulate(pfqn.tandem([1, 1], [None, 1], 0.8, "BAS"))
 
 
+def two_classes(blocking, jobs, **stations):
+    classes = {name: {"population": n} for name, n in zip("ab", jobs, strict=True)}
+    return pfqn.Network.from_dict({"blocking": blocking, "classes": classes, "stations": stations})
+
+
+def test_under_rand_a_released_server_passes_over_the_job_that_released_it():
+    network = two_classes(
+        "BAS",
+        (2, 2),
+        x={"rate": 0.2, "capacity": 2, "routing": "y", "classes": {"b": {"rate": 5}}},
+        y={"rate": 3, "discipline": "RAND", "routing": "x"},
+    )
+    found, exact = (
+        own.stations["y"].classes["b"]
+        for own in (simulate(network, precision=0.005), pfqn.solve(network, digits=17))
+    )
+    assert found.throughput == pytest.approx(float(exact.throughput), 0.01)
+
+
+@pytest.mark.parametrize("routing", ["y", {"x": 0.5, "y": 0.5}])
+def test_a_class_that_is_buried_for_good_gets_no_figures(routing):
+    """The lower job of x is served only while the other fills y."""
+    network = two_classes(
+        "Stop",
+        (1, 1),
+        x={"rate": 1, "discipline": "LCFS-PR", "routing": routing},
+        y={"rate": 1, "routing": "x", "capacity": 1},
+    )
+    with pytest.raises(pfqn.DeadlockError):
+        pfqn.solve(network, "markov")
+    with pytest.raises(pfqn.NotApplicableError, match="never left x:"):
+        simulate(network)
+
+
 def test_the_time_limit_is_said_to_have_come_first():
     assert (
         "time limit"

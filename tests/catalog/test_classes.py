@@ -4,6 +4,7 @@ import pickle
 from collections import Counter
 from fractions import Fraction
 
+import mpmath
 import numpy as np
 import pytest
 
@@ -121,6 +122,22 @@ def test_erlang_s_formulas():
 def test_an_overloaded_open_form_is_unstable(servers):
     with pytest.raises(pfqn.UnstableError, match=r"stations\.s2:"):
         pfqn.solve(pfqn.tandem([9, 1], None, servers, servers=servers))
+
+
+def test_digits_follow_an_endless_queue_with_several_servers():
+    """M/M/2 at half load holds 4/3 jobs."""
+    found = pfqn.solve(pfqn.tandem([1], None, 1, servers=2), digits=30).stations["s1"]
+    assert abs(mpmath.fsub(mpmath.fmul(3, found.queue_length, exact=True), 4)) < 1e-28
+
+
+def test_open_classes_whose_routing_reads_the_state_have_no_product_form():
+    routing = {"b": "1 / (2 + jobs[b])", "exit": "1 - 1 / (2 + jobs[b])"}
+    stations = {
+        "a": {"rate": 3, "arrival_rate": 0.5, "routing": routing},
+        "b": {"rate": 3, "routing": "exit"},
+    }
+    network = pfqn.Network.from_dict({"classes": {"x": {}, "y": {}}, "stations": stations})
+    assert not pfqn.classify(network).forms
 
 
 def test_a_controlled_population_with_no_limit_is_followed_as_far_as_it_matters():

@@ -124,7 +124,7 @@ class Factor:
                 d
                 for d in range(self.bound, len(own))
                 if most[d] < limits[d]
-                and self.conditional.take(-1, axis=d).max() * most[d] ** 2 > negligible
+                and self.conditional.take([-1], axis=d).max() * most[d] ** 2 > negligible
             ]
             if not short:
                 return
