@@ -24,6 +24,7 @@ from pfqn.symbolic.finite import (
     aggregated,
     moved_on,
     real_counts,
+    refuted_at,
     symbolic_weights,
     weights_at,
 )
@@ -53,6 +54,9 @@ def _discover(setting: Setting, view: Any, counting: str) -> Discovery:
     pivots, relations = _relations([_terms(setting, own) for own in counts], setting)
     scope = f"on this chain alone: {len(counts):,} sets of job counts{counting}"
     expression, weights = _weights(setting, view, counts)
+    # The polynomials take a root or a logarithm for a variable, and know none of its identities.
+    variables = map(expression, weights[0].context().gens())
+    is_free = all(variable.is_Symbol for variable in variables)
     gaps = {}
     for k, relation in enumerate(relations):
         setting.tick(f"checking relation {k + 1} of {len(relations)}")
@@ -62,7 +66,9 @@ def _discover(setting: Setting, view: Any, counting: str) -> Discovery:
         )
         left, right = sides
         if left != right:
-            gaps[k] = (left - right) / left.gcd(right)
+            gap = (left - right) / left.gcd(right)
+            if is_free or refuted_at(setting, [expression(gap)]):
+                gaps[k] = gap
     if not gaps:
         trivial = "; any distribution on so few would factor" * (not relations)
         factors = _factors(setting, counts, pivots, [expression(weight) for weight in weights])
@@ -76,8 +82,8 @@ def _discover(setting: Setting, view: Any, counting: str) -> Discovery:
     ]
     common = reduce(lambda a, b: a.gcd(b), gaps.values())
     mixed = (f for f, _ in common.factor()[1] if len({c > 0 for c in f.coeffs()}) > 1)
-    conditions = [sympy.Eq(sympy.factor(expression(factor)), 0) for factor in mixed]
-    conditions = [c for c in conditions if _can_hold(setting, c.lhs)]
+    equations = (sympy.Eq(sympy.factor(expression(factor)), 0) for factor in mixed)
+    conditions = [c for c in equations if isinstance(c, sympy.Eq) and _can_hold(setting, c.lhs)]
     if setting.symbols:
         scope += "; it has one under each of the conditions"
         scope += ", and else only where several more equations hold at once"

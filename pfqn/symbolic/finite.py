@@ -46,6 +46,15 @@ def nonzero_at(setting: Setting, terms: Sequence[Any]) -> tuple[dict[Any, Any], 
     return None
 
 
+def refuted_at(setting: Setting, terms: Sequence[Any]) -> tuple[dict[Any, Any], Any] | None:
+    """The same, but None only if the sum is proved zero."""
+    if (shown := nonzero_at(setting, terms)) is None and sympy.simplify(sympy.Add(*terms)) != 0:
+        raise NotApplicableError(
+            "undecided: a residual could be shown neither zero nor other than zero."
+        )
+    return shown
+
+
 def aggregated(setting: Setting, view: View, weights: Sequence[Any]) -> dict[Counts, Any]:
     """The total weight of each set of counts, the simplest first."""
     totals: dict[Counts, Any] = {}
@@ -245,12 +254,8 @@ def _failure(
 ) -> Counterexample | None:
     """None if the sum is zero after all, through an identity of roots or exponentials."""
     terms = [*inflow, *(-term for term in outflow)]
-    if (shown := nonzero_at(setting, terms)) is None:
-        if sympy.simplify(sympy.Add(*terms)) == 0:
-            return None
-        raise NotApplicableError(
-            "undecided: a residual could be shown neither zero nor other than zero."
-        )
+    if (shown := refuted_at(setting, terms)) is None:
+        return None
     values = {symbol.name: value for symbol, value in (fixed or shown[0]).items()}
     values |= {name: own.subs(fixed or shown[0]) for name, own in setting.symbols.items()}
     state = {setting.places.name(p): n for p, n in enumerate(counts)}

@@ -174,6 +174,15 @@ def test_discovered_factors_give_the_distribution():
     assert pfqn.discover(pfqn.cyclic([1, 2, 3], 1, 2, "RS-RD")).trivial
 
 
+@pytest.mark.parametrize("factors", ["sqrt(n)", "log(n + 1)", "exp(n / 2)"])
+def test_discovery_knows_the_identities_of_irrational_rates(factors):
+    """Gordon and Newell's form holds for any rate factors; rejection on a cycle has none here."""
+    changes = {f"stations.s{i}.rate_factors": factors for i in (1, 2)}
+    assert pfqn.discover(pfqn.cyclic([1, 2, 3], None, 4).with_values(changes)).exists
+    refuted = pfqn.discover(pfqn.cyclic([1, 2, 3], 3, 4, "RS-RD").with_values(changes))
+    assert (refuted.exists, refuted.conditions) == (False, [])
+
+
 def test_pf9_needs_every_station_to_send_to_each_finite_one():
     full = complete(4, "BBS-O", skewed).with_values(
         {f"m{i}": i + 1 for i in range(4)}
