@@ -6,7 +6,7 @@ from tests.cross_check import checked
 
 # Each of these once showed a fault.
 FOUND = [290, 400, 600, 1300, 1593, 1773, 4152, 4900, 5933, 6475, 7257, 7622, 13256, 13401, 18662]
-FOUND += [28648, 37130]
+FOUND += [28648, 37130, 56349, 69213]
 
 
 @pytest.mark.parametrize("first", [0, 60])

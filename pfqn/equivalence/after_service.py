@@ -12,6 +12,7 @@ from pfqn.catalog.conditions import has_fixed_routing, has_no_regions, is_closed
 from pfqn.catalog.form import Subject, Verdict, condition
 from pfqn.catalog.forms import PF1
 from pfqn.equivalence.conditions import has_no_classes, is_plain
+from pfqn.equivalence.identities import takes_a_place
 from pfqn.equivalence.mapping import with_columns
 from pfqn.equivalence.rule import (
     CHAIN,
@@ -27,7 +28,7 @@ from pfqn.equivalence.rule import (
 from pfqn.errors import NotApplicableError
 from pfqn.model.arithmetic import Array, arithmetic_for
 from pfqn.model.layout import UNLIMITED, Layout
-from pfqn.model.mechanisms import Blocking, Discipline
+from pfqn.model.mechanisms import DRAWS_FIRST, Blocking, Discipline
 from pfqn.model.traffic import Traffic
 from pfqn.results import Law, Result
 
@@ -135,6 +136,7 @@ def _one_more(subject: Subject) -> Step:
     new = {i: Blocking.BBS_SNO if layout.destinations[i] == 1 else Blocking.BBS_O for i in waits}
     usual = next(iter(new.values()))
     spare = layout.uses(Blocking.BAS) & ~layout.adaptive & (layout.destinations == 1)
+    spare &= ~takes_a_place(layout)
     mechanisms = [new.get(i, usual if spare[i] else old) for i, old in enumerate(layout.mechanisms)]
     network = edited(layout.network, {name: with_room(room + 1) for name, room in targets.items()})
 
@@ -185,7 +187,10 @@ class LastPlaceLaw:
 
 def _last_place(subject: Subject) -> Step | str:
     layout, general = subject.layout, not_exponential(subject)
-    for j in np.flatnonzero(layout.room == layout.jobs - 1).tolist():
+    # A job bound to a way out ends a block sooner than one that may loop, and which it is
+    # depends on the sender.
+    remembers = layout.uses(*DRAWS_FIRST, Blocking.RS_FD) & layout.any_arc(~layout.moves)
+    for j in np.flatnonzero((layout.room == layout.jobs - 1) & ~remembers).tolist():
         senders = layout.senders[layout.moves & (layout.targets == j)]
         station = layout.stations[j]
         if (

@@ -78,6 +78,8 @@ def _idle_jobs(subject: Subject, binding: bool, to_empty: bool = False) -> Step 
             0,
             UNLIMITED,
         )
+    if layout.server_not_occupied.any() and not binding:  # BBS-SNO sees one that holds all jobs
+        floor = np.where(layout.room == layout.jobs, UNLIMITED, floor)
     least = layout.jobs - (layout.most.sum() - layout.most)
     spare = np.where(steady & ((layout.room < layout.jobs) == binding), least - floor, 0).clip(0)
     if not spare.any() or layout.size < 2:

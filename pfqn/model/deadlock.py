@@ -60,6 +60,8 @@ def certain_deadlock(layout: Layout) -> Deadlock | None:
         jobs = int(layout.room.sum()) - unoccupied
         stuck = layout.jobs >= jobs and not swaps.all()
         return Deadlock(list(range(layout.size)), jobs) if stuck else None
+    if found := _shut_in(layout):
+        return found
     if not (guards(layout).any() or layout.server_not_occupied.any()):
         others = np.bincount(
             layout.senders[layout.senders != layout.targets], minlength=layout.size
@@ -94,6 +96,22 @@ def guards(layout: Layout) -> Flags:
     """The stations that can keep a cycle from ever filling up."""
     found: Flags = layout.uses(Blocking.BBS_O) & layout.refusable & (layout.destinations > 1)
     return found
+
+
+def _shut_in(layout: Layout) -> Deadlock | None:
+    """Under BBS-SNO a station with one place refuses, though empty, while its destination is full.
+
+    If that destination holds all of the jobs and waits for this station, none moves again.
+    """
+    if not (layout.is_closed and layout.server_not_occupied.any()):
+        return None
+    arcs, waits = layout.arc_list(layout.moves), layout.uses(*KEEPS_DESTINATION, Blocking.BBS_O)
+    waits = waits | (np.bincount(layout.senders[layout.moves], minlength=layout.size) == 1)
+    for i, j in arcs:
+        is_shut = layout.server_not_occupied[i] and layout.room[i] == 1
+        if is_shut and layout.room[j] == layout.jobs and waits[j] and (j, i) in arcs:
+            return Deadlock([j], layout.jobs)
+    return None
 
 
 def _swaps(layout: Layout) -> Flags:

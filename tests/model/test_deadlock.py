@@ -53,6 +53,24 @@ def test_bbs_o_can_keep_a_cycle_from_filling():
     assert pfqn.solve(network).probability([2, 2, 0]) == 0
 
 
+@pytest.mark.parametrize("blocking", ["BAS", "BBS-O", "RS-RD"])
+def test_an_empty_station_under_bbs_sno_can_shut_all_jobs_in(blocking):
+    network = pfqn.Network.from_arrays([[0.5, 0.5], [1, 0]], 1, [2, 1], 2, [blocking, "BBS-SNO"])
+    assert Chain(network).deadlock
+    assert not pfqn.classify(network).forms
+    with pytest.raises(pfqn.DeadlockError):
+        pfqn.solve(network)
+
+
+def test_one_more_place_brings_no_deadlock():
+    routing = [[0, 1, 0, 0], [0, 0, 1, 0], [0, 0.5, 0, 0.5], [1, 0, 0, 0]]
+    mechanisms = ["RS-RD", "BAS", "BBS-SO", "BAS"]
+    network = pfqn.Network.from_arrays(routing, [1, 2, 3, 4], [1, 1, 2, 2], 2, mechanisms)
+    (rewrite,) = (own for own in pfqn.equivalents(network) if own.rules == ("one-more-place",))
+    found, exact = (pfqn.solve(own, "markov").stations["s1"] for own in (rewrite.network, network))
+    assert found.throughput == pytest.approx(exact.throughput, 1e-10)
+
+
 def in_every_order(population, *rows):
     """Each row has a station's capacity, mechanism and equally likely destinations."""
     stations = {
