@@ -222,8 +222,7 @@ def _check_growth(places: Places, before: Round, latest: Round, growth: Array) -
 def _require_departures(places: Places, kept: Round) -> None:
     """Jobs that stay at one place for a whole replication, or for as long as any was there."""
     totals = kept.totals
-    stays = [route.keys() == {p} for p, route in enumerate(places.routes)]
-    going = np.where(stays, totals["leaving"], totals["moving"])
+    going = np.where(places.only_loops, totals["leaving"], totals["moving"])
     is_stuck = ((totals["jobs"] > (1 - 1e-9) * kept.duration) & (going == 0)).any(axis=0)
     is_stuck |= totals["jobs"].any(axis=0) & ~totals["leaving"].any(axis=0)
     if stuck := [places.name(p) for p in np.flatnonzero(is_stuck).tolist()]:

@@ -12,7 +12,7 @@ from pfqn.dynamics.rules import Dynamics
 from pfqn.dynamics.start import first_counts, other_counts
 from pfqn.dynamics.state import Counts, Job, Line, State, Transition
 from pfqn.errors import NotApplicableError, TooLargeError
-from pfqn.model.deadlock import Deadlock, guards
+from pfqn.model.deadlock import Deadlock
 from pfqn.model.evaluation import DIGITS
 from pfqn.model.graph import closed_components
 from pfqn.model.layout import UNLIMITED, Layout, layout_of
@@ -49,8 +49,8 @@ class Chain:
         self.dynamics = Dynamics(self.quantities)
         first = self._start(first_counts(self.places))
         self._list([first], most_states)
-        if guards(self.layout).any() and any(map(self._deadlock_in, self._closed_classes())):
-            self._list([self._running_state(most_states) or first], most_states)
+        if self.deadlock and (others := other_counts(self.places)):
+            self._list([self._running_state(others, most_states) or first], most_states)
 
     def _list(self, starts: list[State], most_states: int) -> None:
         self.states = starts
@@ -69,12 +69,17 @@ class Chain:
             if len(self.states) > most_states or sum(state.counts) > _MOST_JOBS:
                 raise TooLargeError(f"The chain has more than {len(self.states) - 1:,} states.")
             self.layout.budget.check_time("Listing the states")
+        # The sets of states that the chain never leaves.
+        self.closed_classes = closed_components([set(row) for row in self.targets])
+        self.deadlock: Deadlock | None = next(
+            filter(None, map(self._deadlock_in, self.closed_classes)), None
+        )
 
-    def _running_state(self, most_states: int) -> State | None:
+    def _running_state(self, others: list[Counts], most_states: int) -> State | None:
         """A state of the one closed set without a deadlock that the other starts lead to."""
         with suppress(TooLargeError):
-            self._list(list(map(self._start, other_counts(self.places))), most_states)
-            running = [own for own in self._closed_classes() if not self._deadlock_in(own)]
+            self._list(list(map(self._start, others)), most_states)
+            running = [own for own in self.closed_classes if not self._deadlock_in(own)]
             if len(running) == 1:
                 return self.states[running[0][0]]
         return None
@@ -90,23 +95,11 @@ class Chain:
             )
         return self.dynamics.disciplines.first_settled(state)
 
-    def _closed_classes(self) -> list[list[int]]:
-        return closed_components([set(row) for row in self.targets])
-
-    @cached_property
-    def closed_classes(self) -> list[list[int]]:
-        """The sets of states that the chain never leaves."""
-        return self._closed_classes()
-
-    @cached_property
-    def deadlock(self) -> Deadlock | None:
-        """Stations with jobs that, from some state on, never go anywhere else."""
-        return next(filter(None, map(self._deadlock_in, self.closed_classes)), None)
-
     def _deadlock_in(self, members: list[int]) -> Deadlock | None:
+        """Stations with jobs that, in a closed set of states, never go anywhere else."""
         places = self.places
         moves = {move for k in members for t in self.transitions[k] for move in t.moves}
-        going = {p for p, q in moves if p != q or places.routes[p].keys() == {p}}
+        going = {p for p, q in moves if p != q or places.only_loops[p]}
         state = self.states[members[0]]
         stuck = [p for p, count in enumerate(state.counts) if count and p not in going]
         if not stuck:

@@ -85,6 +85,6 @@ def running_chain(encoding: Encoding) -> tuple[Array, Graph] | None:
 
 
 def stuck_places(encoding: Encoding, tallies: dict[str, Array]) -> list[int]:
-    stays = [route.keys() == {p} for p, route in enumerate(encoding.places.routes)]
-    going = np.where(np.repeat(stays, encoding.copies), tallies["leaving"], tallies["moving"])
+    stays = np.repeat(encoding.places.only_loops, encoding.copies)
+    going = np.where(stays, tallies["leaving"], tallies["moving"])
     return np.flatnonzero((tallies["jobs"] > 0) & (going == 0)).tolist()

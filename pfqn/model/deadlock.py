@@ -63,11 +63,8 @@ def certain_deadlock(layout: Layout) -> Deadlock | None:
     if found := _shut_in(layout):
         return found
     if not (guards(layout).any() or layout.server_not_occupied.any()):
-        others = np.bincount(
-            layout.senders[layout.senders != layout.targets], minlength=layout.size
-        )
         waits = ~layout.uses(Blocking.LOSS, Blocking.RECIRCULATE)
-        insists = layout.uses(*KEEPS_DESTINATION) | (waits & (others == 1))
+        insists = layout.uses(*KEEPS_DESTINATION) | (waits & _has_one_way_out(layout))
         if found := _filled_cycle(layout, insists & ~swaps):
             return found
     if layout.is_closed and layout.jobs == layout.room.sum() and not swaps.all():
@@ -105,13 +102,19 @@ def _shut_in(layout: Layout) -> Deadlock | None:
     """
     if not (layout.is_closed and layout.server_not_occupied.any()):
         return None
-    arcs, waits = layout.arc_list(layout.moves), layout.uses(*KEEPS_DESTINATION, Blocking.BBS_O)
-    waits = waits | (np.bincount(layout.senders[layout.moves], minlength=layout.size) == 1)
+    arcs = layout.arc_list(layout.moves)
+    waits = layout.uses(*KEEPS_DESTINATION, Blocking.BBS_O) | _has_one_way_out(layout)
     for i, j in arcs:
         is_shut = layout.server_not_occupied[i] and layout.room[i] == 1
         if is_shut and layout.room[j] == layout.jobs and waits[j] and (j, i) in arcs:
             return Deadlock([j], layout.jobs)
     return None
+
+
+def _has_one_way_out(layout: Layout) -> Flags:
+    others = np.bincount(layout.senders[layout.senders != layout.targets], minlength=layout.size)
+    found: Flags = others == 1
+    return found
 
 
 def _swaps(layout: Layout) -> Flags:

@@ -299,6 +299,11 @@ class Places:
         ]
 
     @cached_property
+    def only_loops(self) -> list[bool]:
+        """The places whose jobs have nowhere else to go, so that a loop counts as progress."""
+        return [route.keys() == {p} for p, route in enumerate(self.routes)]
+
+    @cached_property
     def buried(self) -> list[int]:
         """The LCFS-PR stations with several classes whose oldest job can never leave."""
         layout = self.layout

@@ -7,16 +7,9 @@ import numpy as np
 import pytest
 
 import pfqn
-from pfqn._kernels import runtime
 from tests.oracles import assert_close
 
-
-@pytest.fixture(params=runtime.instruction_sets(), autouse=True)
-def instruction_set(request):
-    best = runtime.instruction_set()
-    runtime.select(request.param)
-    yield
-    runtime.select(best)
+pytestmark = pytest.mark.usefixtures("each_instruction_set")
 
 
 def multiplied(totals, terms):

@@ -7,22 +7,16 @@ import numpy as np
 import pytest
 
 import pfqn
-from pfqn._kernels import runtime
 from tests.oracles import assert_close
 
 
-@pytest.mark.parametrize("name", runtime.instruction_sets())
-def test_every_instruction_set_gives_the_reference_values(name):
-    best = runtime.instruction_set()
-    runtime.select(name)
-    try:
-        for solve in (pfqn.mva, pfqn.convolution):
-            plain = solve(np.linspace(0.5, 1.5, 100), 10_000)
-            servers = solve(np.linspace(0.5, 1.5, 50), 1000, servers=8)
-            found = [plain.queue_length[-1], servers.queue_length[-1]]
-            assert_close(found, [9330.1594386305, 541.4985416707])
-    finally:
-        runtime.select(best)
+@pytest.mark.usefixtures("each_instruction_set")
+def test_every_instruction_set_gives_the_reference_values():
+    for solve in (pfqn.mva, pfqn.convolution):
+        plain = solve(np.linspace(0.5, 1.5, 100), 10_000)
+        servers = solve(np.linspace(0.5, 1.5, 50), 1000, servers=8)
+        found = [plain.queue_length[-1], servers.queue_length[-1]]
+        assert_close(found, [9330.1594386305, 541.4985416707])
 
 
 @pytest.mark.parametrize("method", ["convolution", "mva"])
