@@ -60,6 +60,10 @@ class NotApplicableError(PfqnError):
     exit_code = 3
 
 
+class UndecidedError(NotApplicableError):
+    """Whether the network deadlocks, or where its long run lies, could not be decided."""
+
+
 class TooLargeError(PfqnError):
     """The model is valid, but the method would need too much memory or time."""
 

@@ -8,6 +8,6 @@ cdef extern from "processor.h" nogil:
 cdef const Loops* selected() noexcept nogil
 
 cdef class Watch:
-    cdef double work
+    cdef double work, deadline
     cdef public bint cancelled
     cdef int tick(self, double work) except -1 nogil

@@ -1,6 +1,8 @@
 """What every kernel needs at run time: the loops for this processor, and a way to be stopped."""
 
+from contextvars import ContextVar
 from importlib import import_module
+from time import monotonic
 
 from cpython.exc cimport PyErr_CheckSignals
 from cpython.pycapsule cimport PyCapsule_GetPointer
@@ -16,6 +18,14 @@ cdef str current = ""
 
 # About ten milliseconds of work, in units of roughly one processor cycle.
 cdef double POLL_EVERY = 3e7
+
+
+# The moment, on the monotonic clock, at which the kernels that start in this context must stop.
+DEADLINE = ContextVar("deadline", default=float("inf"))
+
+
+class OutOfTime(Exception):
+    """The DEADLINE has passed."""
 
 
 def instruction_sets():
@@ -41,10 +51,12 @@ cdef const Loops* selected() noexcept nogil:
 
 
 cdef class Watch:
-    """Lets Ctrl-C, or another thread that sets `cancelled`, end a kernel that runs without the GIL.
-
-    Each thread has its own. Only the main thread sees signals.
+    """Ends a kernel that runs without the GIL: at Ctrl-C, at the DEADLINE under which the watch
+    was made, or when another thread sets `cancelled`. Only the main thread sees signals.
     """
+
+    def __cinit__(self):
+        self.deadline = DEADLINE.get()
 
     cdef int tick(self, double work) except -1 nogil:
         self.work += work
@@ -54,6 +66,8 @@ cdef class Watch:
                 PyErr_CheckSignals()
                 if self.cancelled:
                     raise KeyboardInterrupt
+                if monotonic() > self.deadline:
+                    raise OutOfTime
         return 0
 
 

@@ -154,7 +154,11 @@ cdef class Replication:
                     self.enter(self.arrivals.first + i - self.size)
                     self.time_arrival(self.arrivals.first + i - self.size)
                 self.services += 1
-                work += self.touches + 1
+                work += 1
+                for i in range(self.touches):
+                    work += 1 + self.lines[self.touched[i]].count
+                if self.is_coupled:
+                    work += self.size
                 if work > 10000:  # the threads share the watch
                     watch.tick(300.0 * work)
                     work = 0

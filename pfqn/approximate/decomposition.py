@@ -10,10 +10,12 @@ from pfqn.approximate.loops import decompose_loop
 from pfqn.catalog.form import Subject
 from pfqn.catalog.forms import BCMP
 from pfqn.errors import NotApplicableError
-from pfqn.model.arithmetic import Array
+from pfqn.model.arithmetic import Array, Multiprecision
+from pfqn.model.flows import Flows
 from pfqn.model.layout import Layout
 from pfqn.model.totals import stations_of
-from pfqn.productform.lattice.solver import by_mean_values, obstacle_to_mva, require_stable
+from pfqn.productform.lattice.solver import by_mean_values, obstacle_to_mva
+from pfqn.productform.lattice.tails import require_stable
 from pfqn.results import Result
 
 
@@ -35,7 +37,7 @@ def decompose(layout: Layout) -> Result:
                 "With classes or visits, decomposition needs BCMP with single servers and delays."
                 "\n  Use simulation."
             )
-        require_stable(subject.flows)
+        require_stable(Flows(subject.places, Multiprecision(1)))
         totals, note = by_mean_values(subject.flows, linearizer)[0], "Linearizer"
     elif layout.regions or layout.adaptive.any():
         raise NotApplicableError(

@@ -68,7 +68,10 @@ def extra_room(places: Places, j: int) -> int:
 
 
 class StationTable:
-    """Arrays have one axis for each of the `dimensions`, which holds up to `most` jobs."""
+    """Arrays have one axis for each of the `dimensions`, which holds up to `most` jobs.
+
+    With one dimension, `last` puts another count in the place of its greatest.
+    """
 
     def __init__(
         self,
@@ -77,6 +80,7 @@ class StationTable:
         dimensions: Sequence[Members],
         most: Sequence[int],
         steering: Steering | None = None,
+        last: int | None = None,
     ) -> None:
         self.flows, self.places, self.station = flows, flows.places, i
         self.arithmetic, self.layout = flows.arithmetic, flows.layout
@@ -89,6 +93,8 @@ class StationTable:
         )
         self.layout.budget.require(size, f"The table of {self.layout.names[i]}")
         self.counts: Integers = np.indices(self.shape)
+        if last is not None:
+            self.counts[0, -1] = last
         self.total: Integers = self.counts.sum(axis=0)
         self.room = int(self.layout.room[i])
         self.holds = Blocking.BAS in self.layout.mechanisms
@@ -102,7 +108,13 @@ class StationTable:
         is_plain = not any(places.filters[p] or places.speed(p) for p in places.at[i])
         if not is_plain or self.steering or self.holds:
             return i, self.shape
-        return "plain", self.shape, self.room, int(self.layout.servers[i])
+        return (
+            "plain",
+            self.shape,
+            int(self.total.max(initial=0)),
+            self.room,
+            int(self.layout.servers[i]),
+        )
 
     @cached_property
     def held(self) -> Integers:
@@ -141,6 +153,12 @@ class StationTable:
         gauges = [gauge for gauge in self.places.filters[q] if sender not in gauge.members]
         fits = (self.total < self.room + self.extra) | (sender is not None)
         return np.where(fits, self.product(gauges), self.arithmetic.number(0))
+
+    def refusal(self, q: int, sender: int | None = None) -> Array:
+        """1 less the `acceptance`."""
+        gauges = [gauge for gauge in self.places.filters[q] if sender not in gauge.members]
+        fits = (self.total < self.room + self.extra) | (sender is not None)
+        return np.where(fits, self.flows.lacking(gauges, self._count), self.arithmetic.number(1))
 
     def rate_factor(self, p: int) -> Array:
         return self.product(self.places.speed(p))
@@ -247,15 +265,18 @@ def _shifts(d: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
 
 def invariance(flows: Flows, steering: Steering | None) -> tuple[bool, str]:
     """A table with no end is examined in part here, and as far as it matters when it is solved."""
-    places = flows.places
+    places, partly = flows.places, []
     for i in range(flows.layout.size) if steering else interdependent(places):
         own = dimensions(places, i, steering, lambda _: None)
         side = int(_MOST_EXAMINED ** (1 / max(1, len(own))))
         most = [
             min(sum(places.most[p] for p in members), places.most_at[i], side) for members in own
         ]
+        partly += [side] * (side in most)
         try:
             _ = StationTable(flows, i, own, most, steering).weights if own else None
         except NotApplicableError as error:
             return False, str(error)
+    if partly:
+        return True, f"so they are up to {min(partly):,} jobs of a class; a solve checks the rest"
     return True, "every order of arrivals gives the same weight"

@@ -36,6 +36,9 @@ class Disciplines:
         self._reads_counts = any(own and places.is_adaptive(p) for p, own in enumerate(self.draws))
         self._changes, self._joined = cache(self._settled_lines), cache(self._with_job)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Disciplines, (self.quantities,)
+
     def held(self, state: State, i: int) -> int:
         """The servers that finished jobs hold."""
         return sum(self.places.station[p] == i for p, _ in state.blocked)

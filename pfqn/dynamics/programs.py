@@ -58,6 +58,16 @@ class Programs:
         self._tables = [1.0]
         self._numbers: list[Any] = []
         self._depth = 0
+        self._remember()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: own for key, own in vars(self).items() if not key.startswith("exact_")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._remember()
+
+    def _remember(self) -> None:
         self.exact_factor = lru_cache(_REMEMBERED)(self._exact_factor)
         self.exact_shares = lru_cache(_REMEMBERED)(self._exact_shares)
 

@@ -31,7 +31,7 @@ class Quantities:
         self.places = places
         self.layout = layout = places.layout
         self.scope = bind(layout.network.parameters, digits, symbols)
-        self.number = number or (lambda value: value)
+        self.number = number or _unchanged
         self.zero, self.one = self.number(Fraction(0)), self.number(Fraction(1))
         _require_defined(places)
         self.arrival_rates = {
@@ -140,6 +140,10 @@ class Quantities:
             f"it refuses at random, which has no meaning under BAS at {self.places.name(p)}.",
             "Use a capacity, or RS or BBS blocking.",
         )
+
+
+def _unchanged(value: Any) -> Any:
+    return value
 
 
 def _require_defined(places: Places) -> None:

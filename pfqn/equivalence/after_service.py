@@ -140,25 +140,25 @@ def _one_more(subject: Subject) -> Step:
     mechanisms = [new.get(i, usual if spare[i] else old) for i, old in enumerate(layout.mechanisms)]
     network = edited(layout.network, {name: with_room(room + 1) for name, room in targets.items()})
 
-    def back(result: Result) -> Result:
-        law, given = OneMoreLaw(result.stations.law, layout, waits), result.stations.columns
-        queues, blocked, occupancy = (
-            given[key].copy() for key in ("queue_length", "blocked", "occupancy")
-        )
-        for i, own in waits.items():
-            blocked[i] = law.chance(i)
-            occupancy[i] = min(1, given["utilization"][i] + blocked[i])
-            queues[i] += blocked[i] * (i not in law.sources)
-            for j in own:
-                queues[j] -= (
-                    blocked[i] if len(own) == 1 else law.law.probability({j: law.room[j] + 1})
-                )
-        return with_columns(
-            result, layout, law, queue_length=queues, blocked=blocked, occupancy=occupancy
-        )
-
+    back = partial(_one_fewer, layout, waits)
     forth = partial(_moved_on, layout, targets=set(targets))
     return Step(with_mechanisms(network, mechanisms), ONE_MORE_PLACE.preserves, forth, back)
+
+
+def _one_fewer(layout: Layout, waits: dict[int, list[int]], result: Result) -> Result:
+    law, given = OneMoreLaw(result.stations.law, layout, waits), result.stations.columns
+    queues, blocked, occupancy = (
+        given[key].copy() for key in ("queue_length", "blocked", "occupancy")
+    )
+    for i, own in waits.items():
+        blocked[i] = law.chance(i)
+        occupancy[i] = min(1, given["utilization"][i] + blocked[i])
+        queues[i] += blocked[i] * (i not in law.sources)
+        for j in own:
+            queues[j] -= blocked[i] if len(own) == 1 else law.law.probability({j: law.room[j] + 1})
+    return with_columns(
+        result, layout, law, queue_length=queues, blocked=blocked, occupancy=occupancy
+    )
 
 
 class LastPlaceLaw:
@@ -221,7 +221,7 @@ def _unmerged(layout: Layout, j: int, result: Result) -> Result:
         )
     merged, total = inner.probability({j: layout.jobs}), sum(flows.values()) or 1
     shares = traffic.arithmetic.published(np.array([merged * f / total for f in flows.values()]))
-    held = dict(zip(flows, shares.tolist(), strict=True))
+    held = dict(zip(flows, traffic.arithmetic.taken(shares).tolist(), strict=True))
     changed = {
         key: result.stations.columns[key].copy() for key in ("queue_length", "blocked", "occupancy")
     }

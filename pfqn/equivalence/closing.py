@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from fractions import Fraction
+from functools import partial
 
 from pfqn.catalog.conditions import has_no_regions, is_not_saturated
 from pfqn.catalog.form import Subject, Verdict, condition
@@ -12,6 +13,7 @@ from pfqn.equivalence.conditions import has_no_classes, has_routing
 from pfqn.equivalence.identities import EVERYTHING
 from pfqn.equivalence.mapping import with_columns
 from pfqn.equivalence.rule import Counts, Rule, Step
+from pfqn.model.layout import Layout
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import EXIT, Network
 from pfqn.model.places import Gauge
@@ -82,13 +84,16 @@ def _closed(subject: Subject) -> Step | str:
         {"blocking": Blocking.BBS_O} if held else {}
     )
 
-    def forth(counts: Counts) -> Counts:
-        return counts._replace(jobs=counts.jobs | {outside: most - sum(counts.jobs.values())})
+    maps = partial(_with_outside, outside, most), partial(_without_outside, layout)
+    return Step(Network.from_dict(data), EVERYTHING, *maps)
 
-    def back(result: Result) -> Result:
-        return replace(with_columns(result, layout, result.stations.law), product_form=None)
 
-    return Step(Network.from_dict(data), EVERYTHING, forth, back)
+def _with_outside(name: str, population: int, counts: Counts) -> Counts:
+    return counts._replace(jobs=counts.jobs | {name: population - sum(counts.jobs.values())})
+
+
+def _without_outside(layout: Layout, result: Result) -> Result:
+    return replace(with_columns(result, layout, result.stations.law), product_form=None)
 
 
 CLOSING = Rule(

@@ -139,7 +139,7 @@ def _exchanged(subject: Subject) -> Step | str:
             if any((subject.flows.along(gauge, counts) > 1).any() for gauge in set(gauges)):
                 return "needs d(n) to be a probability (it exceeds 1)"
             if gauges and PF8.applies(other):
-                return Step(network, (DISTRIBUTION,), back=state_by_state(subject))
+                return Step(network, (DISTRIBUTION,), back=partial(state_by_state, subject, 1))
     return "needs a d(n), with Stop at every station or Recirculate at every station"
 
 

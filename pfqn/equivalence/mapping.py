@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfqn.catalog.form import Subject
 from pfqn.dynamics.chain import Chain
-from pfqn.errors import NotApplicableError
+from pfqn.errors import NotApplicableError, listing
 from pfqn.model.arithmetic import Array, Integers, arithmetic_for
 from pfqn.model.layout import Layout
 from pfqn.model.totals import TOTALS, stations_of
 from pfqn.model.traffic import Traffic
 from pfqn.results import Figures, Law, Result, Stations
+
+# A difference is exact only if it keeps this share of what it was taken from.
+_KEPT = 1e-5
 
 
 def with_columns(result: Result, layout: Layout, law: Law, **changed: Array) -> Result:
@@ -58,28 +61,56 @@ class AffineLaw:
         return self.law.probability(wanted) if min(wanted.values(), default=0) >= 0 else 0.0
 
 
-def affine(
-    subject: Subject, offsets: Integers, sign: int, plain: Array
-) -> Callable[[Result], Result]:
+def affine(subject: Subject, offsets: Integers, sign: int, plain: Array, result: Result) -> Result:
     """The `plain` stations' shares are worked out anew, since they are empty in other states."""
-    layout = subject.layout
+    layout, given, inner = subject.layout, result.stations.columns, result.stations.law
+    law = AffineLaw(inner, offsets, sign, layout.most)
+    shares = {key: given[key].copy() for key in ("occupancy", "utilization", "blocked")}
+    queues = offsets + sign * given["queue_length"]
+    traffic, cancelled = Traffic(layout, arithmetic_for(result.digits)), []
+    for i in np.flatnonzero(plain).tolist():
+        shares["utilization"][i] = given["throughput"][i] / traffic.rates[i]
+        if sign > 0 and offsets[i] > 0:  # it holds a job that cannot leave where the other has none
+            shares["occupancy"][i] = 1
+            shares["blocked"][i] = given["blocked"][i] + inner.probability({i: 0})
+            continue
+        chances = law.distribution(i)
+        shares["occupancy"][i], queues[i] = chances[1:].sum(), chances @ np.arange(len(chances))
+        gap = shares["occupancy"][i] - shares["utilization"][i]
+        shares["blocked"][i] = max(gap, 0 * gap) * bool(layout.refusable[i])
+        if layout.refusable[i] and gap < _KEPT * shares["occupancy"][i]:
+            cancelled.append(layout.names[i])
+    result = with_columns(result, layout, law, queue_length=queues, **shares)
+    if cancelled:
+        doubt = f"the blocked share of {listing(cancelled)} is a small difference, with few digits"
+        return replace(result, exact=False, steps=(*result.steps, doubt))
+    return result
 
-    def back(result: Result) -> Result:
-        law, given = (
-            AffineLaw(result.stations.law, offsets, sign, layout.most),
-            result.stations.columns,
-        )
-        shares = {key: given[key].copy() for key in ("occupancy", "utilization", "blocked")}
-        traffic = Traffic(layout, arithmetic_for(result.digits))
-        for i in np.flatnonzero(plain).tolist():
-            shares["occupancy"][i] = 1 - law.probability({i: 0})
-            shares["utilization"][i] = given["throughput"][i] / traffic.rates[i]
-            gap = shares["occupancy"][i] - shares["utilization"][i]
-            shares["blocked"][i] = max(gap, 0 * gap) * bool(layout.refusable[i])
-        queues = offsets + sign * given["queue_length"]
-        return with_columns(result, layout, law, queue_length=queues, **shares)
 
-    return back
+class ConvertedLaw(NamedTuple):
+    law: Law
+    convert: Callable[[Any], Any]
+
+    def distribution(self, station: int, job_class: int | None = None) -> Array:
+        found: Array = self.convert(self.law.distribution(station, job_class))
+        return found
+
+    def probability(self, counts: dict[int, int]) -> Any:
+        return self.convert(self.law.probability(counts))
+
+
+def converted(result: Result, convert: Callable[[Any], Any]) -> Result:
+    """A result with `digits`, in another kind of number. Any other stays as it is."""
+    if result.digits is None:
+        return result
+
+    def each(figures: Figures) -> Figures:
+        return Figures({key: convert(column) for key, column in figures.columns.items()})
+
+    given = result.stations
+    classes = {name: each(own) for name, own in given.classes.items()}
+    law = ConvertedLaw(given.law, convert)
+    return replace(result, stations=Stations(list(given), each(given.figures), law, classes))
 
 
 class ListedLaw:
@@ -97,24 +128,18 @@ class ListedLaw:
         return sum(p for n, p in self.chances.items() if all(n[i] == k for i, k in counts.items()))
 
 
-def state_by_state(subject: Subject, power: int = 1) -> Callable[[Result], Result]:
+def state_by_state(subject: Subject, power: int, result: Result) -> Result:
     """Where only π ∝ π*^power is known: weigh each state, and let the dynamics give the rest."""
-
-    def back(result: Result) -> Result:
-        arithmetic = arithmetic_for(result.digits)
-        number = arithmetic.number if result.digits else float
-        chain = Chain(subject.layout, number, digits=arithmetic.working_digits)
-        if len({chain.jobs(state) for state in chain.recurrent}) < len(chain.recurrent):
-            raise NotApplicableError("The rule gives the job counts, and a state here holds more.")
-        weights = {
-            state: result.probability(chain.jobs(state)) ** power for state in chain.recurrent
-        }
-        total = sum(weights.values())
-        chain.probabilities = {state: weight / total for state, weight in weights.items()}
-        found = [chain.totals(p) for p in chain.places.everywhere]
-        totals = {key: np.array([own[key] + 0 * total for own in found]) for key in TOTALS}
-        law = ListedLaw(chain.counts, chain.places.most_at, totals["jobs"].dtype)
-        stations = stations_of(chain.places, totals, law, arithmetic)
-        return replace(result, stations=stations, log_normalizing_constant=None)
-
-    return back
+    arithmetic = arithmetic_for(result.digits)
+    number = arithmetic.number if result.digits else float
+    chain = Chain(subject.layout, number, digits=arithmetic.working_digits)
+    if len({chain.jobs(state) for state in chain.recurrent}) < len(chain.recurrent):
+        raise NotApplicableError("The rule gives the job counts, and a state here holds more.")
+    weights = {state: result.probability(chain.jobs(state)) ** power for state in chain.recurrent}
+    total = sum(weights.values())
+    chain.probabilities = {state: weight / total for state, weight in weights.items()}
+    found = [chain.totals(p) for p in chain.places.everywhere]
+    totals = {key: np.array([own[key] + 0 * total for own in found]) for key in TOTALS}
+    law = ListedLaw(chain.counts, chain.places.most_at, totals["jobs"].dtype)
+    stations = stations_of(chain.places, totals, law, arithmetic)
+    return replace(result, stations=stations, log_normalizing_constant=None)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from pfqn.catalog.conditions import has_no_regions
 from pfqn.catalog.form import Condition, Subject
+from pfqn.equivalence.mapping import converted
 from pfqn.errors import Fault, ModelError
 from pfqn.model.arithmetic import arithmetic_for
 from pfqn.model.frozen import EMPTY, FrozenMap
@@ -30,13 +31,17 @@ class Counts(NamedTuple):
     blocked: tuple[tuple[str, str], ...] = ()
 
 
+def _same(given: Any) -> Any:
+    return given
+
+
 class Step(NamedTuple):
     """One rule at work. `back` turns a solution of `network` into one of the rule's subject."""
 
     network: Network
     preserves: tuple[str, ...]
-    forth: Callable[[Counts], Counts] = lambda counts: counts
-    back: Callable[[Result], Result] = lambda result: result
+    forth: Callable[[Counts], Counts] = _same
+    back: Callable[[Result], Result] = _same
 
 
 class Rule(NamedTuple):
@@ -105,9 +110,10 @@ class Rewrite:
 
     def map_result(self, result: Result) -> Result:
         """The solution of the original, from one of `network`."""
-        with arithmetic_for(result.digits).precision():
-            for step in reversed(self._steps):
-                result = step.back(result)
+        arithmetic = arithmetic_for(result.digits)
+        for step in reversed(self._steps):
+            result = step.back(converted(result, arithmetic.taken))
+        result = converted(result, arithmetic.published)
         steps = (*(f"rewritten by the rule {name}" for name in self.rules), *result.steps)
         return replace(result, steps=steps)
 

@@ -9,7 +9,7 @@ from pfqn.catalog.form import Subject
 from pfqn.equivalence import after_service, closing, identities, shifts, unblocking
 from pfqn.equivalence.rule import CHAIN, Rewrite, Rule
 from pfqn.errors import Fault, ModelError, NotApplicableError, printable, quote, suggestion
-from pfqn.model.budget import Budget
+from pfqn.model.budget import Budget, timed
 from pfqn.model.evaluation import UnboundParameterError
 from pfqn.model.layout import UNLIMITED, layout_of
 from pfqn.model.mechanisms import Blocking
@@ -88,7 +88,7 @@ def reachable(
     yield queue[0][0]
     for (rewrite, subject, refusals), done in queue:
         steps = {}
-        for rule in (rule for rule in rules if rule.name not in done):
+        for rule in timed(rule for rule in rules if rule.name not in done):
             try:
                 step = rule.step(subject)
             except UnboundParameterError as error:
@@ -97,7 +97,7 @@ def reachable(
                 refusals[rule.name] = step
             else:
                 steps[rule] = step
-        for rule, step in steps.items():
+        for rule, step in timed(steps.items()):
             child = Subject(layout_of(step.network, budget))
             renames = rule in identities.IDENTITIES.values()
             if renames:

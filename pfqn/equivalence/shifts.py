@@ -54,13 +54,12 @@ def _step(
     preserves: tuple[str, ...] = SAME_CHAIN,
 ) -> Step:
     """The subject's counts are `offsets` plus `sign` times the new ones."""
-    names = subject.layout.names
+    forth = partial(_shifted, dict(zip(subject.layout.names, offsets.tolist(), strict=True)), sign)
+    return Step(network, preserves, forth, partial(affine, subject, offsets, sign, anew))
 
-    def forth(counts: Counts) -> Counts:
-        moved = zip(names, offsets.tolist(), strict=True)
-        return counts._replace(jobs={name: sign * (counts.jobs[name] - k) for name, k in moved})
 
-    return Step(network, preserves, forth, affine(subject, offsets, sign, anew))
+def _shifted(offsets: dict[str, int], sign: int, counts: Counts) -> Counts:
+    return counts._replace(jobs={own: sign * (counts.jobs[own] - k) for own, k in offsets.items()})
 
 
 def _idle_jobs(subject: Subject, binding: bool, to_empty: bool = False) -> Step | str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from fractions import Fraction
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def _unlimited(subject: Subject, changes: Mapping[str, Mapping[str, Any]], power
         for name, mechanism in zip(layout.names, kept, strict=True)
     }
     network = edited(subject.layout.network, changes, blocking=None)
-    return Step(network, _ONLY, back=state_by_state(subject, power))
+    return Step(network, _ONLY, back=partial(state_by_state, subject, power))
 
 
 def _at_rate(rate: Any) -> dict[str, Any]:

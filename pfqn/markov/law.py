@@ -39,17 +39,15 @@ class ChainLaw:
         if self.symmetry:
             like = np.flatnonzero(self.symmetry.orbits == self.symmetry.orbits[station]).tolist()
         marginal = np.zeros(self.most[station] + 1, self.probabilities.dtype)
-        with self.arithmetic.precision():
-            for i in like:
-                counts = self.counts(i, -1 if job_class is None else job_class)
-                np.add.at(marginal, counts, self.probabilities)
-            return self.arithmetic.published(np.minimum(marginal / len(like), 1))
+        for i in like:
+            counts = self.counts(i, -1 if job_class is None else job_class)
+            np.add.at(marginal, counts, self.probabilities)
+        return self.arithmetic.published(np.minimum(marginal / len(like), 1))
 
     def probability(self, counts: dict[int, int]) -> Any:
         images = self.symmetry.images if self.symmetry else [np.arange(len(self.most))]
-        with self.arithmetic.precision():
-            total = sum(self._chance({int(g[i]): n for i, n in counts.items()}) for g in images)
-            return self.arithmetic.published(np.array([min(total / len(images), 1)])).item()
+        total = sum(self._chance({int(g[i]): n for i, n in counts.items()}) for g in images)
+        return self.arithmetic.published(np.array([min(total / len(images), 1)])).item()
 
     def _chance(self, counts: dict[int, int]) -> Any:
         """Among twins, the wanted counts are draws without replacement from those in the state."""

@@ -6,15 +6,15 @@ Both kinds live in numpy arrays, so one piece of array code serves both.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Sequence
 from fractions import Fraction
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pfqn.model.budget import whole_argument
+from pfqn.model.budget import checkpoint, whole_argument
 from pfqn.model.evaluation import DIGITS, as_written
 
 Array = NDArray[Any]
@@ -40,10 +40,6 @@ class Arithmetic:
 
     def __init__(self, literal: bool = False) -> None:
         self.literal = literal
-
-    def precision(self) -> AbstractContextManager[Any]:
-        """The context in which this arithmetic's numbers must be used."""
-        return nullcontext()
 
     def number(self, value: Number) -> Any:
         if isinstance(value, Fraction):
@@ -75,42 +71,87 @@ class Arithmetic:
     def exp(self, values: Any) -> Any:
         return np.exp(values)
 
+    def expm1(self, value: Any) -> Any:
+        return np.expm1(value)
+
     def published(self, values: Array) -> Array:
         """The values as a result holds them."""
         with np.errstate(over="ignore", under="ignore"):
             return values.astype(np.float64)
 
+    def taken(self, values: Any) -> Any:
+        """Published values, ready for more work at full precision."""
+        return values
+
 
 class Multiprecision(Arithmetic):
-    """mpmath numbers, worked with enough guard digits for `digits` of them to be right."""
+    """mpmath numbers, worked with enough guard digits for `digits` of them to be right.
+
+    They belong to a context of their own, so mpmath's global precision is neither read nor set.
+    """
 
     dtype = object
 
     def __init__(self, digits: int) -> None:
-        import mpmath
-
         super().__init__(literal=True)
-        self.mpmath = mpmath
         self.digits = digits
         self.working_digits = max(DIGITS, digits + GUARD_DIGITS)
         self.bytes_per_number = 250 + math.ceil(digits / 2)
 
-    def precision(self) -> AbstractContextManager[Any]:
-        context: AbstractContextManager[Any] = self.mpmath.workdps(self.working_digits)
-        return context
+    @property
+    def context(self) -> Any:
+        return _context(self.working_digits)
 
     def number(self, value: Number) -> Any:
+        checkpoint()
         exact = value if isinstance(value, Fraction) else as_written(value)
-        return self.mpmath.mpf(exact.numerator) / exact.denominator
+        return self.context.mpf(exact.numerator) / exact.denominator
 
     def log(self, values: Any) -> Any:
-        return np.frompyfunc(self.mpmath.log, 1, 1)(values)
+        return _each(self.context.log, values)
 
     def exp(self, values: Any) -> Any:
-        return np.frompyfunc(self.mpmath.exp, 1, 1)(values)
+        return _each(self.context.exp, values)
+
+    def expm1(self, value: Any) -> Any:
+        """mpmath's own changes the precision of its context while it works."""
+        half = value / 2
+        return 2 * self.context.exp(half) * self.context.sinh(half)
 
     def published(self, values: Array) -> Array:
-        return np.array([self.mpmath.mpf(value) for value in values], dtype=object)
+        """As plain `mpmath.mpf`, with all of their digits."""
+        import mpmath
+
+        found: Array = _each(lambda x: mpmath.mp.make_mpf(self.context.mpf(x)._mpf_), values)
+        return found
+
+    def taken(self, values: Any) -> Any:
+        return _each(self.context.mpf, values)
+
+
+def _each(function: Callable[[Any], Any], values: Any) -> Any:
+    def timed(value: Any) -> Any:
+        checkpoint()
+        return function(value)
+
+    return np.frompyfunc(timed, 1, 1)(values)
+
+
+@cache
+def _context(digits: int) -> Any:
+    """Its precision never changes, so threads can share it."""
+    import copyreg
+
+    import mpmath
+
+    context = mpmath.MPContext()
+    context.dps = digits
+    copyreg.pickle(context.mpf, lambda number: (_unpickled, (digits, number._mpf_)))
+    return context
+
+
+def _unpickled(digits: int, parts: Any) -> Any:
+    return _context(digits).make_mpf(parts)
 
 
 def arithmetic_for(digits: int | None) -> Arithmetic:

@@ -5,23 +5,31 @@ from __future__ import annotations
 import math
 import numbers
 import operator
-import os
 import re
 import time
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import NamedTuple, TypeVar
 
+from pfqn._kernels.runtime import DEADLINE, OutOfTime
 from pfqn.errors import Fault, ModelError, TimeLimitError, TooLargeError, quote
+from pfqn.model.machine import usable_cores, usable_memory
 
-_ASSUMED_MEMORY = 8 * 2**30
+T = TypeVar("T")
+
 _SIZE = r"\s*([0-9]{1,18}\.?[0-9]*(?:e[0-9]{1,2})?)\s*(?:([kmgt])(i?))?b?\s*"
 
 
 class Budget(NamedTuple):
-    """A number of threads and of bytes, and the moment at which time is up."""
+    """A number of threads and of bytes, and the moment at which time is up.
+
+    Workers that run side by side each get one of several `shares` of the memory.
+    """
 
     threads: int
     memory: int
     deadline: float = math.inf
+    shares: int = 1
 
     @classmethod
     def of(
@@ -30,10 +38,10 @@ class Budget(NamedTuple):
         max_memory: int | float | str | None = None,
         time_limit: float | None = None,
     ) -> Budget:
-        """The user's limits; by default every core, half of the memory, and any time."""
+        """The user's limits; by default the process's cores, half its memory, and any time."""
         return cls(
-            _cores() if threads is None else whole_argument("threads", threads, 1, 4096),
-            _machine_memory() // 2 if max_memory is None else _bytes(max_memory),
+            usable_cores() if threads is None else whole_argument("threads", threads, 1, 4096),
+            usable_memory() // 2 if max_memory is None else _bytes(max_memory),
             math.inf if time_limit is None else time.monotonic() + _seconds(time_limit),
         )
 
@@ -42,21 +50,60 @@ class Budget(NamedTuple):
         """The time that is left."""
         return self.deadline - time.monotonic()
 
+    def untimed(self) -> Budget:
+        return self._replace(deadline=math.inf)
+
+    def part(self, share: float) -> Budget:
+        """With this share of the time that is left."""
+        return self._replace(deadline=time.monotonic() + share * self.seconds)
+
+    @contextmanager
+    def enforced(self, purpose: str) -> Iterator[None]:
+        """Within this block, every kernel and every `checkpoint` stops at the deadline."""
+        token = DEADLINE.set(min(self.deadline, DEADLINE.get()))
+        try:
+            yield
+        except OutOfTime:
+            raise past_the_limit(f"{purpose} is not done") from None
+        finally:
+            DEADLINE.reset(token)
+
     def check_time(self, purpose: str, needed: float = 0) -> None:
         """Refuse to go on if time is up, or would be after `needed` more seconds."""
         if needed > self.seconds:
             how = f"would take about {needed:,.0f} s" if needed >= 1 else "is not done"
-            raise TimeLimitError(
-                f"{purpose} {how}, which is past the time limit.\n  Raise time_limit."
-            )
+            raise past_the_limit(f"{purpose} {how}")
 
     def require(self, size: float, purpose: str, instead: str = "") -> None:
         """Refuse, before anything is allocated, a computation that needs `size` bytes."""
+        if self.memory < size <= self.memory * self.shares:
+            raise CrowdedError
         if size > self.memory:
             raise TooLargeError(
                 f"{purpose} needs about {_spell(size)}, and max_memory is {_spell(self.memory)}.\n"
                 f"  {instead or 'Raise max_memory, or lower the population or the capacities.'}"
             )
+
+
+class CrowdedError(Exception):
+    """A worker's share of the memory is too small, where the whole of it might do."""
+
+
+def checkpoint() -> None:
+    """For a long loop that has no budget at hand: stop if an `enforced` deadline has passed."""
+    if time.monotonic() > DEADLINE.get():
+        raise OutOfTime
+
+
+def timed(items: Iterable[T]) -> Iterator[T]:
+    """The items, with a `checkpoint` before each."""
+    for item in items:
+        checkpoint()
+        yield item
+
+
+def past_the_limit(what: str) -> TimeLimitError:
+    return TimeLimitError(f"{what}, which is past the time limit.\n  Raise time_limit.")
 
 
 def whole_argument(name: str, value: object, least: int, most: int) -> int:
@@ -78,19 +125,6 @@ def _seconds(limit: object) -> float:
         fix = "Give a positive number of seconds."
         raise ModelError(Fault("time_limit", f"{quote(limit)} is not allowed.", fix))
     return float(limit)
-
-
-def _cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def _machine_memory() -> int:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return _ASSUMED_MEMORY
 
 
 def _bytes(size: int | float | str) -> int:

@@ -10,8 +10,8 @@ import numpy as np
 
 from pfqn.model.arithmetic import Arithmetic, Array
 from pfqn.model.budget import Budget
-from pfqn.model.evaluation import Scope, UnboundParameterError
-from pfqn.model.expression import ONE, Expression, ExpressionError, Node, Value, uses_state
+from pfqn.model.evaluation import Scope, UnboundParameterError, as_written
+from pfqn.model.expression import ONE, Expression, ExpressionError, Node, Value, parse, uses_state
 from pfqn.model.tabulation import tabulate
 
 # A function of the job count, as a file gives it: a list whose last entry goes on for ever.
@@ -25,6 +25,17 @@ def reads_classes(curve: Curve) -> bool:
     """Whether a curve depends on the counts of single classes, and not on one count alone."""
     expressions = (value for value in curve if isinstance(value, Expression))
     return any(leaf.value is not None for value in expressions for leaf in value.state)
+
+
+def complement(curve: Curve) -> Curve:
+    """1 - b for each entry b, worked out before anything is rounded."""
+
+    def turned(value: Value) -> Expression:
+        given = value if isinstance(value, Expression) else parse(str(as_written(value)))
+        tree = Node("add", (ONE, Node("neg", (given.tree,))))
+        return given._replace(text=f"1 - ({given.text})", tree=tree)
+
+    return tuple(map(turned, curve))
 
 
 class Table(NamedTuple):

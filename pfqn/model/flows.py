@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
@@ -10,21 +12,26 @@ import numpy as np
 
 from pfqn.errors import Fault, UnstableError
 from pfqn.model.arithmetic import Arithmetic, Array, Integers
+from pfqn.model.curves import complement
 from pfqn.model.evaluation import bind
 from pfqn.model.expression import Expression, Node, Value, uses_state
 from pfqn.model.layout import UNLIMITED, Layout
 from pfqn.model.mechanisms import KEEPS_DESTINATION, Blocking
+from pfqn.model.network import MAX_JOBS
 from pfqn.model.places import Allowed, Chain, Gauge, Places
 from pfqn.model.stationary import stationary
 from pfqn.model.tabulation import tabulate
+from pfqn.model.tails import endless, product_of
 from pfqn.model.traffic import Imbalance
 
 # A load this near 1 counts as 1: rounding could not tell on which side it lies.
 CRITICAL = 1 - 1e-12
+_NEAR_ONE = 1e-4
+_SLOWEST = Decimal("1e-300")
 
 
 class Flows:
-    """The numbers of each place, in one arithmetic; use it under `arithmetic.precision()`."""
+    """The numbers of each place, in one arithmetic."""
 
     def __init__(self, places: Places, arithmetic: Arithmetic | None = None) -> None:
         self.places = places
@@ -62,6 +69,20 @@ class Flows:
 
                 values[own] = tabulate(entry.tree, read, self.scope, self.arithmetic)
         return values
+
+    def lacking(self, gauges: Iterable[Gauge], count: Callable[[tuple[int, ...]], Integers]) -> Any:
+        """1 less the product of the gauges, with full relative accuracy where that is small."""
+        total, passed = self.arithmetic.number(0), self.arithmetic.number(1)
+        for gauge in gauges:
+            values = self.values(gauge, count)
+            with np.errstate(invalid="ignore"):
+                rest = 1 - values
+                if gauge.curve and (near := abs(rest) < _NEAR_ONE).any():
+                    turned = gauge._replace(curve=complement(gauge.curve))
+                    rest = np.where(near, self.values(turned, count), rest)
+                total = total + np.where(passed == 0, 0 * passed, passed * rest)
+                passed = np.where(passed == 0, passed, passed * values)
+        return total
 
     def along(self, gauge: Gauge, totals: Integers) -> Array:
         """A gauge that reads one count."""
@@ -156,21 +177,21 @@ class Flows:
     def require_capacity(self) -> None:
         """Raise if arrivals that cannot be lost bring a station more work than it can do."""
         places, layout = self.places, self.layout
-        if not self._conserves_jobs():
+        if not self.conserves_jobs():
             return
         for i, own in enumerate(places.at):
             load: Any = 0
             for p in (p for p in own if places.chains[places.chain_of[p]].population is None):
-                curve = next((gauge.curve for gauge in places.speed(p)), None) or (1,)
-                if not any(map(uses_state, curve)):
-                    load += self.visits[p] / (self.rates[p] * max(map(self.number, curve)))
-            if (
-                layout.servers[i] < UNLIMITED
-                and (load := load / int(layout.servers[i])) >= CRITICAL
-            ):
+                far = MAX_JOBS if places.most_at[i] >= UNLIMITED else 1
+                speed = product_of(places, places.speed(p), far, endless(places.most_at[i]))
+                load += self.loads[p] / np.longdouble(
+                    str(min(max(speed.high, _SLOWEST), 1 / _SLOWEST))
+                )
+            servers = min(endless(int(layout.servers[i])), endless(places.most_at[i]))
+            if servers < math.inf and (load := load / servers) >= CRITICAL:
                 raise overload(layout, i, load)
 
-    def _conserves_jobs(self) -> bool:
+    def conserves_jobs(self) -> bool:
         """Whether every arrival enters, and then follows the routing probabilities."""
         places, layout = self.places, self.layout
         choices = np.array([max(len(places.routes[p]) for p in own or [0]) for own in places.at])

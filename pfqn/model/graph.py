@@ -8,6 +8,8 @@ from __future__ import annotations
 import heapq
 from collections.abc import Iterable, Sequence
 
+from pfqn.model.budget import timed
+
 Neighbours = Sequence[Iterable[int]]
 
 
@@ -82,7 +84,7 @@ def lightest_cycle(successors: Neighbours, weights: Sequence[int], limit: int) -
     nodes = range(len(successors))
     remove([i for i in nodes if weights[i] > limit or not (outgoing[i] and incoming[i])])
     best = None
-    for start in sorted(nodes, key=lambda i: -len(outgoing[i])):
+    for start in timed(sorted(nodes, key=lambda i: -len(outgoing[i]))):
         parents: dict[int, int] = {}
         heap = [(weights[start], start, -1)] if outgoing[start] else []
         while heap and heap[0][0] <= limit:

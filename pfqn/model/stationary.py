@@ -14,7 +14,7 @@ import numpy as np
 from pfqn._kernels.gth import Elimination
 from pfqn.errors import TooLargeError
 from pfqn.model.arithmetic import Arithmetic, Array, Integers
-from pfqn.model.budget import Budget
+from pfqn.model.budget import Budget, checkpoint, timed
 
 Rows = list[dict[int, Any]]
 
@@ -49,9 +49,11 @@ def eliminate(
             continue
         if core and cost > _MOST_FILL:
             break
+        checkpoint()
         total = sum(rows[node].values())
         removed[node] = [(i, rows[i].pop(node) / total) for i in senders[node]]
         for j, rate in rows[node].items():
+            checkpoint()
             senders[j].discard(node)
             for i, share in removed[node]:
                 if i != j:
@@ -66,7 +68,7 @@ def eliminate(
         solved = core([{place[j]: rate for j, rate in rows[node].items()} for node in place])
         for node, weight in zip(place, solved, strict=True):
             weights[node] = weight
-    for node in reversed(removed):
+    for node in timed(reversed(removed)):
         weights[node] = sum((weights[i] * share for i, share in removed[node]), 0 * one)
     return weights
 
@@ -128,7 +130,7 @@ def _iterated(size: int, senders: Integers, targets: Integers, rates: Array) -> 
     flows /= flows.sum(axis=0)
     tolerance = 1000 * np.finfo(np.longdouble).eps
     for _ in range(int(_MOST_SWEEP_WORK / len(senders) / 20) + 1):
-        for _ in range(10):
+        for _ in timed(range(10)):
             flows = (flows + 3 * (step @ flows)) / 4
         if (abs(flows[:, 0] / flows[:, 1] - 1) <= tolerance).all():
             weights: Array = flows[:, 0] / outflow

@@ -5,16 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from fractions import Fraction
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfqn.model.arithmetic import Arithmetic, Array, Integers
+from pfqn.model.budget import timed
 from pfqn.model.evaluation import COMPARE, Scope, UnboundParameterError
 from pfqn.model.expression import ExpressionError, Node
 
 _EXACT_UP_TO = 16
 _CANCELLED = 1e-4
+_WHOLE_BELOW = 2**52
 
 Reader = Callable[[Node], Integers]
 
@@ -34,12 +36,12 @@ def tabulate(tree: Node, counts: Integers | Reader, scope: Scope, arithmetic: Ar
     doubtful = np.ones(size, dtype=bool)
     if arithmetic.digits is None and size > _EXACT_UP_TO:
         with np.errstate(all="ignore"):
-            rounded, doubt = _Vectorized(read, scope, arithmetic).walk(tree)
+            rounded, doubt, _ = _Vectorized(read, scope, arithmetic).walk(tree)
         values[:] = rounded
         doubtful = doubt | ~np.isfinite(values)
     columns = {leaf: read(leaf) for leaf in tree.leaves() if leaf.op in ("n", "jobs")}
     known: dict[tuple[int, ...], Any] = {}
-    for position in np.flatnonzero(doubtful):
+    for position in timed(np.flatnonzero(doubtful)):
         state = {leaf: int(column[position]) for leaf, column in columns.items()}
         if (key := tuple(state.values())) not in known:
             try:
@@ -55,62 +57,73 @@ def tabulate(tree: Node, counts: Integers | Reader, scope: Scope, arithmetic: Ar
     return values
 
 
-class _Vectorized:
-    """Each step gives values, and a mask of the entries that it does not vouch for."""
+class _Values(NamedTuple):
+    """`doubtful` entries are not vouched for. `exact` ones came from whole numbers alone."""
 
+    values: Any
+    doubtful: Any
+    exact: Any
+
+
+class _Vectorized:
     def __init__(self, read: Reader, scope: Scope, arithmetic: Arithmetic) -> None:
         self.read = read
         self.scope = scope
         self.arithmetic = arithmetic
 
-    def walk(self, node: Node) -> tuple[Any, Any]:
+    def walk(self, node: Node) -> _Values:
         if node.op in ("n", "jobs"):
-            return self.read(node).astype(self.arithmetic.dtype), np.False_
+            return _Values(self.read(node).astype(self.arithmetic.dtype), np.False_, np.True_)
         if all(leaf.op in ("number", "name") for leaf in node.leaves()):
             try:
-                return self.arithmetic.number(Fraction(self.scope.evaluate(node))), np.False_
+                constant = Fraction(self.scope.evaluate(node))
             except ExpressionError:
-                return self.arithmetic.number(0), np.True_
+                return _Values(self.arithmetic.number(0), np.True_, np.False_)
+            exact = np.bool_(constant.denominator == 1 and abs(constant) < _WHOLE_BELOW)
+            return _Values(self.arithmetic.number(constant), np.False_, exact)
         if node.op in ("add", "mul", "min", "max", "and", "or"):
             return reduce(lambda a, b: _fold(node.op, a, b), map(self.walk, node.args))
-        args, doubts = zip(*map(self.walk, node.args), strict=True)
+        args = [self.walk(arg) for arg in node.args]
         if node.op == "if":
-            chosen = args[0] != 0
-            return np.where(chosen, *args[1:]), doubts[0] | np.where(chosen, *doubts[1:])
-        value, doubt = _apply(node.op, args)
-        return value, reduce(np.logical_or, doubts, doubt | ~np.isfinite(value))
+            return _chosen(args[0].values != 0, args[1], args[2], args[0].doubtful)
+        value, doubt, exact = _apply(node.op, args[0], args[-1])
+        doubt = doubt | args[0].doubtful | args[-1].doubtful | ~np.isfinite(value)
+        return _Values(value, doubt, exact)
 
 
-def _fold(op: str, left: tuple[Any, Any], right: tuple[Any, Any]) -> tuple[Any, Any]:
-    a, b = left[0], right[0]
-    doubt = left[1] | right[1]
-    if op == "add":
-        return a + b, doubt | _close(a, -b)
+def _chosen(first: Any, a: _Values, b: _Values, doubt: Any) -> _Values:
+    values, doubtful, exact = (np.where(first, x, y) for x, y in zip(a, b, strict=True))
+    return _Values(values, doubtful | doubt, exact)
+
+
+def _fold(op: str, left: _Values, right: _Values) -> _Values:
+    a, b = left.values, right.values
+    doubt, exact = left.doubtful | right.doubtful, left.exact & right.exact
     if op in ("and", "or"):
         truth = np.logical_and(a, b) if op == "and" else np.logical_or(a, b)
-        return truth.astype(np.longdouble), doubt
-    return {"mul": np.multiply, "min": np.minimum, "max": np.maximum}[op](a, b), doubt
+        return _Values(truth.astype(np.longdouble), doubt, np.True_)
+    if op in ("min", "max"):
+        return _chosen((a < b) == (op == "min"), left, right, doubt | (_close(a, b) & ~exact))
+    value = a + b if op == "add" else a * b
+    doubt = doubt | (_close(a, -b) & ~exact) if op == "add" else doubt
+    return _Values(value, doubt, exact & (abs(value) < _WHOLE_BELOW))
 
 
-def _apply(op: str, args: tuple[Any, ...]) -> tuple[Any, Any]:
-    first = args[0]
+def _apply(op: str, first: _Values, last: _Values) -> _Values:
+    a, b, exact = first.values, last.values, first.exact & last.exact
     if op in COMPARE:
-        return COMPARE[op](*args).astype(np.longdouble), _close(*args)
+        return _Values(COMPARE[op](a, b).astype(np.longdouble), _close(a, b) & ~exact, np.True_)
     if op in ("//", "%"):
-        return first // args[1] if op == "//" else first % args[1], ~_whole(*args)
+        return _Values(a // b if op == "//" else a % b, ~exact, exact)
     if op in ("factorial", "binomial"):
-        return first, np.True_
+        return _Values(a, np.True_, np.False_)
     if op == "pow":
-        return first ** args[1], np.False_
+        return _Values(power := a**b, np.False_, exact & (b >= 0) & (abs(power) < _WHOLE_BELOW))
     if op == "log":
-        return np.log(first), _close(first, np.longdouble(1))
+        return _Values(np.log(a), _close(a, np.longdouble(1)) & ~exact, np.False_)
     function = {"neg": np.negative, "inv": np.reciprocal, "exp": np.exp, "sqrt": np.sqrt}[op]
-    return function(first), np.False_
+    return _Values(function(a), np.False_, exact & (op == "neg"))
 
 
 def _close(a: Any, b: Any) -> Any:
-    return (abs(a - b) < _CANCELLED * abs(a)) & ~_whole(a, b)
-
-
-def _whole(a: Any, b: Any) -> Any:
-    return (a == np.rint(a)) & (b == np.rint(b)) & (abs(a) < 2.0**52) & (abs(b) < 2.0**52)
+    return abs(a - b) < _CANCELLED * abs(a)

@@ -30,7 +30,7 @@ class Imbalance(NamedTuple):
 
 
 class Traffic:
-    """Everything is computed when it is first asked for; use it under `arithmetic.precision()`."""
+    """Everything is computed when it is first asked for."""
 
     def __init__(self, layout: Layout, arithmetic: Arithmetic | None = None) -> None:
         self.layout = layout

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -83,7 +82,7 @@ def product_form(request: Request, method: str = "auto") -> Result:
 def _by_form(subject: Subject, form: ProductForm, method: str) -> Result:
     result = _solved(subject, form, method)
     # Distributions are computed on demand, whenever that is.
-    subject.layout.budget = subject.layout.budget._replace(deadline=math.inf)
+    subject.layout.budget = subject.layout.budget.untimed()
     return result
 
 

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import replace
 from typing import Any
 
-from pfqn.errors import Fault, ModelError, NotApplicableError, TooLargeError, quote, suggestion
+from pfqn.errors import (
+    Fault,
+    ModelError,
+    NotApplicableError,
+    TooLargeError,
+    UndecidedError,
+    quote,
+    suggestion,
+)
 from pfqn.model.arithmetic import arithmetic_for
 from pfqn.model.budget import Budget, whole_argument
 from pfqn.model.evaluation import UnboundParameterError
 from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
-from pfqn.planner.routes import APPROXIMATE, EXACT, METHODS, Request
+from pfqn.planner.routes import APPROXIMATE, EXACT, METHODS, Request, Route
 from pfqn.results import Result
 
 TIME_LIMIT = 60.0
@@ -92,13 +99,21 @@ def request_of(
 
 def _run(request: Request) -> Result:
     try:
-        with request.arithmetic.precision():
-            return (_automatically if request.method == "auto" else METHODS[request.method])(
-                request
-            )
+        if request.method == "auto":
+            return _automatically(request)
+        return _by(request.method, METHODS[request.method], request)
     except UnboundParameterError:
         require_values(request.network)
         raise
+
+
+def _by(name: str, route: Route, request: Request) -> Result:
+    with request.budget.enforced(f"The method {name}"):
+        result = route(request)
+    if request.exact and not result.exact:
+        fix = "Leave out `exact` and `digits` to get the figures all the same."
+        raise NotApplicableError(f"The result would not be exact: {result.steps[-1]}.\n  {fix}")
+    return result
 
 
 def _method(given: object) -> str:
@@ -112,16 +127,13 @@ def _method(given: object) -> str:
 def _automatically(request: Request) -> Result:
     """Each route estimates its own time and memory first, and declines what does not fit."""
     budget, exact, errors = request.budget, request.exact, {}
-    hurried = request
-    if not exact:
-        hurried = replace(
-            request,
-            budget=budget._replace(deadline=time.monotonic() + (1 - _RESERVE) * budget.seconds),
-        )
+    hurried = request if exact else replace(request, budget=budget.part(1 - _RESERVE))
     routes = EXACT if exact else EXACT | APPROXIMATE
     for name, route in routes.items():
         try:
-            result = route(hurried if name in EXACT else request)
+            result = _by(name, route, hurried if name in EXACT else request)
+        except UndecidedError:  # an approximation would only hide it
+            raise
         except (NotApplicableError, TooLargeError) as error:
             errors[name] = error
             continue
@@ -129,7 +141,7 @@ def _automatically(request: Request) -> Result:
         outcomes = dict.fromkeys(routes, "not needed") | reasons | {name: "taken"}
         steps = (
             ()
-            if result.exact
+            if name in EXACT
             else (f"no exact route fits. {str(_telling(errors)).partition(chr(10))[0]}",)
         )
         return replace(result, steps=(*steps, *result.steps), routes=tuple(outcomes.items()))

@@ -79,7 +79,7 @@ def _solve(
         cause = f"{jobs} jobs do not fit into the stations that have a demand."
         raise ModelError(Fault("population", cause, "Add capacity, or a positive demand."))
 
-    with arithmetic.precision(), np.errstate(under="ignore"):
+    with np.errstate(under="ignore"):
         queues = arithmetic.full(size + 1, 0)
         throughput = log_g = arithmetic.number(0)
         if jobs:
@@ -116,7 +116,7 @@ def _solve_classes(
     if ((jobs > 0) & ~times.any(axis=0)).any() or jobs.sum() > room[times.any(axis=1)].sum():
         cause = "the jobs do not fit into the stations that have a demand."
         raise ModelError(Fault("population", cause, "Add capacity, or a positive demand."))
-    with arithmetic.precision(), np.errstate(under="ignore"):
+    with np.errstate(under="ignore"):
         if engine.method == "convolution":
             log_g, throughput, queues = convolved(
                 times, jobs, room, pool, arithmetic, engine.budget

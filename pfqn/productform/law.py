@@ -51,8 +51,7 @@ class ProductLaw:
 
     def distribution(self, station: int, job_class: int | None = None) -> Array:
         if station not in self._marginals:
-            with self.arithmetic.precision():
-                self._compute_from(station)
+            self._compute_from(station)
         return self._marginals[station]
 
     def _compute_from(self, station: int) -> None:
@@ -83,16 +82,15 @@ class ProductLaw:
         stations = np.fromiter(counts, dtype=np.int64, count=len(counts))
         wanted = np.fromiter(counts.values(), dtype=np.int64, count=len(counts))
         low, high = factors.low.copy(), factors.high.copy()
-        with arithmetic.precision():
-            chance = arithmetic.full(1, 0)
-            if ((low[stations] <= wanted) & (wanted <= high[stations])).all():
-                low[stations] = high[stations] = wanted
-                if low.sum() <= factors.population <= high.sum():
-                    rest, dropped = self.engine.narrowed(factors, low, high)
-                    log_share = dropped + self.engine.log_constant(rest) - self._log_product
-                    chance += self.unblocked * arithmetic.exp(log_share)
-                    chance += self.holdup_chances[self._agree(stations, wanted)].sum()
-            return arithmetic.published(np.minimum(chance, arithmetic.number(1))).item()
+        chance = arithmetic.full(1, 0)
+        if ((low[stations] <= wanted) & (wanted <= high[stations])).all():
+            low[stations] = high[stations] = wanted
+            if low.sum() <= factors.population <= high.sum():
+                rest, dropped = self.engine.narrowed(factors, low, high)
+                log_share = dropped + self.engine.log_constant(rest) - self._log_product
+                chance += self.unblocked * arithmetic.exp(log_share)
+                chance += self.holdup_chances[self._agree(stations, wanted)].sum()
+        return arithmetic.published(np.minimum(chance, arithmetic.number(1))).item()
 
     def _agree(self, stations: Integers, wanted: Integers) -> Array:
         """The holdups whose job counts are as wanted."""

@@ -49,7 +49,7 @@ def over_populations(
     size = 100.0 * len(populations) * len(terms) + 32.0 * factors.high.sum()
     if work > _PER_SOLVE * len(populations) * layout.size**0.5 or size > layout.budget.memory:
         return None
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), layout.budget.enforced("The convolution"):
         sums = _Sums(factors, rows, probes, terms, populations)
         if not sums.in_range:
             return None

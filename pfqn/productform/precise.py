@@ -8,17 +8,17 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator
 from fractions import Fraction
-from itertools import accumulate
+from functools import reduce
+from itertools import accumulate, pairwise
 from operator import mul
 from typing import Any, NamedTuple
 
-import mpmath
 import numpy as np
 
 from pfqn._kernels.schedule import KINDS
 from pfqn.catalog.weights import Factors
 from pfqn.model.arithmetic import Arithmetic, Array, Integers, Multiprecision
-from pfqn.model.budget import Budget
+from pfqn.model.budget import Budget, checkpoint, timed
 from pfqn.model.curves import Table
 from pfqn.productform.agenda import Agenda
 from pfqn.productform.engine import Engine, head_lengths
@@ -44,6 +44,11 @@ class Series(NamedTuple):
 
 
 class _Precise(Engine):
+    @property
+    def context(self) -> Any:
+        assert isinstance(self.arithmetic, Multiprecision)
+        return self.arithmetic.context
+
     @abstractmethod
     def combine(
         self, rest: Series, factor: Series, probe: Series | None, low: int, high: int
@@ -60,9 +65,9 @@ class _Precise(Engine):
         for k, (i, count) in enumerate(zip(stations.tolist(), counts.tolist(), strict=True)):
             knee = min(int(knees[i]), count)
             *head, tail = _ratios(factors, rows, i, knee + 1)
-            logs[k] = mpmath.log(mpmath.fprod(head))
+            logs[k] = self.context.log(self.context.fprod(head))
             if count > knee:
-                logs[k] += (count - knee) * mpmath.log(tail)
+                logs[k] += (count - knee) * self.context.log(tail)
         return logs
 
     def sums(self, factors: Factors, probes: Rows, terms: Integers) -> tuple[Any, Array]:
@@ -77,7 +82,7 @@ class _Precise(Engine):
         series = [_factor(factors, rows, i, int(heads[i])) for i in range(len(heads))]
         steady = probes.steady_from().tolist()
         out = self.arithmetic.full(len(terms), 0)
-        stack = {-1: Series(0, [mpmath.mpf(1)])}
+        stack = {-1: Series(0, [self.context.mpf(1)])}
         for kind, depth, index, low, high in agenda.whole.steps.tolist():
             if kind == ENTER:
                 stack[depth] = stack[depth - 1]
@@ -92,10 +97,10 @@ class _Precise(Engine):
                     rest = self.combine(
                         rest, *inner, population - outer.high, population - outer.low
                     )
-                out[t] = _entry(rest, outer, outer.high, population)
+                out[t] = _entry(self.context, rest, outer, outer.high, population)
         out = agenda.in_given_order(out)
         self.note("the same recursion in mpmath" if self.notes else "the recursion in mpmath")
-        return mpmath.log(out[0]), out / out[0]
+        return self.context.log(out[0]), out / out[0]
 
 
 class PreciseConvolution(_Precise):
@@ -105,11 +110,17 @@ class PreciseConvolution(_Precise):
         return super().takes(plain) and not plain.delays.any()
 
     def solve_plain(self, demands: Array, population: int, _: Any) -> tuple[Any, Any, Array]:
-        constants = [mpmath.mpf(1)] + [mpmath.mpf(0)] * population
+        constants = [self.context.mpf(1)] + [self.context.mpf(0)] * population
         for demand in demands:
-            constants = list(accumulate(constants, lambda a, b, d=demand: a * d + b))  # type: ignore[misc]
-        queues = np.array([d * mpmath.polyval(constants[:-1], d) for d in demands])
-        return mpmath.log(constants[-1]), constants[-2] / constants[-1], queues / constants[-1]
+            constants = list(accumulate(timed(constants), lambda a, b, d=demand: a * d + b))  # type: ignore[misc]
+        queues = np.array(
+            [d * reduce(lambda a, b: a * d + b, timed(constants[:-1])) for d in demands]
+        )
+        return (
+            self.context.log(constants[-1]),
+            constants[-2] / constants[-1],
+            queues / constants[-1],
+        )
 
     def combine(
         self, rest: Series, factor: Series, probe: Series | None, low: int, high: int
@@ -117,9 +128,9 @@ class PreciseConvolution(_Precise):
         factor = _weighted(factor, probe)
         totals = range(low, high + 1)
         if factor.high - factor.knee < 8 or len(rest.values) < 8:
-            return Series(low, [_entry(rest, factor, factor.high, n) for n in totals])
+            return Series(low, [_entry(self.context, rest, factor, factor.high, n) for n in totals])
         tails = _tail_sums(rest, factor, low, high)
-        heads = (_entry(rest, factor, factor.knee - 1, n) for n in totals)
+        heads = (_entry(self.context, rest, factor, factor.knee - 1, n) for n in totals)
         return Series(low, [head + tail for head, tail in zip(heads, tails, strict=True)])
 
 
@@ -127,26 +138,30 @@ class PreciseMeanValues(_Precise):
     method = "mva"
 
     def solve_plain(self, demands: Array, population: int, think: Any) -> tuple[Any, Any, Array]:
-        queues, constant, throughput = demands * 0, mpmath.mpf(1), mpmath.mpf(0)
-        for jobs in range(1, population + 1):
+        queues, constant, throughput = demands * 0, self.context.mpf(1), self.context.mpf(0)
+        for jobs in timed(range(1, population + 1)):
             residence = demands * (queues + 1)
-            throughput = jobs / (think + mpmath.fsum(residence))
+            throughput = jobs / (think + self.context.fsum(residence))
             queues, constant = residence * throughput, constant / throughput
-        return mpmath.log(constant), throughput, queues
+        return self.context.log(constant), throughput, queues
 
     def combine(
         self, rest: Series, factor: Series, probe: Series | None, low: int, high: int
     ) -> Series:
         """The recursion of _kernels/marginals.pyx. `shares[m]` is p(n - m | n)."""
-        out = dict.fromkeys(range(low, high + 1), mpmath.mpf(0))
+        out = dict.fromkeys(range(low, high + 1), self.context.mpf(0))
         if not (factor.values and rest.values):
             return Series(low, list(out.values()))
-        ratios = [b / a for a, b in zip(factor.values, factor.values[1:], strict=False)]
+        ratios = [b / a for a, b in pairwise(timed(factor.values))]
         # The geometric tail can be one lump as long as nothing falls off its far end.
         knee = factor.knee if high - rest.low <= factor.high else factor.high + 1
         shares: dict[int, Any] = {}
-        constant, fresh, lump = factor.values[0] * rest.values[0], mpmath.mpf(1), mpmath.mpf(0)
-        for n in range(rest.low + factor.low, min(high, rest.high + factor.high) + 1):
+        constant, fresh, lump = (
+            factor.values[0] * rest.values[0],
+            self.context.mpf(1),
+            self.context.mpf(0),
+        )
+        for n in timed(range(rest.low + factor.low, min(high, rest.high + factor.high) + 1)):
             shares = {
                 m: p * ratios[n - m - factor.low - 1]
                 for m, p in shares.items()
@@ -156,11 +171,13 @@ class PreciseMeanValues(_Precise):
                 fresh *= rest.values[m - rest.low] / rest.values[max(0, m - rest.low - 1)]
                 shares[m] = fresh
             lump = (lump * factor.ratio if lump else lump) + shares.pop(n - knee, 0)
-            throughput = 1 / (mpmath.fsum(shares.values()) + lump)
+            throughput = 1 / (self.context.fsum(shares.values()) + lump)
             shares = {m: p * throughput for m, p in shares.items()}
             constant, fresh, lump = constant / throughput, fresh * throughput, lump * throughput
             if n >= low and probe:
-                mean = mpmath.fsum(p * probe.values[n - m - probe.low] for m, p in shares.items())
+                mean = self.context.fsum(
+                    p * probe.values[n - m - probe.low] for m, p in shares.items()
+                )
                 out[n] = constant * (mean + lump * probe.values[-1])
             elif n >= low:
                 out[n] = constant
@@ -176,21 +193,20 @@ def convolve_in_wide_range(
     def widened(values: Array) -> Array:
         return wide.array([Fraction(*value.as_integer_ratio()) for value in values])
 
-    with wide.precision():
-        curves = {i: Table(widened(c.values), c.origin) for i, c in factors.curves.items()}
-        log_g, values = PreciseConvolution(wide, budget).sums(
-            factors._replace(demands=widened(factors.demands), curves=curves),
-            Rows(probes.rows, widened(probes.pool)),
-            terms,
-        )
-        digits = [mpmath.nstr(x, 25) if abs(x) > 1e-300 else "0" for x in (log_g, *values)]
+    curves = {i: Table(widened(c.values), c.origin) for i, c in factors.curves.items()}
+    log_g, values = PreciseConvolution(wide, budget).sums(
+        factors._replace(demands=widened(factors.demands), curves=curves),
+        Rows(probes.rows, widened(probes.pool)),
+        terms,
+    )
+    digits = [wide.context.nstr(x, 25) if abs(x) > 1e-300 else "0" for x in (log_g, *values)]
     narrow = np.array(digits, dtype=Arithmetic.dtype)
     return narrow[0], narrow[1:]
 
 
 def _ratios(factors: Factors, rows: Rows, i: int, last: int) -> Iterator[Any]:
     servers = int(factors.servers[i])
-    for n in range(int(factors.low[i]) + 1, last + 1):
+    for n in timed(range(int(factors.low[i]) + 1, last + 1)):
         yield factors.demands[i] * rows.curve(i, n) / min(n, servers)
 
 
@@ -198,7 +214,9 @@ def _factor(factors: Factors, rows: Rows, i: int, head: int) -> Series:
     low, high = int(factors.low[i]), int(factors.high[i])
     *ratios, tail = _ratios(factors, rows, i, low + head + 1)
     ratios += [tail] * (high - low - head)
-    return Series(low, list(accumulate(ratios, mul, initial=mpmath.mpf(1))), low + head, tail)
+    return Series(
+        low, list(accumulate(timed(ratios), mul, initial=factors.demands[i] ** 0)), low + head, tail
+    )
 
 
 def _restricted(
@@ -208,7 +226,7 @@ def _restricted(
     station, first, last, servers = probes.rows[probe, [STATION, FIRST, LAST, SERVERS]].tolist()
     factor = series[station]
     counts = range(max(first, factor.low), min(last, factor.high) + 1)
-    values = [probes.curve(probe, n) * (min(n, servers) if servers else 1) for n in counts]
+    values = [probes.curve(probe, n) * (min(n, servers) if servers else 1) for n in timed(counts)]
     cut = factor.values[counts.start - factor.low : counts.start - factor.low + len(counts)]
     knee = max(factor.knee, steady, counts.start)
     return Series(counts.start, cut, knee, factor.ratio), Series(counts.start, values)
@@ -217,13 +235,14 @@ def _restricted(
 def _weighted(factor: Series, probe: Series | None) -> Series:
     if probe is None:
         return factor
-    return factor._replace(values=list(map(mul, factor.values, probe.values)))
+    return factor._replace(values=list(map(mul, timed(factor.values), probe.values)))
 
 
-def _entry(rest: Series, factor: Series, last: int, total: int) -> Any:
+def _entry(context: Any, rest: Series, factor: Series, last: int, total: int) -> Any:
     """The sum of factor(k) rest(total - k) over k ≤ last."""
     counts = range(max(factor.low, total - rest.high), min(last, total - rest.low) + 1)
-    return mpmath.fdot(
+    checkpoint()
+    return context.fdot(
         (factor.values[k - factor.low], rest.values[total - k - rest.low]) for k in counts
     )
 
@@ -240,9 +259,9 @@ def _tail_sums(rest: Series, factor: Series, low: int, high: int) -> Iterator[An
     suffixes: list[Any] = [0] * span
     for start in range(0, len(line), span):
         block = line[start : start + span]
-        prefixes = accumulate(block, lambda total, value: total * factor.ratio + value)
+        prefixes = accumulate(timed(block), lambda total, value: total * factor.ratio + value)
         for q, prefix in enumerate(prefixes):
             if start + q >= span - 1:
                 earlier = suffixes[q + 1] * tail[q + 1] / tail[0] if q + 1 < span else 0
                 yield prefix * tail[0] + earlier
-        suffixes = list(accumulate(map(mul, reversed(block), tail)))[::-1]
+        suffixes = list(accumulate(map(mul, reversed(block), timed(tail))))[::-1]

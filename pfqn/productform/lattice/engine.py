@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextvars import copy_context
 from functools import reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,6 +18,7 @@ from pfqn._kernels.runtime import Watch
 from pfqn.catalog.axes import Axis
 from pfqn.errors import TooLargeError
 from pfqn.model.arithmetic import Array
+from pfqn.model.budget import timed
 from pfqn.model.flows import Flows
 from pfqn.model.frozen import EMPTY
 from pfqn.productform.lattice.factor import Factor, Rows, Shared
@@ -54,13 +56,21 @@ def require_lattice(flows: Flows, sizes: Sequence[int]) -> None:
 
 
 class Engine:
-    """Weights are tilted and normalized; `log_scale` is the logarithm of what that took out."""
+    """Weights are tilted and normalized; `log_scale` is the logarithm of what that took out.
 
-    def __init__(self, flows: Flows, axes: Sequence[Axis], steering: Steering | None) -> None:
+    Where an axis is cut off, at most exp(`log_beyond`) lies past its end.
+    """
+
+    def __init__(
+        self, flows: Flows, axes: Sequence[Axis], steering: Steering | None, log_tolerance: float
+    ) -> None:
         self.flows, self.arithmetic = flows, flows.arithmetic
         self.axes = axes = sorted(axes, key=lambda axis: axis.most)
         shared = Shared()
-        self.factors = [Factor(flows, i, axes, steering, shared) for i in range(flows.layout.size)]
+        self.factors = [
+            Factor(flows, i, axes, steering, shared, log_tolerance)
+            for i in timed(range(flows.layout.size))
+        ]
         self.tied = frozenset(i for i, factor in enumerate(self.factors) if factor.bound)
         tied = [self.factors[i] for i in self.tied]
         self.dtype = object if self.arithmetic.digits else np.float64
@@ -80,7 +90,15 @@ class Engine:
         overhang = max((factor.reach[-1] if factor.bound > 1 else 1 for factor in tied), default=0)
         population = sum(axis.most for axis in axes if axis.is_chain)
         self.absorber = Absorber(degrees, population, overhang, self.dtype)
+        self.log_beyond = -math.inf
+        # Where a tail was cut off on a guess.
+        names = flows.layout.names
+        self.unbounded = [names[i] for i, own in enumerate(self.factors) if not own.is_bounded]
         self._check_work(tied)
+
+    @property
+    def log_neglected(self) -> float:
+        return max(self.log_beyond, *(factor.log_neglected for factor in self.factors))
 
     def _check_work(self, tied: list[Factor]) -> None:
         def terms(factor: Factor) -> float:
@@ -206,7 +224,9 @@ class _Pass:
 
         with ThreadPoolExecutor(1) as pool:
             try:
-                other = pool.submit(self._descend, grid, kept, second, threads // 2, {})
+                other = pool.submit(
+                    copy_context().run, self._descend, grid, kept, second, threads // 2, {}
+                )
                 self._descend(grid, kept, first, threads - threads // 2, scratch)
                 other.result()
             except BaseException:
@@ -219,7 +239,7 @@ class _Pass:
             i: engine.factors[i].rows() for i in {*stations, *(q.station for _, q in questions)}
         }
         pair = Pair.of(grid, {i: rows[i].offsets for i in stations}) if grid else None
-        for key, (station, read, other, scale) in questions:
+        for key, (station, read, other, scale) in timed(questions):
             scales = dict(self.scales)
             if scale is not None:
                 scales[other] = engine.working(scale) * scales.get(other, 1)

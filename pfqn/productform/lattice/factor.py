@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,11 +10,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pfqn.catalog.axes import Axis
+from pfqn.catalog.axes import Axis, Members
 from pfqn.catalog.tables import StationTable, dimensions, extra_room
 from pfqn.model.arithmetic import Array, Flags, Integers
-from pfqn.model.flows import Flows
+from pfqn.model.flows import Flows, overload
+from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import Blocking
+from pfqn.model.tails import LOG_UNDERFLOW, endless, log_tail, product_of, steady_from
+from pfqn.productform.lattice.tails import GeometricTail, StationRatio
 
 if TYPE_CHECKING:
     from pfqn.catalog.steering import Steering
@@ -56,6 +60,8 @@ class Factor:
     """The table's first `bound` dimensions count on the lattice. The others are summed out.
 
     `logs` and `possible` are over the bound ones, and `conditional` is the law of the others.
+    A long free dimension ends in a geometric `tail`, or is cut off. Then at most
+    exp(`log_neglected`) lies beyond, which is a mere guess unless `is_bounded`.
     """
 
     def __init__(
@@ -65,6 +71,7 @@ class Factor:
         axes: Sequence[Axis],
         steering: Steering | None,
         shared: Shared,
+        log_tolerance: float,
     ) -> None:
         self.flows, self.arithmetic, self.axes = flows, flows.arithmetic, axes
         self._shared = shared
@@ -84,7 +91,9 @@ class Factor:
         self.vectors = np.array([part.vector for part in self.tied], np.int64).reshape(
             len(self.tied), len(axes)
         )
-        self._tabulate(i, own, steering)
+        self.tail: GeometricTail | None = None
+        self.log_neglected, self.is_bounded = -math.inf, True
+        self._tabulate(i, own, steering, log_tolerance)
         touched = [
             {part.dimension for part in self.tied if part.vector[a]} for a in range(len(axes))
         ]
@@ -94,8 +103,10 @@ class Factor:
             int
         )
 
-    def _tabulate(self, i: int, own: list[tuple[int, ...]], steering: Steering | None) -> None:
-        """A free dimension is doubled until what lies beyond it is negligible."""
+    def _tabulate(
+        self, i: int, own: list[Members], steering: Steering | None, log_tolerance: float
+    ) -> None:
+        """A free dimension is doubled until it can be summed, or cut off within the tolerance."""
         places, layout = self.flows.places, self.flows.layout
         extra = extra_room(places, i) if Blocking.BAS in layout.mechanisms else 0
         limits = []
@@ -114,23 +125,79 @@ class Factor:
         curves = (
             g.curve or () for p in places.at[i] for g in (*places.filters[p], *places.speed(p))
         )
-        first = _FIRST_CUT + 2 * max(map(len, curves), default=0)
-        most = [limit if d < self.bound else min(limit, first) for d, limit in enumerate(limits)]
-        negligible = self.arithmetic.number(10) ** -((self.arithmetic.digits or 12) + 8)
+        cut = _FIRST_CUT + 2 * max(map(len, curves), default=0)
         while True:
-            self.table = StationTable(self.flows, i, own, most, steering)
-            self._reduce()
-            short = [
-                d
-                for d in range(self.bound, len(own))
-                if most[d] < limits[d]
-                and self.conditional.take([-1], axis=d).max() * most[d] ** 2 > negligible
-            ]
-            if not short:
+            most = [n if d < self.bound else min(n, cut) for d, n in enumerate(limits)]
+            short = [d for d, n in enumerate(most) if n < limits[d]]
+            if short and len(own) == 1 and self._sum_tail(i, own, limits[0], cut):
                 return
-            most = [min(limits[d], 2 * n) if d in short else n for d, n in enumerate(most)]
+            self.table = StationTable(self.flows, i, own, most, steering)
+            self._reduce(*self._logs())
+            end = min(endless(sum(limits[d] for d in short)), endless(places.most_at[i]))
+            if not short or self._can_cut(short, cut, end, log_tolerance):
+                return
+            layout.budget.check_time(f"The table of {layout.names[i]}")
+            cut *= 2
 
-    def _reduce(self) -> None:
+    def _sum_tail(self, i: int, own: list[Members], limit: int, cut: int) -> bool:
+        """If the weights are geometric from a count below `cut` on, one cell stands for those."""
+        places, p, last = self.flows.places, own[0][0], endless(limit)
+        knees = (
+            steady_from(places, places.filters[p], last - 1, cut),
+            steady_from(places, places.speed(p), last, cut),
+        )
+        if knees[0] is None or knees[1] is None:
+            return False
+        knee = max(knees[0], knees[1], int(self.flows.layout.servers[i]))
+        if knee > cut or knee + 2 >= limit:
+            return False
+        is_finite = last < math.inf
+        self.table = table = StationTable(
+            self.flows, i, own, [knee + 1 + is_finite], last=limit if is_finite else None
+        )
+        logs, feasible = self._logs()
+        if feasible[knee + 1]:
+            ratio = self.loads[0] * table.acceptance(p)[knee] / table.rate_factor(p)[knee + 1]
+            x = self.arithmetic.log(ratio / int(table.serving[knee + 1]))
+            if not (is_finite or x < 0):
+                raise overload(self.flows.layout, i, self.arithmetic.exp(x))
+            self.tail = GeometricTail.of(knee + 1, last - knee - 1, x, self.arithmetic)
+            logs[knee + 1] += self.tail.log_sum
+            logs[knee + 2 :] = logs[knee] + (limit - knee) * x
+        self._reduce(logs, feasible)
+        return True
+
+    def _can_cut(self, short: list[int], cut: int, end: float, log_tolerance: float) -> bool:
+        """Whether the states with more than `cut` jobs in these dimensions change no figure."""
+        table, places, log = self.table, self.flows.places, self.arithmetic.log
+        logs, feasible = self._logs()
+        edge = feasible & (table.counts[short].sum(axis=0) == cut)
+        if not edge.any():
+            self.log_neglected, self.is_bounded = -math.inf, True
+            return True
+        others = sum(n - 1 for d, n in enumerate(table.shape) if d not in short)
+        ratio = StationRatio(self.flows, [table.dimensions[d] for d in short], others)
+        beyond = log_tail(ratio, cut, end, ratio.period)
+        self.is_bounded = beyond is not None
+        shares = logs - self.logs.reshape(self.logs.shape + (1,) * (logs.ndim - self.bound))
+        log_edge = float(shares[edge].max()) + (len(short) - 1) * math.log(cut + 1)
+        log_edge += sum(
+            math.log(n) for d, n in enumerate(table.shape) if d >= self.bound and d not in short
+        )
+        self.log_neglected = log_edge + (2 * math.log(cut) if beyond is None else beyond)
+        for p, *_ in table.dimensions:
+            accepted = product_of(places, places.filters[p], 0, end + others)
+            if accepted.low < 1 or table.room < UNLIMITED:  # a rare refusal is a figure too
+                refusals = table.refusal(p)
+                refused = self.mean(np.where(refusals == refusals, refusals, 0))
+                least = refused[self.possible.ravel()].min()
+                floor = -math.inf if self.arithmetic.digits else LOG_UNDERFLOW
+                allowed = log_tolerance + float(log(least)) if least > 0 else -math.inf
+                if self.log_neglected > max(allowed, floor):
+                    return False
+        return self.log_neglected <= log_tolerance
+
+    def _logs(self) -> tuple[Array, Flags]:
         table, arithmetic = self.table, self.arithmetic
         logs: Array = arithmetic.full(1, 0).reshape(())
         feasible: Any = np.True_
@@ -139,6 +206,10 @@ class Factor:
             logs, feasible = known[table.likeness] = known.get(table.likeness) or table.weights
         for load, counts in zip(self.loads, table.counts, strict=True):
             logs = logs + counts * arithmetic.log(load)
+        return logs, feasible
+
+    def _reduce(self, logs: Array, feasible: Flags) -> None:
+        table, arithmetic = self.table, self.arithmetic
         shape = table.shape[: self.bound]
         logs, feasible = (np.reshape(own, (int(np.prod(shape)), -1)) for own in (logs, feasible))
         top = np.where(feasible, logs, logs[:, :1]).max(axis=1, keepdims=True)
@@ -149,6 +220,22 @@ class Factor:
         )
         self.logs: Array = (top + arithmetic.log(sums)).reshape(shape)
         self.conditional: Array = (weights / sums).reshape(table.shape)
+
+    @cached_property
+    def jobs(self) -> Array:
+        """The mean jobs in each cell of the table."""
+        jobs: Array = self.table.total * self.arithmetic.number(1)
+        if self.tail:
+            jobs[self.tail.first] = self.tail.mean
+        return jobs
+
+    def holding(self, count: int) -> Array:
+        """The chance of so many jobs, for each cell of `logs`."""
+        table, tail = self.table, self.tail
+        if tail and 0 <= count - tail.first < tail.length:
+            share = tail.shares(np.array([count]), self.arithmetic)
+            return self.mean((table.total == tail.first) * share)
+        return self.mean((table.total == count) & (count <= table.room))
 
     @cached_property
     def cell_counts(self) -> Integers:

@@ -10,6 +10,7 @@ import numpy as np
 from pfqn._kernels.lattice import PADDING, correlate, paired
 from pfqn._kernels.runtime import Watch
 from pfqn.model.arithmetic import Array, Integers
+from pfqn.model.budget import timed
 from pfqn.productform.lattice.factor import Factor
 
 _LEAST_START = 1e-250
@@ -151,6 +152,6 @@ def _correlate_objects(
 ) -> None:
     """The kernel's sum, in mpmath."""
     out[...] = scale * base[tuple(map(slice, out.shape))]
-    for offset, weight in zip(offsets, weights, strict=True):
+    for offset, weight in timed(zip(offsets, weights, strict=True)):
         sizes = np.clip(source.shape - offset, 0, out.shape)
         out[tuple(map(slice, sizes))] += weight * source[tuple(map(slice, offset, offset + sizes))]

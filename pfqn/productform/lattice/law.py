@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pfqn.errors import NotApplicableError
 from pfqn.model.arithmetic import Array
+from pfqn.model.budget import timed
 from pfqn.model.flows import Flows
 from pfqn.model.frozen import EMPTY
+from pfqn.model.tails import LOG_UNDERFLOW
 from pfqn.productform.lattice.engine import Engine, Question
 from pfqn.productform.lattice.factor import Factor, Rows
+from pfqn.productform.lattice.tails import GeometricTail
 
 # A station with more room than this gets its distribution only as far as it is not negligible.
 _MOST_PADDED = 10**7
+_LOG_LISTED = math.log(1e-20)
 
 
 class LatticeLaw:
@@ -25,25 +29,31 @@ class LatticeLaw:
     def __init__(
         self,
         flows: Flows,
-        engine: Callable[[], Engine],
+        engine_for: Callable[[float], Engine],
         holdups: Mapping[tuple[int, int], Any] = EMPTY,
+        engine: Engine | None = None,
     ) -> None:
-        self.flows, self._engine, self.holdups = flows, engine, holdups
+        self.flows, self._engine_for, self.holdups, self._engine = (
+            flows,
+            engine_for,
+            holdups,
+            engine,
+        )
         self.arithmetic, self.places = flows.arithmetic, flows.places
         self.publisher = flows.arithmetic
+        self._constant: Any = None
 
-    @cached_property
-    def engine(self) -> Engine:
-        return self._engine()
+    def _within(self, log_tolerance: float) -> Engine:
+        """An engine that leaves out no more than this."""
+        if self._engine is None or self._engine.log_neglected > log_tolerance:
+            self._engine, self._constant = self._engine_for(log_tolerance), None
+        if self._constant is None:
+            self._constant = self._engine.total()
+        return self._engine
 
-    @cached_property
-    def _constant(self) -> Any:
-        return self.engine.total()
-
-    @cached_property
-    def _unblocked(self) -> dict[int, Array]:
-        factors = enumerate(self.engine.factors)
-        return {j: f.mean(f.table.total <= f.table.room) for j, f in factors if f.table.extra}
+    @property
+    def _log_precision(self) -> float:
+        return -math.log(10) * (self.arithmetic.digits or 10)
 
     def _when_held(self, pair: tuple[int, int], station: int) -> int:
         room = int(self.flows.layout.room[pair[1]])
@@ -52,14 +62,19 @@ class LatticeLaw:
     def distribution(self, station: int, job_class: int | None = None) -> Array:
         if job_class is not None and self.holdups:
             raise NotApplicableError("Under BAS, a class's distribution needs the method markov.")
-        with self.arithmetic.precision(), np.errstate(under="ignore"):
-            factor, most = self.engine.factors[station], self.places.most_at[station]
+        with np.errstate(under="ignore"):
+            engine = self._within(_LOG_LISTED + self._log_precision)
+            factor, most = engine.factors[station], self.places.most_at[station]
             question = Question(station, lambda rows, weights: (rows, weights))
-            rows, weights = self.engine.ask({0: question}, scales=self._unblocked)[0]
-            length = 1 + (most if most < _MOST_PADDED else int(factor.table.total.max()))
+            rows, weights = engine.ask({0: question}, scales=_unblocked(engine))[0]
+            own = self._marginal(factor, rows, weights / self._constant, job_class)
+            length = most + 1
+            if most >= _MOST_PADDED and engine.log_neglected > -math.inf:
+                length = 1 + int(np.flatnonzero(own > math.exp(_LOG_LISTED))[-1])
+            elif most >= _MOST_PADDED:
+                length = len(own)
             found = self.arithmetic.full(length, 0)
-            own = self._marginal(factor, rows, weights / self._constant, job_class)[:length]
-            found[: len(own)] = own
+            found[: len(own)] = own[:length]
             for pair, chance in self.holdups.items():
                 found[self._when_held(pair, station)] += chance
             return self.publisher.published(np.minimum(found, 1))
@@ -68,6 +83,14 @@ class LatticeLaw:
         table, sums = factor.table, self.arithmetic.sums
         cells = sums(rows.cells, chances, factor.logs.size)
         joint = (factor.conditional.reshape(len(cells), -1) * cells[:, None]).ravel()
+        if factor.tail:
+            whole = self._spread(factor.tail, joint)
+            if (
+                p := self.places.number.get((table.station, job_class or 0), -1)
+            ) < 0 and job_class is not None:
+                return self.arithmetic.full(1, 1)
+            is_all = job_class is None or len(table.dimensions[0]) == 1
+            return whole if is_all else _thinned(whole, self.flows.loads[p] / factor.loads[0])
         if job_class is None:
             return sums(table.total.ravel(), joint, int(table.total.max()) + 1)
         p = self.places.number.get((table.station, job_class), -1)
@@ -85,24 +108,46 @@ class LatticeLaw:
                 )
         return self.arithmetic.full(1, 1)
 
+    def _spread(self, tail: GeometricTail, cells: Array) -> Array:
+        """The cells, with the tail written out as far as it is not negligible."""
+        length = tail.length
+        if tail.log_ratio < 0 and length >= _MOST_PADDED:
+            length = min(length, 1 + int(_LOG_LISTED / tail.log_ratio))
+        size = 4.0 * float(length) * self.arithmetic.bytes_per_number
+        instead = "Ask `result.probability` for single counts, or raise max_memory."
+        self.flows.layout.budget.require(size, "The whole distribution", instead)
+        shares = tail.shares(tail.first + np.arange(int(length)), self.arithmetic)
+        full = cells[tail.first + 1 :][: int(length == tail.length)]
+        return np.concatenate([cells[: tail.first], cells[tail.first] * shares, full])
+
     def probability(self, counts: dict[int, int]) -> Any:
-        with self.arithmetic.precision(), np.errstate(under="ignore"):
-            scales = dict(self._unblocked)
-            for i, count in counts.items():
-                table = self.engine.factors[i].table
-                scales[i] = self.engine.factors[i].mean(
-                    (table.total == count) & (count <= table.room)
+        wanted = _LOG_LISTED
+        with np.errstate(under="ignore"):
+            while True:
+                engine = self._within(wanted)
+                scales = _unblocked(engine)
+                scales |= {i: engine.factors[i].holding(count) for i, count in counts.items()}
+                chance = engine.total(scales=scales) / self._constant
+                known = (
+                    float(self.arithmetic.log(chance)) if chance > 0 else 2 * engine.log_neglected
                 )
-            chance = self.engine.total(scales=scales) / self._constant
+                wanted = max(known + self._log_precision, LOG_UNDERFLOW)
+                if engine.log_neglected <= wanted:
+                    break
             for pair, held in self.holdups.items():
                 chance += held * all(self._when_held(pair, i) == n for i, n in counts.items())
             return self.publisher.published(np.array([min(chance, 1)])).item()
 
 
+def _unblocked(engine: Engine) -> dict[int, Array]:
+    factors = enumerate(engine.factors)
+    return {j: f.mean(f.table.total <= f.table.room) for j, f in factors if f.table.extra}
+
+
 def _thinned(chances: Array, share: Any) -> Array:
     """The law of the jobs that are kept, if each is with the chance `share`: by Horner's rule."""
     thinned = 0 * chances
-    for n in reversed(range(len(chances))):
+    for n in timed(reversed(range(len(chances)))):
         used = thinned[: len(chances) - n]
         used[1:] = used[1:] * (1 - share) + used[:-1] * share
         used[0] = used[0] * (1 - share) + chances[n]

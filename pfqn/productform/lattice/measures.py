@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn.catalog.tables import StationTable
-from pfqn.model.arithmetic import Array
+from pfqn.model.arithmetic import Array, Integers
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.places import Gauge
 from pfqn.model.totals import TOTALS
@@ -60,6 +59,8 @@ class Measurement:
         self.steering = engine.factors[0].table.steering
         self._known: dict[Hashable, Array] = {}
         self._scale = cache(self._probe_scale)
+        # The mean of the rarest refusal, or of the smallest share of service that is stopped.
+        self.rarest: Any = 1
         terms = [term for p in self.places.everywhere for term in self._terms(p)]
         names = (*TOTALS, "work", "refused work", "blocked", "blocking")
         self.totals = {name: engine.arithmetic.full(self.places.size, 0) for name in names}
@@ -124,8 +125,7 @@ class Measurement:
 
     def _probed(self, probe: Probe) -> Array:
         table = self.engine.factors[self.places.station[probe.place]].table
-        accepted = table.acceptance(probe.place, probe.sender)
-        values: Array = accepted if probe.accepts else 1 - accepted
+        values = (table.acceptance if probe.accepts else table.refusal)(probe.place, probe.sender)
         if self.steering and table.station != self.steering.hub:
             values = values * table.steer(probe.place)
         # Past the end of a table a curve may have no value, and no job is there to ask for it.
@@ -147,7 +147,7 @@ class Measurement:
         factor = self.engine.factors[i]
         own = 1 if probe is None else self._probed(probe)
         rows = [
-            [factor.mean(values * own) for values in _quantities(factor.table, d)]
+            [factor.mean(values * own) for values in _quantities(factor, d)]
             for d in range(len(factor.loads))
         ]
         return self.engine.working(np.array(rows).reshape(len(rows), 8, factor.logs.size)).swapaxes(
@@ -172,19 +172,32 @@ class Measurement:
         if weighting == Weighting():
             return None
         control, admitted = self._on_lattice(weighting.control), self._on_lattice(weighting.regions)
-        if weighting.part != "whole":
+        if weighting.part == "capped":
             control = np.minimum(control, 1)
-        control = 1 - control if weighting.part == "lacking" else control
+        elif weighting.part == "lacking":
+            control = self._lacking(weighting.control)
+            control = np.maximum(np.where(control == control, control, 1), 0)
         return np.asarray(control * (admitted if weighting.admitted else 1 - admitted))
+
+    def _totals(self, members: tuple[int, ...]) -> Integers:
+        """The jobs on an axis, shaped to span the lattice."""
+        axes = self.engine.axes
+        (a,) = (a for a, axis in enumerate(axes) if axis.members == members)
+        return np.arange(axes[a].most + 1).reshape([-1] + [1] * (len(axes) - a - 1))
+
+    def _lacking(self, gauges: Sequence[Gauge]) -> Any:
+        """1 less their product. Each reads its own axis alone."""
+        total: Any = 0
+        for k, gauge in enumerate(gauges):
+            rest = self.flows.lacking([gauge], self._totals)
+            total = total + self._on_lattice(gauges[:k]) * rest
+        return total
 
     def _on_lattice(self, gauges: Sequence[Gauge]) -> Any:
         product: Any = 1
-        axes = self.engine.axes
         for gauge in gauges:
-            (a,) = (a for a, axis in enumerate(axes) if axis.members == gauge.members)
-            values = self.flows.along(gauge, np.arange(axes[a].most + 1))
-            values = np.where(values == values, values, 0)
-            product = product * values.reshape([-1] + [1] * (len(axes) - a - 1))
+            values = self.flows.along(gauge, self._totals(gauge.members))
+            product = product * np.where(values == values, values, 0)
         return product
 
     def _add_up(self, terms: list[Term]) -> None:
@@ -206,6 +219,8 @@ class Measurement:
                 row = -1 if term.kind is None else term.kind
                 mean = means[row, self.places.at[i].index(term.place)] / self.constant
                 self.totals[term.total][term.place] += term.scale * mean
+                if term.total in ("lost", "wasted"):
+                    self.rarest = min(self.rarest, mean)
 
     def _mend_loops(self) -> None:
         """A hub's own share is what its other arcs leave over."""
@@ -230,14 +245,15 @@ class Measurement:
         return holdups
 
 
-def _quantities(table: StationTable, d: int) -> list[Array]:
+def _quantities(factor: Factor, d: int) -> list[Array]:
+    table = factor.table
     p, one = table.dimensions[d][0], table.arithmetic.number(1)
     share = table.counts[d] * one / np.maximum(table.total, 1)
     over = np.maximum(table.total - table.room, 0)
     busy = share * table.serving
     work = busy * np.where(share > 0, table.rate_factor(p), one)
     steer = table.steer(p) if table.steering and table.station == table.steering.hub else 1
-    jobs = share * (table.total - over)
+    jobs = share * (factor.jobs - over)
     return [
         jobs,
         busy,

@@ -12,7 +12,7 @@ from pfqn._kernels.chains import WIDTH, Lanes
 from pfqn._kernels.runtime import Watch
 from pfqn.errors import TooLargeError
 from pfqn.model.arithmetic import Arithmetic, Array, Flags, Integers
-from pfqn.model.budget import Budget
+from pfqn.model.budget import Budget, timed
 from pfqn.model.progress import Progress
 from pfqn.productform.engine import Engine
 from pfqn.productform.lattice.engine import INSTEAD
@@ -102,6 +102,7 @@ def _compiled(rows: Array, jobs: Integers, budget: Budget) -> tuple[float, Array
                 inlet = block.outlet
             list((pool.map if pool else map)(advance, blocks, [wave - 2 * b for b in blocks]))
             blocks = {b: own for b, own in blocks.items() if wave - 2 * b < chunks - 1}
+            budget.check_time("MVA")
             progress.show(f"mean value analysis: {wave / waves:.0%}")
     finally:
         watch.cancelled = True
@@ -115,7 +116,7 @@ def _in_mpmath(rows: Array, jobs: Integers, arithmetic: Arithmetic) -> tuple[Any
     demands, thinks = rows[:, :-1], rows[:, -1]
     empty, growth = arithmetic.full(demands.shape[1], 1), arithmetic.number(0)
     kept: dict[tuple[int, ...], Array] = {}
-    for backwards in product(*(range(n + 1) for n in jobs[::-1])):
+    for backwards in timed(product(*(range(n + 1) for n in jobs[::-1]))):
         n = backwards[::-1]
         fewer = [(*n[:r], n[r] - 1, *n[r + 1 :])[:-1] for r in range(len(n))]
         seen = np.array(

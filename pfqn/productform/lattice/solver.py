@@ -2,31 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfqn.catalog.axes import axis, bounds_of, controls
-from pfqn.catalog.connection import UNSEARCHED
 from pfqn.catalog.form import ProductForm, Subject
 from pfqn.errors import NotApplicableError
 from pfqn.model.arithmetic import Multiprecision
-from pfqn.model.curves import reads_classes
-from pfqn.model.flows import CRITICAL, Flows, overload
+from pfqn.model.flows import Flows
 from pfqn.model.layout import UNLIMITED
-from pfqn.model.network import MAX_JOBS
+from pfqn.model.tails import LOG_UNDERFLOW, unbounded_tail
 from pfqn.model.totals import Totals, stations_of
 from pfqn.productform.lattice.engine import Engine, require_lattice
 from pfqn.productform.lattice.law import LatticeLaw
 from pfqn.productform.lattice.measures import Measurement
 from pfqn.productform.lattice.mva import MeanValues, mean_values
+from pfqn.productform.lattice.tails import log_axis_tail, require_stable
 from pfqn.productform.solver import engine_for
 from pfqn.results import Result
 
 _FIRST_CUT = 64
 _RESCUE_DIGITS = 17
+# Queue lengths and response times magnify what is left out by at most this.
+_LOG_MARGIN = math.log(1e8)
+_LOG_LEAST_DOUBLE = math.log(1e-300)
 
 
 def solve_on_lattice(subject: Subject, form: ProductForm, method: str) -> Result:
@@ -34,34 +37,25 @@ def solve_on_lattice(subject: Subject, form: ProductForm, method: str) -> Result
     flows, arithmetic = subject.flows, subject.arithmetic
     steering = subject.steering if subject.has_classes else None
     assert not isinstance(steering, str)
-    require_stable(flows)
     obstacle = obstacle_to_mva(subject)
     if method == "mva" and obstacle:
+        require_stable(Flows(flows.places, Multiprecision(_RESCUE_DIGITS)))
         raise NotApplicableError(
             "With classes, arrivals or regions, MVA takes single servers and delays only: "
             f"{obstacle}.\n  Use convolution."
         )
+    method = "convolution" if method == "convolution" or obstacle else "mva"
+    solve = _by_mva if method == "mva" else partial(_convolved, steering=steering)
     with np.errstate(under="ignore"):
-        if method == "convolution" or obstacle:
-            method = "convolution"
-            totals, log_g, law = _convolved(flows, steering)
-            note = (
-                f"a lattice of {law.engine.cells:,} totals"
-                if law.engine.axes
-                else "the stations are independent"
-            )
-        else:
-            method, note = "mva", "one pass over the populations of the closed chains"
-            totals, log_g = by_mean_values(flows)
-            law = LatticeLaw(flows, partial(engine_of, flows, None))
+        totals, log_g, law, note, unbounded = _in_enough_precision(flows, solve)
     steps = [f"{form.name} applies: {form.summary}", f"{method}: {note}"]
-    if "connection" in vars(subject) and subject.connection[1] == UNSEARCHED:
-        steps.append(f"every state within the limits must be reachable; {UNSEARCHED}")
     if flows.places.may_keep_order:
         steps.append("if LCFS-PR keeps the jobs in one order, that order is taken to be random")
+    if unbounded:
+        steps.append(unbounded_tail(unbounded))
     return Result(
         method=method,
-        exact=True,
+        exact=not unbounded,
         product_form=form.name,
         steps=tuple(steps),
         stations=stations_of(flows.places, totals, law, arithmetic),
@@ -71,24 +65,35 @@ def solve_on_lattice(subject: Subject, form: ProductForm, method: str) -> Result
     )
 
 
-def require_stable(flows: Flows) -> None:
-    """The weights must fall off at the most jobs that any network may have."""
-    places, far = flows.places, np.array([MAX_JOBS])
-    for i, own in enumerate(places.at):
-        load: Any = 0
-        for p in (p for p in own if places.most[p] >= UNLIMITED):
-            entry = next(
-                (q for q in places.chains[places.chain_of[p]].places if q in places.arrivals), p
-            )
-            rising = [*places.filters[p], *places.arrival_control(entry)]
-            falling = [*places.speed(p), *places.departure_control(p)]
-            if not any(reads_classes(gauge.curve or ()) for gauge in rising + falling):
-                up, down = (
-                    np.prod([flows.along(g, far) for g in gauges]) for gauges in (rising, falling)
-                )
-                load += flows.loads[p] * up / down if up > 0 and down > 0 else 0
-        if (load := load / min(int(flows.layout.servers[i]), MAX_JOBS)) >= CRITICAL:
-            raise overload(flows.layout, i, load)
+class _Solved(NamedTuple):
+    """`unbounded` names the queues that were cut off with no bound on the rest."""
+
+    totals: Totals
+    log_g: Any
+    law: LatticeLaw
+    note: str
+    unbounded: Sequence[str] = ()
+
+
+def _in_enough_precision(flows: Flows, solve: Callable[[Flows], _Solved]) -> _Solved:
+    """In mpmath, if a load is too near to 1, or no tilt brings the weights into range."""
+    try:
+        require_stable(flows)
+        return solve(flows)
+    except FloatingPointError:
+        if flows.arithmetic.digits:
+            raise NotApplicableError("No state meets all the limits.") from None
+    found = _in_enough_precision(Flows(flows.places, Multiprecision(_RESCUE_DIGITS)), solve)
+    found.law.publisher = flows.arithmetic
+    totals = {key: own.astype(float) for key, own in found.totals.items()}
+    return found._replace(totals=totals, log_g=float(found.log_g))
+
+
+def _by_mva(flows: Flows) -> _Solved:
+    law = LatticeLaw(flows, partial(engine_of, flows, None))
+    return _Solved(
+        *by_mean_values(flows), law, "one pass over the populations of the closed chains"
+    )
 
 
 def obstacle_to_mva(subject: Subject) -> str | None:
@@ -128,46 +133,61 @@ def by_mean_values(
     return totals, log_g + taken[delays].sum() - arithmetic.log(left).sum()
 
 
-def engine_of(flows: Flows, steering: Any) -> Engine:
-    """An axis with no end is doubled until its last quarter is negligible."""
+def engine_of(flows: Flows, steering: Any, log_tolerance: float | None = None) -> Engine:
+    """The axes with no end are doubled until at most exp(`log_tolerance`) lies beyond them."""
+    if log_tolerance is None:
+        log_tolerance = _log_precision(flows) - _LOG_MARGIN
     bounds = bounds_of(flows)
     gauges = [gauge for own in controls(flows) for gauge in own]
-    floors = [g.least + len(g.curve or ()) for g in gauges] + [
-        low for _, low, _ in flows.places.regions
-    ]
+    floors = [g.least + len(g.curve or ()) for g in gauges]
+    floors += [low for _, low, _ in flows.places.regions]
     fixed = sum(chain.population or 0 for chain in flows.places.chains)
-    first = _FIRST_CUT + 2 * (fixed + max(floors, default=0))
-    sizes = {members: most if most < UNLIMITED else first for members, most in bounds.items()}
-    negligible = flows.arithmetic.number(10) ** -((flows.arithmetic.digits or 12) + 3)
+    cut = _FIRST_CUT + 2 * (fixed + sum(floors))
     while True:
+        sizes = {members: most if most < UNLIMITED else cut for members, most in bounds.items()}
         require_lattice(flows, [size + 1 for size in sizes.values()])
-        axes = [
-            axis(flows, members, size, size < bounds[members]) for members, size in sizes.items()
-        ]
-        engine, short = Engine(flows, axes, steering), []
-        for a, own in enumerate(engine.axes):
-            far = (np.arange(own.most + 1) > 0.75 * own.most).reshape(
-                [-1] + [1] * (len(axes) - a - 1)
-            )
-            if own.is_cut and engine.total(far) > negligible * engine.total():
-                short.append(own.members)
+        axes = [axis(flows, own, size, size < bounds[own]) for own, size in sizes.items()]
+        engine = Engine(flows, axes, steering, log_tolerance)
+        short = {a: own.members for a, own in enumerate(engine.axes) if own.is_cut}
         if not short:
             return engine
-        sizes |= {members: 2 * sizes[members] for members in short}
+        level = {p for members in short.values() for p in members}
+        covering = [a for a, members in short.items() if set(members) == level][:1]
+        counts = (
+            np.arange(cut + 1).reshape([-1] + [1] * (len(axes) - a - 1)) for a in covering or short
+        )
+        edge = engine.total(np.asarray(sum(counts)) >= cut) / engine.total()
+        beyond = log_axis_tail(flows, list(short.values()), cut)
+        log_edge = float(flows.arithmetic.log(edge)) if edge > 0 else _LOG_LEAST_DOUBLE
+        engine.log_beyond = log_edge + (2 * math.log(cut) if beyond is None else beyond)
+        # An edge that has underflowed shows no more, and then the weights need only keep falling.
+        if not edge > 0 and engine.log_beyond < _LOG_LEAST_DOUBLE + 100:
+            engine.log_beyond = -math.inf
+        if engine.log_beyond <= log_tolerance:
+            engine.unbounded += ["the population"] * (beyond is None)
+            return engine
+        if not edge > 0 and not flows.arithmetic.digits:
+            raise FloatingPointError
+        cut *= 2
 
 
-def _convolved(flows: Flows, steering: Any) -> tuple[Totals, Any, LatticeLaw]:
-    engine = engine_of(flows, steering)
-    try:
+def _log_precision(flows: Flows) -> float:
+    return -math.log(10) * (flows.arithmetic.digits or 12)
+
+
+def _convolved(flows: Flows, steering: Any) -> _Solved:
+    """An axis is cut further out until the rest is small beside the rarest figure too."""
+    wanted = None
+    while True:
+        engine = engine_of(flows, steering, wanted)
         found = Measurement(engine)
-    except FloatingPointError:  # no tilt brings all that matters into the range of doubles
-        if flows.arithmetic.digits:
-            raise NotApplicableError("No state meets all the limits.") from None
-        precise = Multiprecision(_RESCUE_DIGITS)
-        with precise.precision():
-            totals, log_g, law = _convolved(Flows(flows.places, precise), steering)
-        law.publisher = flows.arithmetic
-        return {key: own.astype(float) for key, own in totals.items()}, float(log_g), law
-    law = LatticeLaw(flows, partial(engine_of, flows, steering), found.holdups)
-    law.engine = engine
-    return found.totals, engine.log_scale + flows.arithmetic.log(found.constant), law
+        rarest = float(flows.arithmetic.log(found.rarest)) if found.rarest > 0 else None
+        wanted = 2 * engine.log_beyond if rarest is None else rarest + _log_precision(flows)
+        if engine.log_beyond <= (wanted := max(wanted, LOG_UNDERFLOW)):
+            break
+    law = LatticeLaw(flows, partial(engine_of, flows, steering), found.holdups, engine)
+    note = (
+        f"a lattice of {engine.cells:,} totals" if engine.axes else "the stations are independent"
+    )
+    log_g = engine.log_scale + flows.arithmetic.log(found.constant)
+    return _Solved(found.totals, log_g, law, note, engine.unbounded)
