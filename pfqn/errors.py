@@ -60,10 +60,6 @@ class NotApplicableError(PfqnError):
     exit_code = 3
 
 
-class UndecidedError(NotApplicableError):
-    """Whether the network deadlocks, or where its long run lies, could not be decided."""
-
-
 class TooLargeError(PfqnError):
     """The model is valid, but the method would need too much memory or time."""
 
@@ -72,6 +68,10 @@ class TooLargeError(PfqnError):
 
 class TimeLimitError(TooLargeError):
     """The method did not finish, or would not, within `time_limit`."""
+
+
+class UndecidedError(TooLargeError, NotApplicableError):
+    """The network can deadlock from one start, and the others are too many to examine."""
 
 
 class PfqnWarning(UserWarning):

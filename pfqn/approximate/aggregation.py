@@ -34,7 +34,7 @@ def aggregation_bounds(
     if max(quantities.places.most_at) >= UNLIMITED:
         raise NotApplicableError("The chain is infinite.")
     encoding = Encoding(quantities)
-    states, graph, _ = recurrent_chain(encoding)
+    states, graph, *_ = recurrent_chain(encoding)
     sources, targets, chances = graph.joined()
     jumps = sparse.csr_array((chances, (sources, targets)), (graph.size,) * 2)
     for i in stations:

@@ -13,12 +13,12 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 
 from pfqn._kernels.buffers import FIELDS, sweep
-from pfqn.approximate.laws import scv_of
 from pfqn.errors import NotApplicableError
 from pfqn.model.arithmetic import Array
 from pfqn.model.flows import Flows, overload
 from pfqn.model.layout import UNLIMITED, Layout
 from pfqn.model.mechanisms import REDRAWS, Blocking, Discipline
+from pfqn.model.moments import scv_of
 from pfqn.model.totals import Totals
 
 # The weight of variability in a buffer's length. It was fitted on lines other than those of

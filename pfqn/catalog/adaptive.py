@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfqn.errors import listing
+from pfqn.model.budget import timed
 from pfqn.model.curves import Table
 from pfqn.model.evaluation import UnboundParameterError
 from pfqn.model.expression import ONE, Expression, ExpressionError, Node, Value
@@ -217,7 +218,7 @@ def _by_states(hub: Hub) -> Separation | str:
     seen, queue = {start}, [start]
     # p_j by (j, n_j, T), and a state in which it was seen
     shares: dict[tuple[int, int, int], tuple[Fraction, tuple[int, ...]]] = {}
-    for state in queue:
+    for state in timed(queue):
         if len(queue) * len(hub.rim) > MOST_EVALUATIONS:
             return (
                 "there are too many states to examine; write each probability as a product of "

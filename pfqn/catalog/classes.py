@@ -56,17 +56,12 @@ def _has_one_curve(places: Places, own: tuple[int, ...]) -> bool:
 
 def is_blind(subject: Subject) -> Flags:
     """The stations that refuse a job whatever its class, and whatever those of the others."""
-    places = subject.places
-    return np.array(
-        [
-            all(
-                gauge.members == own and not reads_classes(gauge.curve or ())
-                for p in own
-                for gauge in places.filters[p]
-            )
-            for own in places.at
-        ]
-    )
+    return np.array([is_blind_at(subject.places, own) for own in subject.places.at])
+
+
+def is_blind_at(places: Places, own: tuple[int, ...]) -> bool:
+    gauges = (gauge for p in own for gauge in places.filters[p])
+    return all(g.members == own and not reads_classes(g.curve or ()) for g in gauges)
 
 
 def has_one_way(subject: Subject) -> Flags:

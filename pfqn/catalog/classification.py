@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pfqn.catalog.conditions import insensitive_stations, is_insensitive
-from pfqn.catalog.form import Check, Subject
+from pfqn.catalog.form import Check, Subject, Undecided
 from pfqn.catalog.forms import FORMS
 from pfqn.errors import NotApplicableError, printable
 from pfqn.model.evaluation import UnboundParameterError
@@ -55,7 +55,10 @@ class Classification:
             "topology": self.topology.shapes if self.topology else None,
             "insensitive": list(self.insensitive),
             "rewritten": dict(self.rewritten),
-            "checks": {name: [c._asdict() for c in checks] for name, checks in self.checks.items()},
+            "checks": {
+                name: [c._asdict() | {"status": c.status} for c in checks]
+                for name, checks in self.checks.items()
+            },
         }
 
 
@@ -67,7 +70,7 @@ def classify(network: Network) -> Classification:
     except NotApplicableError as error:
         obstacle = Check("a plain routing table", False, str(error))
     except UnboundParameterError as error:
-        obstacle = Check("known counts", False, f"the parameter {error.name} has no value")
+        obstacle = Undecided("known counts", False, f"the parameter {error.name} has no value")
     return Classification([], {name: [obstacle] for name in sorted(f.name for f in FORMS)}, None)
 
 

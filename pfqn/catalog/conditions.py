@@ -13,6 +13,7 @@ from pfqn.errors import listing
 from pfqn.model.arithmetic import Flags
 from pfqn.model.layout import Layout
 from pfqn.model.mechanisms import REDRAWS, Blocking
+from pfqn.model.placements import floors_of
 from pfqn.model.traffic import REVERSIBLE_WITHIN
 
 
@@ -192,7 +193,10 @@ def nothing_binds(subject: Subject) -> Verdict:
 @condition("every state can be reached")
 def is_connected(subject: Subject) -> Verdict:
     """A truncated product form covers the states that meet the limits, whether they link or not."""
-    if not subject.layout.regions and not (subject.has_classes and subject.layout.refuses.any()):
+    layout = subject.layout
+    # With a `min`, Stop halts the jobs that could make room for an arrival.
+    may_be_cut = subject.has_classes or (not layout.is_closed and floors_of(subject.places))
+    if not layout.regions and not (may_be_cut and layout.refuses.any()):
         return True, "nothing can cut them apart"
     if not subject.layout.has_routing:
         return False, "visits do not say who is blocked"

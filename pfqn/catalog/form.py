@@ -77,7 +77,11 @@ class Subject(Traffic):
     def connection(self) -> Verdict:
         from pfqn.catalog.connection import is_connected
 
-        return is_connected(self.flows)
+        steering = self.steering if self.has_classes else None
+        if steering is None or isinstance(steering, str):
+            return is_connected(self.flows)
+        rim = {p: g for p, g in steering.gauges.items() if g.station != steering.hub}
+        return is_connected(self.flows, rim)
 
     @cached_property
     def invariance(self) -> Verdict:
@@ -100,8 +104,22 @@ class Check(NamedTuple):
     met: bool
     reason: str
 
+    @property
+    def status(self) -> str:
+        """One of met, unmet and undecided. A condition that is undecided is never `met`."""
+        return "met" if self.met else "unmet"
 
-Verdict = tuple[bool, str]
+
+class Undecided(Check):
+    __slots__ = ()
+
+    @property
+    def status(self) -> str:
+        return "undecided"
+
+
+# Whether a condition is met, or None if that is undecided; and why.
+Verdict = tuple[bool | None, str]
 
 
 class Condition(NamedTuple):
@@ -112,8 +130,8 @@ class Condition(NamedTuple):
         try:
             met, reason = self.test(subject)
         except UnboundParameterError as error:
-            met, reason = False, f"not known while the parameter {error.name} has no value"
-        return Check(self.name, bool(met), reason)
+            met, reason = None, f"not known while the parameter {error.name} has no value"
+        return (Undecided if met is None else Check)(self.name, bool(met), reason)
 
 
 def condition(name: str) -> Callable[[Callable[[Subject], Verdict]], Condition]:

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
 from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.rules import Dynamics
-from pfqn.dynamics.start import first_counts, other_counts
+from pfqn.dynamics.start import SEVERAL_CLASSES, first_counts, long_runs
 from pfqn.dynamics.state import Counts, Job, Line, State, Transition
-from pfqn.errors import NotApplicableError, TooLargeError
+from pfqn.errors import DeadlockError, NotApplicableError, TooLargeError
+from pfqn.model.budget import timed
 from pfqn.model.deadlock import Deadlock
 from pfqn.model.evaluation import DIGITS
 from pfqn.model.graph import closed_components
@@ -23,10 +23,6 @@ from pfqn.model.stationary import eliminate
 MOST_STATES = 20_000
 # A state lists its jobs one by one.
 _MOST_JOBS = 10_000
-SEVERAL_CLASSES = (
-    "The chain has several closed sets of states, so the long run depends on chance events at "
-    "the start."
-)
 
 
 class Chain:
@@ -47,12 +43,22 @@ class Chain:
         self.places = Places(self.layout)
         self.quantities = Quantities(self.places, number, symbols, digits)
         self.dynamics = Dynamics(self.quantities)
-        first = self._start(first_counts(self.places))
-        self._list([first], most_states)
-        if self.deadlock and (others := other_counts(self.places)):
-            self._list([self._running_state(others, most_states) or first], most_states)
+        self.most_states = most_states
+        self.deadlock: Deadlock | None = None
+        try:
+            self.closed_classes, self.has_other_start = long_runs(self.places, self._explore)
+        except DeadlockError:
+            found = self._explore([first_counts(self.places)])
+            self.closed_classes, self.has_other_start = [own for own, _ in found], False
+            self.deadlock = next(own for _, own in found if own)
 
-    def _list(self, starts: list[State], most_states: int) -> None:
+    def _explore(self, starts: Iterable[Any]) -> list[tuple[list[int], Deadlock | None]]:
+        """The sets of states that the chain never leaves."""
+        self._list(list(dict.fromkeys(self._start(tuple(map(int, own))) for own in timed(starts))))
+        closed = closed_components([set(row) for row in self.targets])
+        return [(members, self._deadlock_in(members)) for members in closed]
+
+    def _list(self, starts: list[State]) -> None:
         self.states = starts
         self.index = {state: k for k, state in enumerate(starts)}
         self.transitions: list[list[Transition]] = []
@@ -66,23 +72,9 @@ class Chain:
                     self.states.append(following)
                 self.transitions[-1].append(Transition(rate, self.states[k], moves, lost_at))
                 self.targets[-1].append(k)
-            if len(self.states) > most_states or sum(state.counts) > _MOST_JOBS:
+            if len(self.states) > self.most_states or sum(state.counts) > _MOST_JOBS:
                 raise TooLargeError(f"The chain has more than {len(self.states) - 1:,} states.")
             self.layout.budget.check_time("Listing the states")
-        # The sets of states that the chain never leaves.
-        self.closed_classes = closed_components([set(row) for row in self.targets])
-        self.deadlock: Deadlock | None = next(
-            filter(None, map(self._deadlock_in, self.closed_classes)), None
-        )
-
-    def _running_state(self, others: list[Counts], most_states: int) -> State | None:
-        """A state of the one closed set without a deadlock that the other starts lead to."""
-        with suppress(TooLargeError):
-            self._list(list(map(self._start, others)), most_states)
-            running = [own for own in self.closed_classes if not self._deadlock_in(own)]
-            if len(running) == 1:
-                return self.states[running[0][0]]
-        return None
 
     def _start(self, counts: Counts) -> State:
         if sum(counts) > _MOST_JOBS:
@@ -123,7 +115,7 @@ class Chain:
         """The generator on the recurrent states, without its diagonal."""
         place = {state: k for k, state in enumerate(self.recurrent)}
         rows: list[dict[int, Any]] = [{} for _ in place]
-        for state, row in zip(place, rows, strict=True):
+        for state, row in timed(zip(place, rows, strict=True)):
             for rate, following, _, _ in self.transitions[self.index[state]]:
                 if following != state:
                     row[place[following]] = row.get(place[following], 0) + rate
@@ -148,7 +140,7 @@ class Chain:
         return self.law_of(self.jobs)
 
     def mean(self, quantity: Callable[[State], Any]) -> Any:
-        return sum(p * quantity(state) for state, p in self.probabilities.items())
+        return sum(p * quantity(state) for state, p in timed(self.probabilities.items()))
 
     def frequency(self, times: Callable[[Transition], int]) -> Any:
         """How often something happens in unit time, given how often it does in each event."""

@@ -1,7 +1,7 @@
 """Solving the balance equations of an irreducible chain, by the first method that proves enough.
 
 The unknowns are the flows out of the states. The error of a flow is judged relative to that flow,
-so that rare states are as accurate as common ones, down to `RARE` times the largest.
+so that rare states are as accurate as common ones, down to a given share of the largest.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from pfqn.model.budget import Budget
 from pfqn.model.progress import Progress
 from pfqn.model.totals import out_of_range
 
-RARE = 1e-30
+RARE, LEAST_RARE = 1e-30, 1e-265
 TOLERANCE = 3e-9
 # Rounding leaves about this relative residual.
 _NOISE = 4e-15
@@ -34,18 +34,24 @@ _MOST_CYCLES = 400
 
 
 class Balance(NamedTuple):
-    """`residual` is Σ|π Q| / Σ π|q_ii|: the share of all flow that is out of balance."""
+    """`residual` is Σ|π Q| / Σ π|q_ii|: the share of all flow that is out of balance.
+
+    Probabilities have their relative accuracy down to `rare` times the largest.
+    """
 
     probabilities: Array
     residual: float
     algorithm: str
+    rare: float = 0
 
 
-def balance(graph: Graph, budget: Budget, guess: Array | None = None) -> Balance:
+def balance(
+    graph: Graph, budget: Budget, guess: Array | None = None, rare: float = RARE
+) -> Balance:
     """An iteration starts from the probabilities `guess`."""
     if graph.size == 1:
         return Balance(np.ones(1), 0.0, "there is one state")
-    solver = _Solver(graph, budget)
+    solver = _Solver(graph, budget, rare)
     flows, algorithm = solver.flows(guess)
     with np.errstate(all="ignore"):
         weights = flows / graph.outflows
@@ -54,11 +60,14 @@ def balance(graph: Graph, budget: Budget, guess: Array | None = None) -> Balance
     residual = float(np.abs(solver.imbalance(flows)).sum() / flows.sum())
     if not (residual < TOLERANCE and np.isfinite(probabilities).all()):
         raise out_of_range("The rates or the probabilities")
-    return Balance(probabilities, residual, algorithm)
+    if solver.rare == LEAST_RARE:  # below this, an iteration leaves noise
+        probabilities[probabilities < LEAST_RARE * probabilities.max()] = 0
+    return Balance(probabilities, residual, algorithm, solver.rare)
 
 
 class _Solver:
-    def __init__(self, graph: Graph, budget: Budget) -> None:
+    def __init__(self, graph: Graph, budget: Budget, rare: float) -> None:
+        self.rare = rare
         self.graph, self.budget, self.progress = graph, budget, Progress()
         self.arcs = graph.forward, graph.backward
         plan = Elimination(graph.size, self.arcs)
@@ -76,7 +85,7 @@ class _Solver:
         most = min(iterations, _MOST_ITERATIONS if self.rarest >= _STIFF else 150)
         start = np.ones(self.graph.size) if guess is None else guess * self.graph.outflows + FLOOR
         flows, note = self._krylov(start, int(most))
-        if note and self.rarest >= _STIFF and not (quick and flows.min() < RARE):
+        if note and self.rarest >= _STIFF and not (quick and flows.min() < self.rare):
             return flows, note
         if self.work > 3 * _PER_SECOND:
             flows, note = self._multilevel(flows)
@@ -101,7 +110,7 @@ class _Solver:
 
     def _eliminated(self) -> tuple[Array, str]:
         self.progress.show(f"eliminating {self.graph.size:,} states")
-        flows = Elimination(self.graph.size, self.arcs).solve()
+        flows, self.rare = Elimination(self.graph.size, self.arcs).solve(), 0
         if not np.isfinite(flows).all():  # a rate of return fell below the range of doubles
             wide = [(arcs[0], arcs[1], arcs[2].astype(np.longdouble)) for arcs in self.arcs]
             flows = Elimination(self.graph.size, wide).solve()
@@ -115,7 +124,7 @@ class _Solver:
             if not trusted:
                 smooth(*self.arcs, flows, FLOOR)
                 flows /= flows.max()
-            scales = flows + RARE
+            scales = flows + self.rare
             gap = self.imbalance(flows)
             gap /= scales
             history.append(error := _largest(gap))
@@ -131,7 +140,7 @@ class _Solver:
             if not (reached < 10 and np.isfinite(change).all()):
                 break
             change *= error
-            change -= np.einsum("i,i", change, flows) / flows.sum() * (flows > RARE)
+            change -= np.einsum("i,i", change, flows) / flows.sum() * (flows > self.rare)
             if (size := _largest(change)) < 0.3 and reached < 0.1:
                 amplification, trusted = max(amplification, 2 * size / error), True
             np.maximum(change, -0.999, out=change)
@@ -155,7 +164,7 @@ class _Solver:
             better /= better.max()
             shift = np.log(better / flows)
             shift -= np.einsum("i,i", shift, better) / better.sum()
-            step = shift * (better / (better + RARE))
+            step = shift * (better / (better + self.rare))
             history.append(_largest(step))
             self.status = f", change {history[-1]:.0e}"
             if history[-1] < TOLERANCE / 300:

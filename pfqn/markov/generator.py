@@ -106,7 +106,7 @@ def generator(network: Network, max_memory: int | str | None = None) -> Generato
     require_values(network)
     quantities = quantities_of(layout_of(network, Budget.of(None, max_memory)))
     encoding = Encoding(quantities, ceilings_of(quantities))
-    states, graph, _ = recurrent_chain(encoding)
+    states, graph, *_ = recurrent_chain(encoding)
     sources, targets, chances = graph.joined()
     rates = coo_array((chances * graph.outflows[sources], (sources, targets)), (graph.size,) * 2)
     matrix = (rates - diags_array(graph.outflows)).tocsr()

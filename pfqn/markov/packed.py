@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pfqn._kernels.events import Events
-from pfqn.dynamics.start import first_counts
-from pfqn.dynamics.state import UNDRAWN, Job, Line, State
+from pfqn.dynamics.state import UNDRAWN, Counts, Job, Line, State
 from pfqn.markov.encoding import FIFO, LIFO, UNORDERED, Encoding, Node
 from pfqn.model.arithmetic import Array, Integers
+from pfqn.model.budget import timed
 
 
 def column(states: Array, field: Any) -> Integers:
@@ -20,23 +21,31 @@ def column(states: Array, field: Any) -> Integers:
     return values.view(np.int64)
 
 
-def first_state(encoding: Encoding, placement: tuple[int, ...] | None = None) -> Array:
-    values = np.zeros(len(encoding.fields), np.int64)
-    counts = list(placement or first_counts(encoding.places))
+def first_states(encoding: Encoding, placements: Sequence[Counts] | Integers) -> Array:
+    """The distinct states with these job counts, in which the first class is served first."""
+    counts = np.array(placements, np.int64)
     for i in encoding.pinned:
-        counts[i] = encoding.most[i]
-    for p, count in enumerate(counts):
-        spot = encoding.spot_rows[p * encoding.copies]
-        node, before = encoding.node_rows[spot.station], values[spot.station]
-        values[spot.count_field] = count
-        values[spot.station] = before + count
-        if node.order in (FIFO, LIFO):
-            code = p * encoding.copies - node.places[0] + 1
-            values[node.line[0] + before : node.line[0] + before + count] = code
-    state = np.zeros(encoding.words, np.uint64)
-    words, shifts = encoding.fields[:, 0], encoding.fields[:, 1].astype(np.uint64)
-    np.add.at(state, words, values.astype(np.uint64) << shifts)
-    return Events(encoding).settled(state)
+        counts[:, i] = encoding.most[i]
+    states = np.zeros((len(counts), encoding.words), np.uint64)
+
+    def add(field: int, values: Integers) -> None:
+        word, shift, _ = encoding.fields[field]
+        states[:, word] += values.astype(np.uint64) << np.uint64(shift)
+
+    for i, own in enumerate(encoding.places.at):
+        node, before = encoding.node_rows[i], np.zeros(len(counts), np.int64)
+        for p in own:
+            if (field := encoding.spot_rows[p * encoding.copies].count_field) != i:
+                add(field, counts[:, p])
+            code, after = p * encoding.copies - node.places[0] + 1, before + counts[:, p]
+            for k in timed(range(before.min(), after.max()) if node.order in (FIFO, LIFO) else ()):
+                add(node.line[0] + k, code * ((before <= k) & (k < after)))
+            before = after
+        add(i, before)
+    events = Events(encoding)
+    for state in timed(states if len(encoding.drawing) else ()):
+        events.settled(state)
+    return np.unique(states, axis=0) if len(states) > 1 else states
 
 
 def unpacked(encoding: Encoding, state: Array) -> State:

@@ -15,12 +15,12 @@ import numpy as np
 
 from pfqn.markov.building import Graph
 from pfqn.markov.encoding import Encoding
+from pfqn.markov.recurrence import Recurrent
 from pfqn.model.arithmetic import Array
 from pfqn.model.frozen import FrozenMap
 from pfqn.model.network import Network, Workload
 from pfqn.model.symmetry import Symmetry
 
-Chain = tuple[Array, Graph, Symmetry | None]
 # The most by which going beyond the two chains may magnify their rounding.
 _MOST_LEVERAGE = 300
 
@@ -28,7 +28,7 @@ _MOST_LEVERAGE = 300
 class _Built(NamedTuple):
     outline: Any
     rates: Array
-    chain: Chain
+    chain: Recurrent
 
 
 def separated(network: Network) -> tuple[Network, list[float]]:
@@ -68,8 +68,8 @@ class Precedents:
         self.reused = 0
 
     def chain(
-        self, encoding: Encoding, symmetry: Symmetry | None, build: Callable[[], Chain]
-    ) -> Chain:
+        self, encoding: Encoding, symmetry: Symmetry | None, build: Callable[[], Recurrent]
+    ) -> Recurrent:
         layout = encoding.layout
         network, rates = separated(layout.network)
         group = symmetry and (symmetry.twins, symmetry.images.tobytes())
@@ -80,7 +80,7 @@ class Precedents:
             first, second = self._built
             if graph := _between(first, second, np.array(rates)):
                 self.reused += 1
-                return first.chain[0], graph, first.chain[2]
+                return first.chain._replace(graph=graph)
         chain = build()
         if 0 < 200 * chain[1].arcs < layout.budget.memory:
             self._built.append(_Built(outline, np.array(rates), chain))
@@ -102,7 +102,7 @@ def _between(first: _Built, second: _Built, rates: Array) -> Graph | None:
     weight = (rates[k] - first.rates[k]) / step[k]
     leverage = (abs(1 - weight) * first.rates + abs(weight) * second.rates) / rates
     miss = abs(first.rates + weight * step - rates) / rates
-    (states, a, _), (others, b, _) = first.chain, second.chain
+    (states, a, *_), (others, b, *_) = first.chain, second.chain
     pairs = (a.forward, b.forward), (a.backward, b.backward)
     if (
         leverage.max() > _MOST_LEVERAGE

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from pfqn.dynamics.chain import Chain
+from pfqn.dynamics.start import OTHER_START
 from pfqn.errors import NotApplicableError, PfqnError
-from pfqn.markov.balance import balance
+from pfqn.markov.balance import LEAST_RARE, balance
 from pfqn.markov.building import Graph
 from pfqn.markov.law import ChainLaw
 from pfqn.model.arithmetic import Arithmetic, Array
+from pfqn.model.budget import timed
 from pfqn.model.layout import UNLIMITED, Layout
 from pfqn.model.places import Places
 from pfqn.model.stationary import eliminate
@@ -30,18 +32,21 @@ def solve_readable(layout: Layout, arithmetic: Arithmetic) -> Result:
         what = "`digits`" if arithmetic.digits else "LCFS-PR on several servers"
         raise NotApplicableError(f"With {what} the chain must be finite.\n  Give capacities.")
     most = min(_MOST_STATES, layout.budget.memory // _BYTES_PER_STATE)
-    number = arithmetic.number if arithmetic.digits else float
+    # In fractions, a small blocked share is no difference of rounded numbers.
+    number = arithmetic.number if arithmetic.digits else None
     chain = Chain(layout, number, most_states=most, digits=arithmetic.working_digits)
     rows = chain.rates()
     if arithmetic.digits:
         weights, algorithm = _precise(rows, layout, arithmetic)
     else:
-        weights, _, algorithm = balance(_graph(rows), layout.budget)
+        weights, _, algorithm, _ = balance(_graph(rows), layout.budget, rare=LEAST_RARE)
     weights = weights / weights.sum()
     chain.probabilities = dict(zip(chain.recurrent, weights, strict=True))
     places = chain.places
     found = [chain.totals(p) for p in range(places.size)]
-    totals = {key: np.array([own[key] + 0 * weights[0] for own in found]) for key in TOTALS}
+    totals = {
+        key: np.array([own[key] + 0 * weights[0] for own in found], weights.dtype) for key in TOTALS
+    }
     counts = np.array([chain.jobs(state) + state.counts for state in chain.recurrent], np.uint64)
     keys = [(i, -1) for i in range(layout.size)] + list(places.number)
     fields = {key: np.array([k, 0, 2**62 - 1]) for k, key in enumerate(keys)}
@@ -51,7 +56,10 @@ def solve_readable(layout: Layout, arithmetic: Arithmetic) -> Result:
         method="markov",
         exact=True,
         product_form=None,
-        steps=(f"markov: {len(rows):,} states; {algorithm}",),
+        steps=(
+            f"markov: {len(rows):,} states; {algorithm}",
+            *[OTHER_START] * chain.has_other_start,
+        ),
         stations=stations_of(places, totals, law, arithmetic),
         states=len(rows),
         residual=float(abs(gaps).sum() / flow.sum()) if len(rows) > 1 else 0.0,
@@ -69,7 +77,7 @@ def _graph(rows: Rows) -> Graph:
 def _imbalance(rows: Rows, weights: Array) -> tuple[Array, Array]:
     """Each state's inflow less its outflow, and its outflow."""
     inflow, outflow = 0 * weights, 0 * weights
-    for i, row in enumerate(rows):
+    for i, row in timed(enumerate(rows)):
         for j, rate in row.items():
             flow = weights[i] * rate
             inflow[j] += flow

@@ -2,34 +2,73 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 
 from pfqn._kernels.events import TALLIES, Events
 from pfqn._kernels.explore import leads_back
 from pfqn._kernels.runtime import Watch
-from pfqn.dynamics.start import other_counts
-from pfqn.errors import TooLargeError
+from pfqn.dynamics.state import Counts
 from pfqn.markov.building import Graph, build
 from pfqn.markov.encoding import Encoding
-from pfqn.markov.packed import column, first_state
+from pfqn.markov.packed import column, first_states
 from pfqn.model.arithmetic import Array, Integers
-from pfqn.model.deadlock import Deadlock
+from pfqn.model.budget import timed
+from pfqn.model.deadlock import Deadlock, may_deadlock
+from pfqn.model.symmetry import Symmetry
 
-_MOST_EXAMINED = 1000
 _MOST_SWEEPS = 100
 
 
-def closed_classes(graph: Graph) -> list[Integers] | None:
-    """The sets of states that are never left, the smallest first. None if that is all of them.
+class Recurrent(NamedTuple):
+    """The states that recur, their graph, and the symmetry if it was kept."""
 
-    Every state must be reachable from the first.
-    """
-    if leads_back(graph.size, graph.forward, graph.backward, _MOST_SWEEPS):
-        return None
-    return _closed_components(graph)
+    states: Array
+    graph: Graph
+    symmetry: Symmetry | None
+    has_other_start: bool = False
+
+
+class ClosedSet(NamedTuple):
+    """States that are never left. Without `members`, they are the whole chain."""
+
+    states: Array
+    graph: Graph
+    members: Integers | None
+
+    def chain(self) -> tuple[Array, Graph]:
+        if self.members is None:
+            return self.states, self.graph
+        return self.states[self.members], restricted(self.graph, self.members)
+
+
+def closed_sets(
+    encoding: Encoding, starts: Sequence[Counts] | Integers, symmetry: Symmetry | None = None
+) -> list[tuple[ClosedSet, Deadlock | None]]:
+    """Those that the starts lead to. A lumped chain must be one that cannot deadlock."""
+    states, graph = build(encoding, first_states(encoding, starts), symmetry)
+    is_one = len(starts) == 1 and leads_back(
+        graph.size, graph.forward, graph.backward, _MOST_SWEEPS
+    )
+    parts = None if is_one else _closed_components(graph)
+    if parts is None:
+        is_checked = graph.size == 1 or len(starts) > 1 or may_deadlock(encoding.layout)
+        deadlock = deadlock_in(encoding, states) if is_checked and not symmetry else None
+        return [(ClosedSet(states, graph, None), deadlock)]
+    events = Events(encoding)
+    return [
+        (
+            ClosedSet(states, graph, own),
+            None if symmetry else deadlock_in(encoding, states[own], events),
+        )
+        for own in timed(parts)
+    ]
 
 
 def _closed_components(graph: Graph) -> list[Integers] | None:
+    """The smallest first. None if there is one, of all the states."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 
@@ -38,12 +77,11 @@ def _closed_components(graph: Graph) -> list[Integers] | None:
     count, labels = connected_components(matrix.tocsr(), connection="strong")
     if count == 1:
         return None
-    sizes = np.bincount(labels, minlength=count)
-    sizes[labels[sources[labels[sources] != labels[targets]]]] = 0
-    closed = np.flatnonzero(sizes)
-    closed = closed[np.argsort(sizes[closed], kind="stable")[:_MOST_EXAMINED]]
-    members = np.flatnonzero(np.isin(labels, closed))
-    return [members[labels[members] == label] for label in closed]
+    is_closed = np.ones(count, dtype=bool)
+    is_closed[labels[sources[labels[sources] != labels[targets]]]] = False
+    members = np.flatnonzero(is_closed[labels])
+    members = members[np.argsort(labels[members], kind="stable")]
+    return sorted(np.split(members, np.flatnonzero(np.diff(labels[members])) + 1), key=len)
 
 
 def restricted(graph: Graph, members: Integers) -> Graph:
@@ -57,9 +95,9 @@ def restricted(graph: Graph, members: Integers) -> Graph:
     return Graph(graph.outflows[members], *parts)
 
 
-def deadlock_in(encoding: Encoding, states: Array) -> Deadlock | None:
+def deadlock_in(encoding: Encoding, states: Array, events: Events | None = None) -> Deadlock | None:
     """The stations with jobs that never go elsewhere, in a closed set of states."""
-    sums = Events(encoding).tally(states, np.ones(len(states)), Watch())
+    sums = (events or Events(encoding)).tally(states, np.ones(len(states)), Watch())
     stuck = stuck_places(encoding, dict(zip(TALLIES, sums.T, strict=True)))
     if not stuck:
         return None
@@ -68,20 +106,6 @@ def deadlock_in(encoding: Encoding, states: Array) -> Deadlock | None:
     fields = encoding.fields[: encoding.layout.size]
     counts = tuple(column(states[:1], field).item() for field in fields)
     return Deadlock(sorted({spot.station for spot in spots}), jobs, counts)
-
-
-def running_chain(encoding: Encoding) -> tuple[Array, Graph] | None:
-    """The one closed set without a deadlock that the other starts lead to, if there is one."""
-    starts = np.array([first_state(encoding, own) for own in other_counts(encoding.places)])
-    if not len(starts):
-        return None
-    try:
-        states, graph = build(encoding, starts)
-    except TooLargeError:
-        return None
-    closed = _closed_components(graph) or [np.arange(graph.size)]
-    running = [members for members in closed if not deadlock_in(encoding, states[members])]
-    return (states[running[0]], restricted(graph, running[0])) if len(running) == 1 else None
 
 
 def stuck_places(encoding: Encoding, tallies: dict[str, Array]) -> list[int]:

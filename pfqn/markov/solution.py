@@ -8,54 +8,54 @@ import numpy as np
 
 from pfqn._kernels.events import TALLIES, Events
 from pfqn._kernels.runtime import Watch
-from pfqn.dynamics.chain import SEVERAL_CLASSES
-from pfqn.errors import NotApplicableError
-from pfqn.markov.balance import balance
-from pfqn.markov.building import Graph, build
+from pfqn.dynamics.start import SEVERAL_CLASSES, first_counts, long_runs
+from pfqn.errors import NotApplicableError, TooLargeError
+from pfqn.markov.balance import LEAST_RARE, Balance, balance
+from pfqn.markov.building import Graph
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.law import ChainLaw
 from pfqn.markov.lumping import orbits_of, symmetry_of
-from pfqn.markov.packed import first_state
 from pfqn.markov.precedents import Precedents
-from pfqn.markov.recurrence import (
-    closed_classes,
-    deadlock_in,
-    restricted,
-    running_chain,
-    stuck_places,
-)
+from pfqn.markov.recurrence import ClosedSet, Recurrent, closed_sets, deadlock_in, stuck_places
 from pfqn.model.arithmetic import Array
 from pfqn.model.deadlock import may_deadlock
-from pfqn.model.layout import SingleClass
 from pfqn.model.symmetry import Symmetry
 
 _STATES_PER_THREAD = 50_000
+# A figure sums many states, and a cut-off queue is judged by states far rarer than any figure.
+_BELOW_A_FIGURE = 1e-14
 
 
-def recurrent_chain(
-    encoding: Encoding, symmetry: Symmetry | None = None
-) -> tuple[Array, Graph, Symmetry | None]:
-    """The states that recur, their graph, and the symmetry if it was kept."""
-    layout = encoding.layout
-    states, graph = build(encoding, first_state(encoding), symmetry)
-    closed = closed_classes(graph)
-    if closed is None and graph.size > 1:
-        return states, graph, symmetry
-    if symmetry and not (isinstance(layout, SingleClass) and not may_deadlock(layout)):
-        return recurrent_chain(encoding)  # lumping hides which stations are stuck
-    closed = closed or [np.zeros(1, np.int64)]
-    for members in closed:
-        if not symmetry and (deadlock := deadlock_in(encoding, states[members])):
-            if running := running_chain(encoding):
-                return *running, None
-            raise deadlock.error(layout)
-    if len(closed) > 1:
-        raise NotApplicableError(SEVERAL_CLASSES)
-    return states[closed[0]], restricted(graph, closed[0]), symmetry
+def recurrent_chain(encoding: Encoding, symmetry: Symmetry | None = None) -> Recurrent:
+    if symmetry:
+        sets = closed_sets(encoding, [first_counts(encoding.places)], symmetry)
+        whole = sets[0][0]
+        runs = whole.members is None and whole.graph.size > 1
+        # Lumping hides which stations are stuck.
+        if len(sets) == 1 and (runs or not may_deadlock(encoding.layout)):
+            return Recurrent(*whole.chain(), symmetry)
+    running, has_other_start = long_runs(encoding.places, partial(closed_sets, encoding))
+    chains = map(ClosedSet.chain, running)
+    first = next(chains)
+    if len(running) > 1:
+        figures = _figures(encoding, *first)
+        if not all(np.allclose(_figures(encoding, *own), figures, 1e-9, 0) for own in chains):
+            raise NotApplicableError(SEVERAL_CLASSES)
+    return Recurrent(*first, None, has_other_start)
+
+
+def _figures(encoding: Encoding, states: Array, graph: Graph) -> Array:
+    """Closed sets may differ in no more than the phase of a job that is never served again."""
+    chances = balance(graph, encoding.layout.budget).probabilities
+    return Events(encoding).tally(states, chances, Watch())
 
 
 class Solution:
-    """With a `symmetry`, each of the `states` stands for its whole orbit."""
+    """With a `symmetry`, each of the `states` stands for its whole orbit.
+
+    `rarest` is the smallest figure, as a share of what it could be. Unless the solution
+    `is_resolved`, that one is below what the solver vouches for.
+    """
 
     def __init__(
         self, encoding: Encoding, lumps: bool = True, precedents: Precedents | None = None
@@ -64,33 +64,53 @@ class Solution:
         symmetry = symmetry_of(encoding) if lumps else None
         built = partial(recurrent_chain, encoding, symmetry)
         chain = precedents.chain(encoding, symmetry, built) if precedents else built()
-        self.states, graph, self.symmetry = chain
-        self.outflows = graph.outflows
-        self.probabilities, self.residual, self.algorithm = balance(
-            graph, encoding.layout.budget, precedents.start(self.states) if precedents else None
+        self.states, graph, self.symmetry, self.has_other_start = chain
+        self.outflows, budget = graph.outflows, encoding.layout.budget
+        found = self._take(
+            balance(graph, budget, precedents.start(self.states) if precedents else None)
         )
-        del graph, chain
+        self.is_resolved = True
+        if encoding.ceilings:
+            lists = graph.forward, graph.backward
+            slowest = min((c * graph.outflows[s]).min(initial=np.inf) for s, _, c in lists)
+            # How many events can come while the slowest one is awaited.
+            self.stiffness = float(min(graph.outflows.max() / max(slowest, 1e-300), 1e300))
+        while found.rare > max(self.rarest * _BELOW_A_FIGURE, LEAST_RARE):
+            rare = max(self.rarest * _BELOW_A_FIGURE / 1e6, LEAST_RARE)
+            try:
+                with budget.part(0.8).enforced("Resolving the rare states"):
+                    found = self._take(balance(graph, budget, found.probabilities, rare))
+            except TooLargeError:
+                self.is_resolved = False
+                break
         if precedents:
             precedents.solved(self.states, self.probabilities)
-        if stuck_places(encoding, self.tallies) and (found := deadlock_in(encoding, self.states)):
-            raise found.error(encoding.layout)
+        if stuck_places(encoding, self.tallies) and (stuck := deadlock_in(encoding, self.states)):
+            raise stuck.error(encoding.layout)
 
-    @cached_property
-    def tallies(self) -> dict[str, Array]:
+    def _take(self, found: Balance) -> Balance:
+        self.tallies = self._tallied(found.probabilities)
+        self.probabilities, self.residual, self.algorithm, _ = found
+        shares = [self.tallies[key] for key in ("jobs", "useful", "wasted")]
+        shares += [self.tallies[key] / (self.outflows.max() or 1) for key in ("leaving", "lost")]
+        self.rarest = min(float(own[own > 0].min(initial=1)) for own in shares)
+        return found
+
+    def _tallied(self, probabilities: Array) -> dict[str, Array]:
         """The kernel's TALLIES, as means for each place."""
         count = min(self.encoding.layout.budget.threads, len(self.states) // _STATES_PER_THREAD)
         if count > 1:
-            sums = self._tallied_on(count)
+            sums = self._tallied_on(count, probabilities)
         else:
-            sums = Events(self.encoding).tally(self.states, self.probabilities, Watch())
+            sums = Events(self.encoding).tally(self.states, probabilities, Watch())
         columns = [self.symmetry.averaged(own) for own in sums.T] if self.symmetry else sums.T
         return dict(zip(TALLIES, columns, strict=True))
 
-    def _tallied_on(self, threads: int) -> Array:
+    def _tallied_on(self, threads: int, probabilities: Array) -> Array:
         from concurrent.futures import ThreadPoolExecutor
 
         watch = Watch()
-        parts = (np.array_split(own, threads) for own in (self.states, self.probabilities))
+        parts = (np.array_split(own, threads) for own in (self.states, probabilities))
         with ThreadPoolExecutor(threads) as pool:
             try:
                 jobs = pool.map(lambda s, p: Events(self.encoding).tally(s, p, watch), *parts)

@@ -3,18 +3,33 @@
 from __future__ import annotations
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from pfqn.dynamics.quantities import Quantities
-from pfqn.errors import PfqnWarning, listing
-from pfqn.markov.encoding import NotCompiledError
+from pfqn.dynamics.start import OTHER_START, long_runs
+from pfqn.dynamics.state import Counts
+from pfqn.errors import NotApplicableError, PfqnWarning, TooLargeError, listing
+from pfqn.markov.balance import RARE
+from pfqn.markov.encoding import Encoding, NotCompiledError
+from pfqn.markov.packed import column
 from pfqn.markov.precedents import Precedents
+from pfqn.markov.recurrence import closed_sets
+from pfqn.markov.solution import Solution
 from pfqn.markov.truncation import solve_truncated
-from pfqn.model.arithmetic import Arithmetic
+from pfqn.model.arithmetic import Arithmetic, Integers
+from pfqn.model.budget import timed
 from pfqn.model.deadlock import certain_deadlock
+from pfqn.model.flows import Flows
+from pfqn.model.frozen import FrozenMap
 from pfqn.model.layout import UNLIMITED, Layout, SingleClass
 from pfqn.model.mechanisms import REDRAWS, Discipline
+from pfqn.model.placements import CountGraph
 from pfqn.model.places import Places
+from pfqn.model.service import Service
 from pfqn.model.totals import stations_of
 from pfqn.results import Result
 
@@ -22,6 +37,15 @@ _FIXED_ORDER = (
     "Jobs cannot overtake each other, so their order is kept for ever and can change the result. "
     "It is taken to be that of the start, with the classes as the model lists them."
 )
+
+
+_CUT_APART = (
+    "The limits keep the jobs from mixing, so the start matters and can change the result. "
+    "The network is taken to start with its jobs spread so as to leave the most room."
+)
+_FAINT = 1e-7
+_SPARE = 4
+_MOST_SEARCHED = 300_000
 
 
 def quantities_of(layout: Layout) -> Quantities:
@@ -37,6 +61,38 @@ def ceilings_of(quantities: Quantities) -> dict[int, int]:
     return solve_truncated(quantities).ceilings if endless else {}
 
 
+def running_start(layout: Layout) -> Counts | None:
+    """Counts from which the network runs for ever, or None if those of the first start do.
+
+    Only the order of events matters to that, so every service is taken to be exponential.
+    """
+    plain = Service("plain", (("rate", 1),))
+    stations = {
+        name: replace(
+            own,
+            service=plain,
+            classes=FrozenMap({c: replace(w, service=None) for c, w in own.classes.items()}),
+        )
+        for name, own in layout.network.stations.items()
+    }
+    network = replace(layout.network, stations=FrozenMap(stations))
+    quantities = quantities_of(type(layout)(network, layout.budget))
+    endless = [i for i, most in enumerate(quantities.places.most_at) if most >= UNLIMITED]
+    spare = _SPARE + sum(chain.population or 0 for chain in quantities.places.chains)
+    encoding = Encoding(quantities, dict.fromkeys(endless, spare))
+    running, has_other_start = long_runs(quantities.places, partial(closed_sets, encoding))
+    if not has_other_start:
+        return None
+    # A start gives job counts alone, which must not stand for a deadlock in another order.
+    states = running[0].chain()[0]
+    fields = (encoding.fields[spot.count_field] for spot in encoding.spot_rows[:-1])
+    counts = np.unique(np.column_stack([column(states, field) for field in fields]), axis=0)
+    for start in timed(map(tuple, counts.tolist())):
+        if not any(deadlock for _, deadlock in closed_sets(encoding, [start])):
+            return start
+    raise NotApplicableError("No job counts are sure to keep the network running.")
+
+
 def solve_chain(
     layout: Layout, arithmetic: Arithmetic, lumps: bool = True, precedents: Precedents | None = None
 ) -> Result:
@@ -45,22 +101,25 @@ def solve_chain(
     try:
         if arithmetic.digits:
             raise NotCompiledError
-        solution, ceilings, neglected = solve_truncated(quantities, lumps, precedents)
+        solution, ceilings, neglected, doubt = solve_truncated(quantities, lumps, precedents)
     except NotCompiledError:
-        from pfqn.markov.readable import solve_readable
-
-        result = solve_readable(layout, arithmetic)
-        return replace(result, steps=(*result.steps, *caveats))
+        return _in_exact_numbers(layout, arithmetic, caveats)
+    if _loses_a_refusal(solution):
+        with suppress(NotApplicableError, TooLargeError):
+            return _in_exact_numbers(layout, arithmetic, caveats)
+        doubt = doubt or "an acceptance is so near to 1 that a rare refusal keeps few digits"
+    if not solution.is_resolved:
+        doubt = doubt or f"figures below {RARE * 1e10:.0e} of their scale could not be resolved"
     steps = [solution.reduction(), f"markov: {len(solution.states):,} states; {solution.algorithm}"]
-    steps += caveats
+    steps += caveats + [OTHER_START] * solution.has_other_start
     if ceilings:
         cuts = listing([f"{layout.names[i]} at {ceiling:,}" for i, ceiling in ceilings.items()])
         steps.append(f"truncated {cuts}; the neglected mass is about {neglected:.1e}")
     return Result(
         method="markov",
-        exact=True,
+        exact=not doubt,
         product_form=None,
-        steps=tuple(step for step in steps if step),
+        steps=tuple(step for step in (*steps, doubt) if step),
         stations=stations_of(quantities.places, solution.tallies, solution.law, arithmetic),
         states=len(solution.states),
         residual=solution.residual,
@@ -69,15 +128,57 @@ def solve_chain(
     )
 
 
+def _in_exact_numbers(layout: Layout, arithmetic: Arithmetic, caveats: list[str]) -> Result:
+    from pfqn.markov.readable import solve_readable
+
+    result = solve_readable(layout, arithmetic)
+    return replace(result, steps=(*result.steps, *caveats))
+
+
+def _always(counts: Integers, _: object) -> Integers:
+    return counts
+
+
+def _loses_a_refusal(solution: Solution) -> bool:
+    """The kernel takes a refusal as 1 less the acceptance, in doubles."""
+    places, tallies = solution.encoding.places, solution.tallies
+    for p in places.everywhere:
+        for gauges, seen, whole in (
+            (places.filters[p], "refused", "offered"),
+            (places.departure_control(p), "wasted", "busy"),
+        ):
+            for gauge in gauges if tallies[seen][p] < _FAINT * tallies[whole][p] else ():
+                most = sum(
+                    solution.encoding.most[j] for j in {places.station[q] for q in gauge.members}
+                )
+                counts = np.arange(most + 1)
+                lacking = Flows(places).lacking([gauge], partial(_always, counts))
+                if np.any((lacking > 0) & (lacking < _FAINT)):
+                    return True
+    return False
+
+
 def on_order(places: Places) -> list[str]:
     """Warn where the jobs keep their first order; give a step where they might."""
-    if _keeps_order(places) or places.buried:
+    if keeps_order(places) or places.buried:
         warnings.warn(_FIXED_ORDER, PfqnWarning, stacklevel=5)
+    elif _is_cut_apart(places):
+        warnings.warn(_CUT_APART, PfqnWarning, stacklevel=5)
     step = "if LCFS-PR keeps the jobs in one order, it is that of the classes"
     return [step] * places.may_keep_order
 
 
-def _keeps_order(places: Places) -> bool:
+def _is_cut_apart(places: Places) -> bool:
+    """Whether a search finds two sets of job counts that are never left, with moves in each."""
+    layout = places.layout
+    is_limited = places.regions or (len(places.classes) > 1 and layout.refuses.any())
+    if not (is_limited and layout.is_closed) or layout.network.deadlock == "swap":
+        return False
+    graph = CountGraph.of(Flows(places), most_rows=_MOST_SEARCHED)
+    return graph is not None and (graph.is_closed & (np.bincount(graph.components) > 1)).sum() > 1
+
+
+def keeps_order(places: Places) -> bool:
     """Whether classes go round one loop of single servers, in more than one possible order."""
     layout = places.layout
     jobs = sorted(chain.population or 0 for chain in places.chains if chain.population)

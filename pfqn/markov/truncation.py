@@ -18,22 +18,30 @@ from pfqn.errors import DeadlockError, ModelError, NotApplicableError, TooLargeE
 from pfqn.markov.encoding import UNORDERED, Encoding
 from pfqn.markov.precedents import Precedents
 from pfqn.markov.solution import Solution
-from pfqn.model.arithmetic import Array
+from pfqn.markov.tails import Queue, Tail
 from pfqn.model.flows import Flows, overload
 from pfqn.model.layout import UNLIMITED
+from pfqn.model.tails import unbounded_tail
 
 # The most that a cut may take from a mean queue length, relative to it.
 TOLERANCE = 1e-10
+# The same for the smallest figure, for each job of the ceiling; and what no figure can show.
+_SHARE_OF_RAREST, _NOTHING = 1e-9, 1e-255
+_MORE_TRIES, _SETTLES_BY = 2, 100_000
 _CRITICAL = 1 - 1e-9
 _FIRST_CEILING = 8
 
 
 class Truncated(NamedTuple):
-    """`neglected` estimates the probability of the states that were cut off."""
+    """`neglected` estimates the probability of the states that were cut off.
+
+    A `doubt` says why the figures cannot be called exact.
+    """
 
     solution: Solution
     ceilings: dict[int, int]
     neglected: float
+    doubt: str | None = None
 
 
 def solve_truncated(
@@ -62,7 +70,7 @@ def solve_truncated(
 
     while pinned:
         try:
-            found = _widened(solve, {i: ceilings[i] for i in endless if i not in pinned})
+            found = _widened(solve, {i: ceilings[i] for i in endless if i not in pinned}, False)
         except DeadlockError:
             raise
         except (ModelError, NotApplicableError):  # an expression has no value so far out
@@ -70,7 +78,7 @@ def solve_truncated(
             break
         ceilings |= found.ceilings
         pinned -= _draining(found.solution, pinned)
-    return _widened(solve, ceilings)
+    return _widened(solve, ceilings, True)
 
 
 def _draining(solution: Solution, pinned: set[int]) -> set[int]:
@@ -83,47 +91,59 @@ def _draining(solution: Solution, pinned: set[int]) -> set[int]:
     raise overload(solution.encoding.layout, i, loads[i], blocked=tallies["wasted"][i] > 0)
 
 
-def _widened(solve: Callable[[dict[int, int]], Solution], ceilings: dict[int, int]) -> Truncated:
-    """Raise the ceilings until what lies beyond them no longer matters."""
+def _widened(
+    solve: Callable[[dict[int, int]], Solution], ceilings: dict[int, int], is_final: bool
+) -> Truncated:
+    """Raise the ceilings until the rest changes no queue length, and if `is_final`, no figure."""
     solution = solve(ceilings)
+    layout = solution.encoding.layout
     # The chain grows with the product of the ceilings, and with classes much faster.
     growth = 1.5 if len(solution.encoding.places.classes) > 1 else 1 + 8 / max(1, len(ceilings))
+    patience = dict.fromkeys(ceilings, _MORE_TRIES)
     while True:
-        tails = {i: _tail(solution.law.distribution(i), growth) for i in ceilings}
-        wanted = {i: ceiling for i, (_, ceiling) in tails.items()}
+        queues = {i: Queue(solution, i) for i in ceilings}
+        tails = {i: queue.tail() for i, queue in queues.items()}
+        cuts = {i: _next_ceiling(queues[i], tail, growth, is_final) for i, tail in tails.items()}
+        wanted = {i: ceiling for i, (ceiling, _) in cuts.items()}
+        unbounded = [i for i in ceilings if tails[i].log_jobs is None and wanted[i] == ceilings[i]]
+        for i in unbounded:  # a bound may be had further out, above all where the rates settle
+            patience[i] -= not queues[i].is_steady(_SETTLES_BY)
+            wanted[i] = 2 * ceilings[i] if patience[i] >= 0 else ceilings[i]
+        neglected = sum(tail.mass for tail in tails.values())
+        found = Truncated(solution, ceilings, neglected)
+        if unbounded:
+            found = found._replace(doubt=unbounded_tail([layout.names[i] for i in unbounded]))
         if wanted == ceilings:
-            return Truncated(solution, ceilings, sum(mass for mass, _ in tails.values()))
-        names = listing(
-            [solution.encoding.layout.names[i] for i in wanted if wanted[i] > ceilings[i]]
-        )
-        mass = max(mass for mass, _ in tails.values())
+            return found
+        names = listing([layout.names[i] for i in wanted if wanted[i] > ceilings[i]])
+        is_usable = all(looks_done for _, looks_done in cuts.values())
         try:
-            solution, ceilings = solve(wanted), wanted
+            with layout.budget.part(0.9 if is_usable else 1).enforced("The chain"):
+                solution, ceilings = solve(wanted), wanted
         except TooLargeError as error:
+            if is_usable and is_final:
+                doubt = f"the smallest figures may depend on where {names} was cut off"
+                return found._replace(doubt=found.doubt or doubt)
             cause = f"The queue at {names} cannot be cut off yet"
-            if mass > 0.01:
+            if max(tail.mass for tail in tails.values()) > 0.01:
                 cause += ", and may be unstable"
             raise type(error)(f"{cause}. {error}") from None
 
 
-def _tail(marginal: Array, growth: float) -> tuple[float, int]:
-    """The probability beyond a ceiling, and a ceiling that should do.
-
-    Jobs vanish at the ceiling, so a slow overload shows as a heap there.
-    """
-    ceiling = len(marginal) - 1
-    top = float(marginal[-1])
-    if top == 0:
-        return 0.0, ceiling
-    low, high = ceiling // 2, ceiling - max(1, ceiling // 4)
-    decay = 1.0
-    if 0 < marginal[high] < marginal[low]:
-        decay = min(1.0, float(marginal[high] / marginal[low]) ** (1 / (high - low)))
-    heap = top / max(float(marginal[-2]), top * 1e-12)
-    reach = max(heap, decay / max(1 - decay, 1e-12))
-    mean = float(marginal @ np.arange(ceiling + 1))
-    excess = top * reach * (ceiling + reach) / (TOLERANCE * mean)
-    if excess <= 1:
-        return top * reach, ceiling
-    more = math.log(4 * excess) / -math.log(decay) + 1 if decay < 1 else math.inf
-    return min(1.0, top * reach), math.ceil(min(ceiling + 1.1 * more, growth * ceiling))
+def _next_ceiling(queue: Queue, tail: Tail, growth: float, is_final: bool) -> tuple[int, bool]:
+    """A ceiling that should do, and whether the present one does for the mean queue length."""
+    ceiling = queue.ceiling
+    log_jobs = tail.log_jobs
+    if log_jobs is None:
+        log_jobs = math.log(max(tail.mass * ceiling / max(1 - tail.decay, 1e-12), 1e-300))
+    mean = float(queue.marginal @ np.arange(ceiling + 1))
+    allowed = for_the_mean = math.log(max(TOLERANCE * mean, 1e-300))
+    if is_final:
+        rarest = 0 if queue.hides_a_figure else queue.solution.rarest
+        allowed = min(allowed, math.log(max(_SHARE_OF_RAREST * rarest * ceiling, _NOTHING)))
+    if log_jobs <= allowed:
+        return ceiling, True
+    more = (
+        (log_jobs - allowed + 1.4) / -math.log(tail.decay) + 1 if 0 < tail.decay < 1 else math.inf
+    )
+    return math.ceil(min(ceiling + 1.1 * more, growth * ceiling)), log_jobs <= for_the_mean

@@ -68,6 +68,16 @@ class Budget(NamedTuple):
         finally:
             DEADLINE.reset(token)
 
+    @staticmethod
+    @contextmanager
+    def suspended() -> Iterator[None]:
+        """For a short step that turns work already done into an answer."""
+        token = DEADLINE.set(math.inf)
+        try:
+            yield
+        finally:
+            DEADLINE.reset(token)
+
     def check_time(self, purpose: str, needed: float = 0) -> None:
         """Refuse to go on if time is up, or would be after `needed` more seconds."""
         if needed > self.seconds:

@@ -76,6 +76,8 @@ def may_deadlock(layout: Layout) -> bool:
     """False if the structure proves the network safe."""
     if layout.regions or layout.server_not_occupied.any():
         return True
+    if len(layout.classes) > 1 and layout.refuses.any():  # the others can trap one class
+        return True
     if not layout.adaptive.any():
         if (_swaps(layout) | ~layout.refusable).all():
             return False

@@ -16,6 +16,7 @@ from fractions import Fraction
 from functools import reduce
 from typing import Any
 
+from pfqn.errors import NotApplicableError
 from pfqn.model.expression import MAX_EXPONENT, Expression, ExpressionError, Node, Value
 
 DIGITS = 40
@@ -46,6 +47,19 @@ class UnboundParameterError(ExpressionError):
         )
         self.name = name
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UnboundParameterError, (self.name,)
+
+
+class SymbolicConditionError(NotApplicableError):
+    """A condition is true for some values of its symbols, and may be false for others."""
+
+    def __str__(self) -> str:
+        return (
+            f"undecided: an expression branches on {self.args[0]}, which depends on a symbol.\n"
+            "  Give the parameters in it values."
+        )
+
 
 def as_written(number: int | float) -> Fraction:
     """The fraction that a number's shortest decimal spelling denotes: 0.1 is 1/10."""
@@ -59,6 +73,8 @@ class Scope:
         self.values = dict(values)
         self.digits = digits
         self._constants: dict[str, Any] = {}
+        # Each operation on symbols, with its arguments. Sympy may cancel one that has no value.
+        self.applied: set[tuple[str, tuple[Any, ...]]] = set()
 
     def value(self, value: Value, state: StateReader | None = None) -> Any:
         if not isinstance(value, Expression):
@@ -103,10 +119,10 @@ class Scope:
                 raise ExpressionError("this value cannot depend on the state.")
             return count if hasattr(count := state(node), "free_symbols") else Fraction(count)
         if op == "if":
-            return self._walk(node.args[1 if self._walk(node.args[0], state) else 2], state)
+            return self._walk(node.args[1 if _truth(self._walk(node.args[0], state)) else 2], state)
         args = (self._walk(arg, state) for arg in node.args)
         if op in ("and", "or"):
-            return Fraction(all(args) if op == "and" else any(args))
+            return Fraction((all if op == "and" else any)(map(_truth, args)))
         if op in ("add", "mul"):
             combine = operator.add if op == "add" else operator.mul
             return reduce(lambda a, b: self._bounded(combine(a, b)), args)
@@ -116,6 +132,9 @@ class Scope:
         )
         if all(isinstance(value, Fraction) for value in values) and not irrational:
             return self._bounded(self._apply(op, values))
+        if op in COMPARE:
+            return Fraction(_compared(op, *values))
+        self.applied.add((op, tuple(values)))
         found = _symbolic(op, values)
         return Fraction(found.p, found.q) if getattr(found, "is_Rational", False) else found
 
@@ -223,6 +242,22 @@ def _count(op: str, args: list[Fraction]) -> int:
     return math.comb(total, chosen) if chosen >= 0 else 0
 
 
+def _truth(value: Any) -> bool:
+    return bool(value) if isinstance(value, Fraction) else _compared("!=", value, Fraction(0))
+
+
+def _compared(op: str, left: Any, right: Any) -> bool:
+    """The outcome, if it is the same for all values of the symbols."""
+    import sympy
+
+    gap = sympy.S(left - right)
+    possible = gap.is_negative, gap.is_zero, gap.is_positive
+    outcomes = {COMPARE[op](k - 1, 0) for k, own in enumerate(possible) if own is not False}
+    if len(outcomes) != 1 or not gap.is_real:
+        raise SymbolicConditionError(f"{left} {op} {right}")
+    return bool(outcomes.pop())
+
+
 def _symbolic(op: str, args: list[Any]) -> Any:
     import sympy
 
@@ -235,7 +270,7 @@ def _symbolic(op: str, args: list[Any]) -> Any:
         **{name: getattr(sympy, name) for name in ("factorial", "binomial", "exp", "log", "sqrt")},
     }
     if op not in functions:
-        raise ExpressionError(f"`{op}` needs numbers, not symbols.", "Give the parameters values.")
+        raise SymbolicConditionError(f"{args[0]} {op} {args[-1]}")
     return functions[op](*args)
 
 

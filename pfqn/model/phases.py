@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from pfqn.errors import NotApplicableError
 from pfqn.model.evaluation import Scope
 from pfqn.model.expression import Node
-from pfqn.model.service import Service
+from pfqn.model.service import Service, exit_rate
 
 MOST_PHASES = 1000
 _ZERO, _ONE = Fraction(0), Fraction(1)
@@ -47,8 +47,7 @@ def phases_of(service: Service, scope: Scope) -> Phases:
         start = [Fraction(k == 0) for k in range(len(given["D0"]))]
         return Phases(start, _off_diagonal(given["D0"]), given["D1"], is_shared=True)
     if service.kind == "phase-type":
-        exits = [-sum(row) for row in given["T"]]
-        ending = [[max(rate, _ZERO) if isinstance(rate, Fraction) else rate] for rate in exits]
+        ending = [[exit_rate(row)] for row in given["T"]]
         return Phases(_normalized(given["alpha"]), _off_diagonal(given["T"]), ending)
     if "probabilities" in given:
         rates = given.get("rates") or [1 / mean for mean in given["means"]]

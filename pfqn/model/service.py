@@ -73,9 +73,15 @@ class Service(NamedTuple):
             weights = given["probabilities"]
             return sum(p * mean for p, mean in zip(weights, means, strict=True)) / sum(weights)
         if "alpha" in given:
-            exits = [max(Fraction(0), -sum(row)) / sum(given["alpha"]) for row in given["T"]]
+            exits = [exit_rate(row) / sum(given["alpha"]) for row in given["T"]]
             return _map_mean(given["T"], [[e * a for a in given["alpha"]] for e in exits])
         return _map_mean(given["D0"], given["D1"])
+
+
+def exit_rate(row: list[Any]) -> Any:
+    """What a row of T lacks of summing to 0. Rounding in the file may leave that just below 0."""
+    rate = -sum(row)
+    return max(rate, Fraction(0)) if isinstance(rate, Fraction) else rate
 
 
 def _evaluated(value: Any, scope: Scope) -> Any:

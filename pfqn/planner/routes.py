@@ -20,7 +20,7 @@ from pfqn.model.unbound import require_values
 from pfqn.model.visits import by_routing
 from pfqn.planner.classifying import useful_rewrites
 from pfqn.productform.solver import cheapest_first, solve_form
-from pfqn.results import Result
+from pfqn.results import Figures, Result
 
 if TYPE_CHECKING:
     from pfqn.equivalence.search import Found
@@ -38,6 +38,8 @@ class Request:
     precision: float
     symmetry: bool
     precedents: Precedents | None = None
+    # Ends a simulation, in the place of `precision`, once its figures answer the caller's question.
+    decides: Callable[[Figures], bool] | None = None
 
     @cached_property
     def layout(self) -> Layout:
@@ -115,6 +117,15 @@ def rewritten_form(request: Request) -> Result:
     )
 
 
+def single_server(request: Request) -> Result:
+    if request.layout.size > 1 or request.arithmetic.digits:
+        raise NotApplicableError("the model is no M/G/1 queue, or `digits` is set.")
+    from pfqn.markov.embedded import solve_single_server
+
+    require_values(request.network)
+    return solve_single_server(request.layout)
+
+
 def chain(request: Request) -> Result:
     return request.routed(request.by_chain)
 
@@ -130,7 +141,9 @@ def smallest_chain(request: Request) -> Result:
 def simulation(request: Request) -> Result:
     from pfqn.approximate.simulation import simulate
 
-    return request.routed(lambda layout: simulate(layout, request.seed, request.precision))
+    return request.routed(
+        lambda layout: simulate(layout, request.seed, request.precision, request.decides)
+    )
 
 
 def decomposition(request: Request) -> Result:
@@ -151,6 +164,7 @@ Route = Callable[[Request], Result]
 EXACT: dict[str, Route] = {
     "product form": product_form,
     "rewrite": rewritten_form,
+    "M/G/1": single_server,
     "markov": smallest_chain,
 }
 # Simulation comes first, since it has intervals.

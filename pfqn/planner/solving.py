@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,7 @@ from pfqn.results import Result
 TIME_LIMIT = 60.0
 # The exact routes leave this share of the time to an approximation.
 _RESERVE = 0.25
+_MOMENT = 0.5
 
 
 def solve(
@@ -131,7 +133,7 @@ def _automatically(request: Request) -> Result:
     routes = EXACT if exact else EXACT | APPROXIMATE
     for name, route in routes.items():
         try:
-            result = _by(name, route, hurried if name in EXACT else request)
+            result = _by(name, route, hurried if name in EXACT else _with_a_moment(request, name))
         except UndecidedError:  # an approximation would only hide it
             raise
         except (NotApplicableError, TooLargeError) as error:
@@ -146,6 +148,13 @@ def _automatically(request: Request) -> Result:
         )
         return replace(result, steps=(*steps, *result.steps), routes=tuple(outcomes.items()))
     raise _telling(errors)
+
+
+def _with_a_moment(request: Request, route: str) -> Request:
+    """The last resort gets half a second, even if the others have taken all of the time."""
+    if route != "decomposition" or request.budget.seconds > _MOMENT:
+        return request
+    return replace(request, budget=request.budget._replace(deadline=time.monotonic() + _MOMENT))
 
 
 def _telling(errors: dict[str, NotApplicableError | TooLargeError]) -> Exception:

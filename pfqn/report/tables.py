@@ -13,6 +13,7 @@ from pfqn.model.description import figure
 from pfqn.results import MEASURES, Result
 
 _SUMMARIES = {form.name: form.summary for form in FORMS}
+_MARKS = {"met": "yes", "unmet": "NO ", "undecided": "?  "}
 
 
 def aligned(rows: Sequence[Sequence[str]], text_columns: int = 1) -> list[str]:
@@ -106,7 +107,7 @@ def classification_table(classification: Classification) -> str:
     for name in (*classification.forms, *classification.misses):
         checks, unmet = classification.checks[name], len(classification.unmet(name))
         verdict = f"misses {unmet} of {len(checks)} conditions" if unmet else "applies"
-        rows = [["yes" if c.met else "NO ", f"{c.condition}: {c.reason}"] for c in checks]
+        rows = [[_MARKS[c.status], f"{c.condition}: {c.reason}"] for c in checks]
         lines += ["", f"{name} ({_SUMMARIES[name]}) {verdict}"]
         lines += [f"  {line}" for line in aligned(rows, 2)]
     return "\n".join(lines) + "\n"

@@ -12,6 +12,8 @@ import flint
 import sympy
 from sympy.polys.fields import sfield
 
+from pfqn.model.budget import checkpoint, timed
+
 
 class Exact:
     """A sympy expression that exists once. A chain has few distinct rates, so each sum and each
@@ -35,6 +37,7 @@ class Exact:
         other = other if type(other) is Exact else algebra.number(other)
         key = (operation, id(other), id(self)) if swapped else (operation, id(self), id(other))
         if (found := algebra.results.get(key)) is None:
+            checkpoint()
             expr = operation(other.expr, self.expr) if swapped else operation(self.expr, other.expr)
             found = algebra.results[key] = algebra.number(expr)
         return found
@@ -90,6 +93,7 @@ class Algebra:
 
 def vanishes(terms: Iterable[Any]) -> bool:
     """Whether a sum is zero as a rational function of all that it holds. That proves it zero."""
+    checkpoint()
     terms = [term for term in terms if term != 0]
     if (total := sympy.Add(*terms)).is_Rational:
         return bool(total == 0)
@@ -120,7 +124,7 @@ def polynomials(values: Sequence[Any]) -> tuple[Callable[[Any], Any], list[Any],
             *(
                 sympy.Rational(int(c.p), int(c.q))
                 * sympy.Mul(*map(pow, field.symbols, map(int, k)))
-                for k, c in terms
+                for k, c in timed(terms)
             )
         )
 

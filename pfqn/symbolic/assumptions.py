@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
 from itertools import product
 from typing import Any
@@ -16,6 +16,7 @@ from pfqn.model.evaluation import EXACT, Scope, bind
 from pfqn.model.expression import COMPARISONS, Expression, ExpressionError, Node, parse
 from pfqn.model.integers import cheapest
 from pfqn.model.network import Network
+from pfqn.symbolic.domain import Domain, Point, Relation
 
 # Σ coefficients · unknowns + the last entry ≥ 0, in whole numbers.
 Row = tuple[int, ...]
@@ -26,9 +27,7 @@ _SPELLINGS = {
     r"≤": "<=",
     r"≥": ">=",
 }
-_RELATIONS = dict(
-    zip(COMPARISONS, (sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Eq, sympy.Ne), strict=True)
-)
+_TURNED = {"<": ">", "<=": ">="}
 _MOST_ROWS = 5000
 
 
@@ -58,6 +57,12 @@ class Assumptions:
             (network.population, sizes["N"]),
             *((network.stations[k].capacity, v) for k, v in rooms.items()),
         ]
+        keys = ["population", *(f"stations.{name}.capacity" for name in rooms)]
+        self.size_parameters = {
+            v.text: key
+            for v, key in zip((own for own, _ in written), keys, strict=True)
+            if isinstance(v, Expression) and v.tree.op == "name"
+        }
         aliases = {
             v.text: size for v, size in written if isinstance(v, Expression) and v.tree.op == "name"
         }
@@ -67,17 +72,40 @@ class Assumptions:
         relations = [relation for text in self.texts for relation in self._relations(text)]
         unknowns = {*self.jobs, *self.holes}
         self.on_sizes = [r for r in relations if r[1].free_symbols & unknowns]
-        self._on_parameters = [
-            _RELATIONS[op](gap, 0) for op, gap in relations if (op, gap) not in self.on_sizes
+        self.on_parameters = [
+            Relation(_TURNED[op], -gap) if op in _TURNED else Relation(op, gap)
+            for op, gap in relations
+            if (op, gap) not in self.on_sizes
         ]
-        if sympy.false in self._on_parameters:
-            raise ModelError(Fault("assume", "a condition can never hold.", "Remove it."))
-        self.equal: dict[Any, Any] = {}
-        if equations := [r for r in self._on_parameters if isinstance(r, sympy.Eq)]:
-            solutions = sympy.solve(equations, dict=True)
-            if len(solutions) != 1:
-                raise NotApplicableError(f"The assumed equations have {len(solutions)} solutions.")
-            self.equal = solutions[0]
+
+    def resolved(self, symbols: Iterable[Any], valid: list[Relation]) -> tuple[Point, Domain]:
+        """The values that the equations give some symbols, and the domain of the others.
+
+        An equation that cannot be solved without losing a root stays a condition on the examples.
+        """
+        equal: Point = {}
+        domain = Domain(symbols, [*valid, *self.on_parameters])
+        while not domain.is_empty:
+            equations = (gap for op, gap in domain.relations if op == "==")
+            if not (found := next(filter(None, map(domain.solution, equations)), None)):
+                break
+            ((symbol, value),) = found.items()
+            equal = {k: own.subs(found) for k, own in equal.items()} | found
+            left = [Relation(op, sympy.factor(gap.subs(found))) for op, gap in domain.relations]
+            base = value.base if value.is_Pow and not value.exp.is_Integer else value
+            left = [Relation(">", base), *(own for own in left if own != ("==", 0))]
+            domain = Domain(set(domain.symbols) - {symbol}, left)
+        what = "the assumptions, in a valid model" if self.on_parameters else "the model's ranges"
+        if domain.is_empty:
+            cause = f"nothing meets {what}: they can never hold together."
+            key = "assume" if self.on_parameters else "parameters"
+            raise ModelError(Fault(key, cause, "Remove one of the conditions, or correct it."))
+        if domain.relations and next(domain.points(), None) is None:
+            raise NotApplicableError(
+                f"undecided: no values were found that meet {what}, and perhaps nothing does.\n"
+                "  Write each equation as NAME == EXPRESSION."
+            )
+        return equal, domain
 
     def _relations(self, text: Any) -> Iterator[tuple[str, Any]]:
         spelt = str(text)
@@ -103,13 +131,12 @@ class Assumptions:
                 Fault("assume", f"in {quote(text)}, {error.cause}", error.fix)
             ) from None
 
-    def allow(self, point: Mapping[Any, Any]) -> bool:
-        return all(r.subs(self.equal).subs(point) != sympy.false for r in self._on_parameters)
-
-    def alternatives(self) -> list[list[Row]]:
+    def alternatives(self, on_capacities: bool = True) -> list[list[Row]]:
         """The conditions on sizes, as systems of inequalities of which one must hold."""
         options = []
         for op, gap in self.on_sizes:
+            if not on_capacities and gap.free_symbols & set(self.holes):
+                continue
             at_least, at_most = (
                 self._signed(gap, op == ">" or op == "!="),
                 self._signed(-gap, op in ("<", "!=")),

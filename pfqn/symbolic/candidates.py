@@ -5,7 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Mapping
 from fractions import Fraction
-from functools import cache
+from functools import cache, partial
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import sympy
@@ -17,6 +18,7 @@ from pfqn.dynamics.state import Counts
 from pfqn.errors import Fault, ModelError, NotApplicableError, quote, suggestion
 from pfqn.model.evaluation import EXACT, Scope, as_written
 from pfqn.model.expression import Expression, ExpressionError, Node, parse
+from pfqn.model.frozen import EMPTY
 from pfqn.model.layout import layout_of
 from pfqn.model.mechanisms import Blocking
 from pfqn.symbolic.algebra import Exact
@@ -27,13 +29,16 @@ class Candidate(NamedTuple):
     """`parts` gives the factors of a state's weight from the jobs at each place.
 
     `formulas` has the user's expressions by station, with None for the total; `form` is set instead
-    for one from the catalog.
+    for one from the catalog. `scopes` have seen each operation that the expressions applied to a
+    symbol, and `trees` are the expressions.
     """
 
     name: str
     parts: Callable[[Counts], tuple[Exact, ...]]
     form: str | None = None
     formulas: Mapping[int | None, Callable[[Any], Any]] | None = None
+    scopes: Mapping[int | None, Scope] = EMPTY
+    trees: Mapping[int | None, Node] = EMPTY
 
 
 def candidate_of(setting: Setting, factors: Any, total: Any) -> Candidate:
@@ -72,7 +77,12 @@ def _from_function(setting: Setting, function: Callable[[Any], Any]) -> Candidat
         value = sympy.S(_exact(function(jobs), f"the weight of {tuple(jobs)}"))
         return (
             setting.algebra.number(
-                value.subs({s: values.get(s.name, s) for s in value.free_symbols})
+                value.subs(
+                    {
+                        s: values.get(s.name, sympy.Symbol(s.name, positive=True))
+                        for s in value.free_symbols
+                    }
+                )
             ),
         )
 
@@ -100,11 +110,13 @@ def _from_text(setting: Setting, factors: dict[str, Any], total: Any) -> Candida
         if n not in factors
     ]
     readers: dict[int | None, Callable[[Callable[[Node], Any]], Any]] = {}
+    scopes, trees = {}, {}
     given = {layout.index[n]: text for n, text in factors.items() if n in layout.index}
     for i, text in [*given.items(), (None, 1 if total is None else total)]:
         key = "total" if i is None else f"factors.{layout.names[i]}"
         try:
-            readers[i] = _reader(setting, i, text, key)
+            scopes[i], trees[i] = _parsed(setting, i, text)
+            readers[i] = partial(_read, scopes[i], trees[i], key)
         except ExpressionError as error:
             faults.append(Fault(key, error.cause, error.fix))
     if faults:
@@ -126,12 +138,10 @@ def _from_text(setting: Setting, factors: dict[str, Any], total: Any) -> Candida
         )
 
     formulas = {i: (lambda n, read=read: read(lambda _: n)) for i, read in readers.items()}
-    return Candidate("the candidate", parts, formulas=formulas)
+    return Candidate("the candidate", parts, None, formulas, scopes, trees)
 
 
-def _reader(
-    setting: Setting, i: int | None, text: Any, key: str
-) -> Callable[[Callable[[Node], Any]], Any]:
+def _parsed(setting: Setting, i: int | None, text: Any) -> tuple[Scope, Node]:
     places = setting.places
     if isinstance(text, bool) or not isinstance(text, str | int | float | Fraction | sympy.Expr):
         raise ExpressionError(f"{quote(text)} is not an expression.", "Write it as text.")
@@ -149,15 +159,14 @@ def _reader(
     for leaf in expression.state:
         if leaf.op == "jobs" or leaf.value not in (None, *places.classes):
             raise ExpressionError(f"it cannot read {leaf.op}[{leaf.value}].", "Use n, or n[CLASS].")
-    scope = Scope(values, EXACT)
+    return Scope(values, EXACT), expression.tree
 
-    def read(count: Callable[[Node], Any]) -> Any:
-        try:
-            return scope.evaluate(expression.tree, count)
-        except ExpressionError as error:
-            raise ModelError(Fault(key, error.cause, error.fix)) from None
 
-    return read
+def _read(scope: Scope, tree: Node, key: str, count: Callable[[Node], Any]) -> Any:
+    try:
+        return scope.evaluate(tree, count)
+    except ExpressionError as error:
+        raise ModelError(Fault(key, error.cause, error.fix)) from None
 
 
 def catalog_name(setting: Setting) -> str | None:
@@ -165,11 +174,9 @@ def catalog_name(setting: Setting) -> str | None:
     names = sorted(setting.symbols)
     free = sorted(set().union(*(s.free_symbols for s in setting.symbols.values())), key=str)
     point = {symbol: sympy.Rational(1, 11 + 2 * k) for k, symbol in enumerate(free)}
-    for scale in (1, 5):
-        values = {
-            name: str(setting.symbols[name].subs({s: scale * v for s, v in point.items()}))
-            for name in names
-        }
+    tries = ({s: scale * v for s, v in point.items()} for scale in (1, 5))
+    for own in chain(tries, islice(setting.domain.points(), 3)):
+        values = {name: str(setting.symbols[name].subs(own)) for name in names}
         try:
             subject = Subject(
                 layout_of(setting.network.with_values(values) if values else setting.network)

@@ -9,7 +9,7 @@ import sympy
 from pfqn.model.network import Network
 from pfqn.symbolic.candidates import from_catalog
 from pfqn.symbolic.finite import Balance, moved_on, symbolic_weights
-from pfqn.symbolic.setting import Setting
+from pfqn.symbolic.setting import Setting, deciding
 
 
 class ClosedForm(NamedTuple):
@@ -21,7 +21,11 @@ class ClosedForm(NamedTuple):
 
 def closed_form(network: Network, time_limit: float | None = None) -> ClosedForm:
     """G and every measure of a small model, as sympy expressions."""
-    setting = Setting(network, None, time_limit)
+    with deciding(time_limit) as budget:
+        return _closed_form(Setting(network, None, budget))
+
+
+def _closed_form(setting: Setting) -> ClosedForm:
     chain, number = setting.chain, setting.algebra.number
     balance = Balance(setting, from_catalog(setting, None), moved_on)
     if isinstance(balance.check(), str):

@@ -28,7 +28,7 @@ from pfqn.symbolic.finite import (
     symbolic_weights,
     weights_at,
 )
-from pfqn.symbolic.setting import Setting
+from pfqn.symbolic.setting import Setting, deciding
 from pfqn.symbolic.verdict import Discovery
 
 Vector = dict[Any, Fraction]
@@ -36,7 +36,11 @@ Vector = dict[Any, Fraction]
 
 def discover(network: Network, assume: Any = None, time_limit: float | None = None) -> Discovery:
     """The factors, or the states that rule them out; and for symbols, conditions that give some."""
-    setting = Setting(network, assume, time_limit)
+    with deciding(time_limit) as budget:
+        return _best_view(Setting(network, assume, budget))
+
+
+def _best_view(setting: Setting) -> Discovery:
     states = setting.chain.recurrent
     views = {real_counts: ""}
     if any(state.blocked for state in states):
@@ -57,6 +61,8 @@ def _discover(setting: Setting, view: Any, counting: str) -> Discovery:
     # The polynomials take a root or a logarithm for a variable, and know none of its identities.
     variables = map(expression, weights[0].context().gens())
     is_free = all(variable.is_Symbol for variable in variables)
+    # Nor do they know of a domain that is thinner than an open set.
+    is_free &= all(op in (">", "!=") for op, _ in setting.domain.relations)
     gaps = {}
     for k, relation in enumerate(relations):
         setting.tick(f"checking relation {k + 1} of {len(relations)}")

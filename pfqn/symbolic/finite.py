@@ -22,6 +22,7 @@ from pfqn.symbolic.verdict import Counterexample, Verdict
 View = Callable[[State], Counts]
 _MOST_SOLVED = 1500
 _POINTS = 8
+_MOST_WEIGHED = 60
 
 
 def real_counts(state: State) -> Counts:
@@ -89,9 +90,18 @@ def _complexity(counts: Counts) -> tuple[int, int, Counts]:
 class Balance:
     """The candidate is for the counts that `view` gives. If a state holds more, the weight of the
     counts is shared out among their states in the way that the known theorems do.
+
+    States with `edge` jobs or more are not checked: the chain was cut off there.
     """
 
-    def __init__(self, setting: Setting, candidate: Candidate, view: View = real_counts) -> None:
+    def __init__(
+        self,
+        setting: Setting,
+        candidate: Candidate,
+        view: View = real_counts,
+        edge: float = math.inf,
+    ) -> None:
+        self.edge = edge
         self.setting, self.candidate, self.view = setting, candidate, view
         self.chain, self.one = setting.chain, setting.algebra.one
         self.states = sorted(self.chain.recurrent, key=lambda state: _complexity(state.counts))
@@ -182,6 +192,8 @@ class Balance:
         for done, (k, own) in enumerate(arcs.items()):
             self.setting.tick(f"checking state {done:,} of {len(arcs):,}")
             state = chain.states[k]
+            if sum(state.counts) >= self.edge:
+                continue
             # Flows are per unit of the state's weight, unless that is 0.
             unit = (self.one,) * len(parts[k]) if 0 in parts[k] else parts[k]
             ratios = {j: self._ratio(parts[j], unit) for j in {k, *(a[0] for a in own)}}
@@ -211,6 +223,39 @@ class Balance:
                     return found
                 break
         return next(iter(kinds))
+
+    def check_weights(self) -> Counterexample | None:
+        """A state in which the candidate is not positive, for some valid values of the symbols.
+
+        One that balances is a multiple of the stationary law, so one state speaks for them all.
+        """
+        setting, domain = self.setting, self.setting.domain
+        if self.candidate.form:
+            return None
+        weights = {
+            counts: sympy.Mul(*(part.expr for part in self.candidate.parts(counts)))
+            for counts in map(
+                self.view, self.states[: _MOST_WEIGHED if self.edge == math.inf else None]
+            )
+        }
+        applied = {own for scope in self.candidate.scopes.values() for own in scope.applied}
+        doubtful = [own for own in applied if not domain.has_value(*own)]
+        signs = (domain.sign(weight) == 1 for weight in weights.values())
+        if (any if self.edge == math.inf else all)(signs) and not doubtful:
+            return None
+        for point in islice(setting.points(weights.values()), _MOST_WEIGHED):
+            at_point = ((op, [sympy.S(a).xreplace(point) for a in args]) for op, args in doubtful)
+            is_defined = all(domain.has_value(*own) for own in at_point)
+            for counts, weight in weights.items():
+                value = weight.xreplace(point) if is_defined else sympy.nan
+                if value is sympy.nan or value.is_positive is False:
+                    values = {name: own.subs(point) for name, own in setting.symbols.items()}
+                    state = {setting.places.name(p): n for p, n in enumerate(counts)}
+                    return Counterexample(state, None, None, None, values, value, weight=weight)
+        raise NotApplicableError(
+            "undecided: the candidate balances, but could not be shown to be positive and defined "
+            "for all values.\n  Add what makes it so to `assume`."
+        )
 
     def check_aggregated(self) -> Counterexample | None:
         """Solve the chain: first at one rational point, which refutes quickly."""
@@ -263,15 +308,22 @@ def _failure(
     return Counterexample(state, gain, loss, residual, values, shown[1])
 
 
-def verify_finite(setting: Setting, candidate: Candidate) -> Verdict:
+def _balanced(balance: Balance, scope: str, kind: str) -> Verdict:
+    name = balance.candidate.name
+    if wrong := balance.check_weights():
+        scope = scope.replace("for all", "for some")
+        return Verdict(False, f"{name} is no distribution {scope}", counterexample=wrong)
+    return Verdict(True, f"{name} holds {scope}", kind)
+
+
+def verify_finite(setting: Setting, candidate: Candidate, edge: float = math.inf) -> Verdict:
     states, layout = setting.chain.recurrent, setting.layout
     size = f"the population {layout.jobs} and " if layout.is_closed else ""
-    symbols = f", for all positive {', '.join(setting.symbols)}" if setting.symbols else ""
     assumed = (
         f" with {' and '.join(setting.assumptions.texts)}" if setting.assumptions.texts else ""
     )
     scope = f"on this chain alone: {len(states):,} states, "
-    scope += f"with {size}the capacities as given{symbols}{assumed}"
+    scope += f"with {size}the capacities as given{setting.generality}{assumed}"
     views = {real_counts: ""}
     if any(state.blocked for state in states):
         views = {moved_on: ", a blocked job counting at its destination"}
@@ -280,7 +332,7 @@ def verify_finite(setting: Setting, candidate: Candidate) -> Verdict:
     undecided: list[Any] = []
     for view, counting in views.items():
         try:
-            balance = Balance(setting, candidate, view)
+            balance = Balance(setting, candidate, view, edge)
             found = balance.check()
         except ModelError:  # a factor may have no value at a count that only this view has
             if view is moved_on and len(views) > 1:
@@ -292,12 +344,12 @@ def verify_finite(setting: Setting, candidate: Candidate) -> Verdict:
             else counting
         )
         if isinstance(found, str):
-            return Verdict(True, f"{candidate.name} holds {scope}{how}", found)
+            return _balanced(balance, f"{scope}{how}", found)
         (undecided if balance.is_extended else failures).append((balance, found, counting))
     for balance, _, counting in undecided:
         how = f"; the chain was aggregated to the job counts{counting}"
         if (wrong := balance.check_aggregated()) is None:
-            return Verdict(True, f"{candidate.name} holds {scope}{how}", "global")
+            return _balanced(balance, f"{scope}{how}", "global")
         failures.append((balance, wrong, how))
     _, wrong, how = failures[0]
     return Verdict(

@@ -14,20 +14,23 @@ from typing import Any, NamedTuple
 
 import sympy
 
-from pfqn.errors import DeadlockError, ModelError, NotApplicableError
+from pfqn.errors import ModelError, NotApplicableError
 from pfqn.model.curves import Curve
+from pfqn.model.evaluation import SymbolicConditionError
 from pfqn.model.expression import ExpressionError
-from pfqn.model.layout import UNLIMITED, SingleClass
+from pfqn.model.layout import UNLIMITED, Layout, SingleClass
 from pfqn.model.mechanisms import Blocking
 from pfqn.symbolic.algebra import vanishes
-from pfqn.symbolic.assumptions import Row, is_impossible, smallest_solution
+from pfqn.symbolic.assumptions import Row, is_impossible
 from pfqn.symbolic.candidates import Candidate, hole_weights
+from pfqn.symbolic.instances import Instances
 from pfqn.symbolic.setting import Setting
 from pfqn.symbolic.verdict import Verdict
 
 EMPTY, BETWEEN, FULL = "empty", "between", "full"
 _MOST_STATIONS = 8
 _MOST_INSTANCES = 12
+_MOST_LISTED = 1000
 Function = Callable[[Any], Any]
 
 
@@ -52,7 +55,7 @@ class Equations:
         self.accepts = [
             self._curve(f"b_{i}", s.acceptance, free) for i, s in enumerate(layout.stations)
         ]
-        self.has_floor = bool(limits and limits.min)
+        self.has_floor = _has_floor(layout)
         self.has_ceiling = bool(limits and limits.max is not None)
         held = bool(limits and (limits.min or limits.departure_factors))
         self.arrive = self._curve(
@@ -70,9 +73,12 @@ class Equations:
             return lambda _: sympy.S.One
         if not free and curve is not None and len(curve) == 1:
             try:
-                scope.value(curve[0], lambda _: self.total)
+                scope.value(curve[0], lambda _: sympy.Dummy(integer=True))
                 return lambda n: sympy.S(scope.value(curve[0], lambda _: n))
-            except ExpressionError:  # it compares the count with something
+            except (
+                ExpressionError,
+                SymbolicConditionError,
+            ):  # it compares the count with something
                 pass
         function: Function = sympy.Function(name, positive=True)
         return function
@@ -221,60 +227,113 @@ def _require_counts_only(setting: Setting) -> str:
     return remark
 
 
-def verify_general(
-    setting: Setting, candidate: Candidate, instance: Callable[[dict[str, int]], Verdict]
-) -> Verdict:
-    """`instance` verifies the candidate at other sizes, which is how a claim is refuted."""
-    remark, layout = _require_counts_only(setting), setting.layout
+def verify_general(instances: Instances) -> Verdict:
+    """A proof counts only once the claim has also held on finite instances."""
+    setting, candidate = instances.setting, instances.candidate
+    remark = _require_counts_only(setting)
     if candidate.form is None and candidate.formulas is None:
         raise NotApplicableError(
             "A general proof needs the factors as expressions, not a function."
         )
-    options, texts = setting.assumptions.alternatives(), setting.assumptions.texts
-    sizes = (
-        "every population"
-        if layout.is_closed
-        else "all limits on the population"
-        if layout.limits
-        else "the open network"
-    )
+    options, claim = setting.assumptions.alternatives(), _claim(setting)
+    if not any(map(instances.smallest, options)):
+        raise NotApplicableError("No sizes meet the assumptions.")
+    # Where a blocked job takes a place elsewhere, the cases' capacities are not the user's.
+    proof = _attempt(setting, candidate, setting.assumptions.alternatives(not remark))
+    failing = [
+        (solution, case)
+        for case, rows in proof.failing
+        for own in (options if remark else [[]])
+        if (solution := instances.smallest(rows + own))
+    ]
+    suspects = [
+        instances.sizes(solution, case.total == EMPTY, case.total == FULL)
+        for solution, case in sorted(failing, key=lambda own: sum(own[0]))[:_MOST_INSTANCES]
+    ]
+    checked = 0
+    for sizes in (*suspects, *instances.around_the_constants(options)):
+        if (verdict := instances.verdict(sizes)) is not None and not verdict.holds:
+            scope = f"{candidate.name} does not hold {claim}"
+            return Verdict(False, scope, None, verdict.counterexample, True)
+        checked += verdict is not None
+    if doubt := proof.doubt or _doubt_of_weights(setting, candidate):
+        raise NotApplicableError(f"undecided: {doubt}; it holds on {checked} finite instances.")
+    if not checked:
+        raise NotApplicableError("undecided: no instance that runs is small enough to check.")
+    curves = ", with any rate factors f and acceptances b"
+    curves += ", a(n) and d(n)" * bool(setting.layout.limits)
+    remark += "; it is the distribution wherever its sum is finite" * (not setting.is_finite)
+    scope = f"{candidate.name} meets global balance {claim}{curves * proof.is_free}{remark}"
+    scope += f" ({proof.cases} cases, and checked on {checked} instances)"
+    return Verdict(True, scope, proof.kind, general=True)
+
+
+def _claim(setting: Setting) -> str:
+    layout, texts = setting.layout, setting.assumptions.texts
+    sizes, limits = "every population" if layout.is_closed else "the open network", layout.limits
+    if limits and (ends := ["min"] * _has_floor(layout) + ["max"] * (limits.max is not None)):
+        sizes = f"all limits on the population ({' and '.join(ends)})"
     claim = f"for {sizes} and all capacities of the finite stations, on this topology"
-    claim += f", given {' and '.join(texts)}" * bool(texts)
-    claim += f", for all positive {', '.join(setting.symbols)}" * bool(setting.symbols)
+    return claim + f", given {' and '.join(texts)}" * bool(texts) + setting.generality
+
+
+def _has_floor(layout: Layout) -> bool:
+    return bool(layout.limits and layout.count(layout.limits.min or 0))
+
+
+class _Proof(NamedTuple):
+    """It is complete unless there is a `doubt`. `is_free` says that the curves may be any."""
+
+    kind: str
+    cases: int
+    is_free: bool
+    failing: list[tuple[Case, list[Row]]]
+    doubt: str | None
+
+
+def _attempt(setting: Setting, candidate: Candidate, options: list[list[Row]]) -> _Proof:
+    layout = setting.layout
     is_standard = candidate.form not in (None, "PF2") and Blocking.BAS not in layout.mechanisms
-    for free in [True] * bool(is_standard and (layout.room.min() < UNLIMITED or layout.limits)) + [
-        False
-    ]:
+    has_curves = is_standard and (layout.room.min() < UNLIMITED or layout.limits)
+    for free in [True] * bool(has_curves) + [False]:
         try:
             kind, failing, count = _prove(Equations(setting, candidate, free), options, free)
-        except (ModelError, TypeError) as error:
-            raise NotApplicableError(
-                f"undecided: a factor has no value at a symbolic n: {error}"
-            ) from None
-        if not count:
-            raise NotApplicableError("No sizes meet the assumptions.")
+        except (ModelError, SymbolicConditionError, TypeError) as error:
+            cause = str(error).partition("\n")[0].removeprefix("undecided: ").rstrip(".")
+            return _Proof("", 0, False, [], f"a factor has no value at a symbolic n: {cause}")
         if not failing:
-            curves = ", with any rate factors f and acceptances b" + ", a(n) and d(n)" * bool(
-                layout.limits
-            )
-            scope = f"{candidate.name} meets global balance {claim}{curves * free}{remark}"
-            return Verdict(True, f"{scope} ({count} cases)", kind, general=True)
-    found = sorted(
-        ((s, case) for case, rows in failing if (s := smallest_solution(rows))),
-        key=lambda own: sum(own[0]),
-    )
-    for solution, case in found[:_MOST_INSTANCES]:
+            return _Proof(kind, count, free, [], None)
+    doubt = f"{len(failing)} cases could be neither proved nor refuted"
+    return _Proof(kind, count, False, failing, doubt)
+
+
+def _doubt_of_weights(setting: Setting, candidate: Candidate) -> str | None:
+    """The cases hold ratios of weights, which say nothing where a factor is 0 or has no value."""
+    layout, domain = setting.layout, setting.domain
+    for i, formula in (candidate.formulas or {}).items():
+        counts: list[Any] = [0, sympy.Symbol("n", integer=True, positive=True)]
+        if i is None:
+            counts = counts[layout.is_closed or _has_floor(layout) :]
+        elif (end := _last_count(setting, i)) is not None:
+            counts = list(range(end + 1))
+        candidate.scopes[i].applied.clear()
         try:
-            verdict = instance(_sizes(setting, solution, case))
-        except (DeadlockError, ModelError):
-            continue
-        if not verdict.holds:
-            return Verdict(
-                False, f"{candidate.name} does not hold {claim}", None, verdict.counterexample, True
-            )
-    raise NotApplicableError(
-        f"undecided: {len(failing)} cases could be neither proved nor refuted."
-    )
+            is_positive = all(domain.sign(formula(n)) == 1 for n in counts)
+        except (ModelError, SymbolicConditionError):
+            is_positive = False
+        if not (is_positive and all(domain.has_value(*own) for own in candidate.scopes[i].applied)):
+            name = "the total's factor" if i is None else f"the factor of {layout.names[i]}"
+            return f"{name} could not be shown to be positive and defined at every count"
+    return None
+
+
+def _last_count(setting: Setting, i: int) -> int | None:
+    """That at which a station's acceptance is 0, whatever its capacity."""
+    curve, room = setting.layout.stations[i].acceptance, int(setting.layout.room[i])
+    if not curve or room > _MOST_LISTED:
+        return None
+    value = setting.quantities.scope.value(curve[min(room, len(curve) - 1)], lambda _: room)
+    return room if value == 0 else None
 
 
 def _prove(
@@ -295,19 +354,3 @@ def _prove(
         if failing and hasty:
             break
     return next(iter(kinds)), failing, count
-
-
-def _sizes(setting: Setting, solution: list[int], case: Case) -> dict[str, int]:
-    layout, size = setting.layout, setting.layout.size
-    jobs = sum(solution[:size])
-    sizes = {
-        f"stations.{name}.capacity": solution[i] + solution[size + i]
-        for i, name in enumerate(layout.names)
-        if layout.room[i] < UNLIMITED
-    }
-    if layout.is_closed:
-        return {"population": jobs} | sizes
-    sizes["population_limits.max"] = jobs + (case.total != FULL)
-    if layout.limits and layout.limits.min:
-        sizes["population_limits.min"] = jobs - (case.total != EMPTY)
-    return sizes

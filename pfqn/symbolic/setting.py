@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import random
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -14,29 +14,49 @@ from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.state import State
 from pfqn.errors import Fault, ModelError, NotApplicableError, TimeLimitError
 from pfqn.model.budget import Budget
-from pfqn.model.evaluation import EXACT, UnboundParameterError
+from pfqn.model.evaluation import EXACT, Scope, UnboundParameterError, bind
+from pfqn.model.expression import uses_state
 from pfqn.model.layout import UNLIMITED, layout_of
 from pfqn.model.network import Network, require_network
-from pfqn.model.places import Places
+from pfqn.model.places import Allowed, Places
 from pfqn.model.progress import Progress
 from pfqn.model.stationary import eliminate
 from pfqn.symbolic.algebra import Algebra, Exact
 from pfqn.symbolic.assumptions import Assumptions
+from pfqn.symbolic.domain import Relation
 
 _MOST_STATES = 200_000
-_TRIES = 300
+
+
+def _is_open(value: Any) -> bool:
+    """Whether it holds a symbol, and does not show that it is positive."""
+    return bool(getattr(value, "free_symbols", None)) and not value.is_positive
+
+
+@contextmanager
+def deciding(time_limit: float | None) -> Iterator[Budget]:
+    """The budget of a proof, which is undecided if that runs out."""
+    budget = Budget.of(time_limit=time_limit)
+    try:
+        with budget.enforced("The proof"):
+            yield budget
+    except TimeLimitError as error:
+        raise TimeLimitError(f"undecided: {str(error).removeprefix('undecided: ')}") from None
 
 
 class Setting:
-    """Counts, such as the population and the capacities, must have values."""
+    """Counts, such as the population and the capacities, must have values.
+
+    In a `general` claim, a parameter that stands for a size is a symbol wherever else it is used.
+    """
 
     def __init__(
-        self, network: Network, assume: Any = None, time_limit: float | None = None
+        self, network: Network, assume: Any, budget: Budget, general: bool = False
     ) -> None:
         require_network(network)
         self.network, self.progress, self.algebra = network, Progress(), Algebra()
         try:
-            self.layout = layout_of(network, Budget.of(time_limit=time_limit))
+            self.layout = layout_of(network, budget)
         except UnboundParameterError as error:
             cause = f"the count {error.name} has no value. With `general`, any value will do."
             raise ModelError(Fault("parameters", cause, error.fix), network.source) from None
@@ -46,9 +66,37 @@ class Setting:
             for name in sorted(names - network.parameters.keys())
         }
         self.assumptions = Assumptions(assume, network, free)
-        self.symbols = {name: s.subs(self.assumptions.equal) for name, s in free.items()}
         self.places = Places(self.layout)
-        self.quantities = Quantities(self.places, self.algebra.number, self.symbols, EXACT)
+        valid = list(self._validity(bind(network.parameters, EXACT, free))) if free else []
+        self._has_ranges = bool(valid)
+        equal, self.domain = self.assumptions.resolved(free.values(), valid)
+        self.symbols = {name: s.subs(equal) for name, s in free.items()}
+        varying = {
+            name: sympy.Symbol(name, positive=True, integer=True)
+            for name in (self.assumptions.size_parameters if general else ())
+        }
+        self.quantities = Quantities(
+            self.places, self.algebra.number, self.symbols | varying, EXACT
+        )
+
+    def _validity(self, scope: Scope) -> Iterator[Relation]:
+        """What the rates and the probabilities that read no count must meet."""
+        places = self.places
+        given = [*places.arrivals.values(), *(s for route in places.routes for s in route.values())]
+        gauges = {g for p in places.everywhere for g in (*places.filters[p], *places.speed(p))}
+        given += [value for gauge in gauges for value in gauge.curve or ()]
+        gaps = [scope.value(value) for value in given if not uses_state(value)]
+        gaps += [places.service(p).mean(scope) for p in places.everywhere]
+        yield from (Relation(">", gap) for gap in dict.fromkeys(gaps) if _is_open(gap))
+        for gauge in (gauge for gauge in gauges if gauge.allowed is Allowed.PROBABILITY):
+            rests = (1 - scope.value(v) for v in gauge.curve or () if not uses_state(v))
+            yield from (Relation(">=", gap) for gap in rests if _is_open(gap))
+
+    @property
+    def generality(self) -> str:
+        """The values of the symbols that a claim is for, as a clause."""
+        clause = f", for all positive {', '.join(self.symbols)}" * bool(self.symbols)
+        return clause + " that make the model valid" * self._has_ranges
 
     def tick(self, message: str) -> None:
         if self.layout.budget.seconds < 0:
@@ -63,10 +111,7 @@ class Setting:
     def chain(self) -> Chain:
         if not self.is_finite:
             raise NotApplicableError("The chain is infinite.\n  Give capacities, or a `max`.")
-        try:
-            return Chain(self.layout, self.algebra.number, self.symbols, _MOST_STATES, EXACT)
-        except TimeLimitError as error:
-            raise TimeLimitError(f"undecided: {error}") from None
+        return Chain(self.layout, self.algebra.number, self.symbols, _MOST_STATES, EXACT)
 
     @cached_property
     def rates(self) -> list[dict[int, Exact]]:
@@ -111,15 +156,9 @@ class Setting:
         """Small rational values of the symbols, under which the model is valid."""
         rates = {rate.expr for row in self.chain.transitions for rate, *_ in row}
         rates |= {self.algebra.number(1 - v).expr for v in self._acceptances()} - {sympy.S.Zero}
-        free = sorted(set().union(*(value.free_symbols for value in (*rates, *values))), key=str)
-        rng = random.Random(0)
-        for attempt in range(_TRIES if free else 1):
-            top = 3 + attempt // 4
-            point = {
-                s: sympy.Rational(rng.randint(1, top), rng.randint(1, top * (1 + attempt % 3)))
-                for s in free
-            }
-            if self.assumptions.allow(point) and all(r.xreplace(point).is_positive for r in rates):
+        free = set().union(*(value.free_symbols for value in (*rates, *values)))
+        for point in self.domain.points(free):
+            if all(rate.xreplace(point).is_positive for rate in rates):
                 yield point
 
     def _acceptances(self) -> Iterator[Any]:

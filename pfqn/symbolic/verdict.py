@@ -49,7 +49,8 @@ class Counterexample:
 
     If the chain was aggregated, `inflow` is the state's true weight and `outflow` the candidate's,
     both relative to the first state. `values` of the parameters make the residual `value`. `sizes`
-    are those of a general claim's instance.
+    are those of a general claim's instance. If the candidate balances but is no distribution,
+    `weight` is its value in the state, and `value` what that comes to.
     """
 
     state: dict[str, int]
@@ -59,6 +60,7 @@ class Counterexample:
     values: dict[str, Any]
     value: Any
     sizes: dict[str, int] = field(default_factory=dict)
+    weight: Any = None
 
 
 @dataclass(frozen=True)
@@ -79,8 +81,12 @@ class Verdict(_Answer):
         yield from [("Balance", self.balance)] if self.balance else ()
         if wrong := self.counterexample:
             yield from [("Sizes", _pairs(wrong.sizes))] if wrong.sizes else ()
-            yield from [("State", _pairs(wrong.state)), ("Flow in", wrong.inflow)]
-            yield from [("Flow out", wrong.outflow), ("Residual", wrong.residual)]
+            yield "State", _pairs(wrong.state)
+            if wrong.weight is None:
+                yield from [("Flow in", wrong.inflow), ("Flow out", wrong.outflow)]
+                yield "Residual", wrong.residual
+            else:
+                yield "Weight", wrong.weight
             if wrong.values:
                 yield "For example", f"{_pairs(wrong.values)} give {wrong.value}"
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 import gc
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from pfqn.errors import Fault, ModelError
@@ -14,7 +13,8 @@ from pfqn.model.network import Network
 from pfqn.symbolic.candidates import candidate_of
 from pfqn.symbolic.finite import verify_finite
 from pfqn.symbolic.general import verify_general
-from pfqn.symbolic.setting import Setting
+from pfqn.symbolic.instances import Instances
+from pfqn.symbolic.setting import Setting, deciding
 from pfqn.symbolic.verdict import Verdict
 
 
@@ -45,24 +45,13 @@ def verify(
     of a form. By default it is the catalog's. With `general`, the claim is for all sizes that meet
     `assume`. Raises `NotApplicableError` or `TimeLimitError` where it stays undecided.
     """
-    setting = Setting(network, assume, time_limit)
-    candidate = candidate_of(setting, factors, total)
-    # With no capacity at all, the general claim is the only one.
-    if not (general or (not setting.is_finite and setting.layout.room.min() == UNLIMITED)):
+    with deciding(time_limit) as budget:
+        setting = Setting(network, assume, budget, general)
+        candidate = candidate_of(setting, factors, total)
+        # With no capacity at all, the general claim is the only one.
+        if general or (not setting.is_finite and setting.layout.room.min() == UNLIMITED):
+            return verify_general(Instances(setting, candidate, factors, total, assume))
         if setting.assumptions.on_sizes:
-            raise ModelError(
-                Fault("assume", "the sizes are given.", "Use `general` to let them vary.")
-            )
+            fault = Fault("assume", "the sizes are given.", "Use `general` to let them vary.")
+            raise ModelError(fault)
         return verify_finite(setting, candidate)
-
-    def instance(sizes: dict[str, int]) -> Verdict:
-        seconds = setting.layout.budget.seconds if time_limit else None
-        other = Setting(network.with_values(sizes), assume, seconds and max(seconds, 1e-3))
-        named = "BCMP" if candidate.form == "standard" else candidate.form
-        found = verify_finite(other, candidate_of(other, named or factors, total))
-        return replace(
-            found,
-            counterexample=found.counterexample and replace(found.counterexample, sizes=sizes),
-        )
-
-    return verify_general(setting, candidate, instance)

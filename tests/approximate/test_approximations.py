@@ -61,7 +61,7 @@ def test_the_intervals_cover_the_exact_values_under_every_mechanism():
     ],
 )
 def test_each_distribution_gives_the_mean_of_pollaczek_and_khinchine(service, scv):
-    result = pfqn.solve(with_service(pfqn.tandem([1], None, 0.5), s1=service))
+    result = pfqn.solve(with_service(pfqn.tandem([1], None, 0.5), s1=service), "simulation")
     assert (result.method, result.exact) == ("simulation", False)
     assert result.stations["s1"].queue_length == pytest.approx(0.5 + (1 + scv) / 4, rel=0.015)
     assert result.stations["s1"].distribution[0] == pytest.approx(0.5, abs=0.01)

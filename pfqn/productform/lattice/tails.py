@@ -196,7 +196,7 @@ def log_axis_tail(flows: Flows, cut: Sequence[Members], start: int) -> float | N
     """As `log_tail`, for the jobs on the axes that were `cut`, of which there are `start`."""
     places, level = flows.places, {p for members in cut for p in members}
     movable = [p for p in sorted(level) if places.chains[places.chain_of[p]].population is None]
-    rising, falling = controls(flows)
+    falling = controls(flows)[1]
     fixed = sum(chain.population or 0 for chain in places.chains)
     fixed += sum(least for _, least, _ in places.regions) + sum(g.least for g in falling)
     lines = [

@@ -1,0 +1,110 @@
+"""Independent replications from starts that lie far apart, in rounds that double in length."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfqn._kernels.runtime import OutOfTime, Watch
+from pfqn._kernels.simulator import Replication
+from pfqn.approximate.plan import Plan
+from pfqn.dynamics.start import first_counts, piled_counts, standard_order
+from pfqn.dynamics.state import Counts
+from pfqn.markov.solver import keeps_order
+from pfqn.model.arithmetic import Array
+from pfqn.model.budget import timed
+from pfqn.model.deadlock import may_deadlock
+from pfqn.model.layout import UNLIMITED
+from pfqn.model.places import Places
+from pfqn.model.totals import TOTALS
+
+REPLICATIONS = 16
+_BYTES_PER_JOB = 100
+# An open place that starts full has at most this many jobs.
+_FULLEST = 5000
+
+
+class Round(NamedTuple):
+    """`totals` are integrals over the `duration`, by replication and place."""
+
+    duration: float
+    totals: dict[str, Array]
+    histogram: Array
+    counts: Array
+
+    def merged(self, other: Round) -> Round:
+        totals = {key: own + other.totals[key] for key, own in self.totals.items()}
+        return Round(
+            self.duration + other.duration, totals, self.histogram + other.histogram, self.counts
+        )
+
+
+def starts_of(places: Places) -> list[Counts]:
+    """Every other replication starts with the jobs piled up, at different stations.
+
+    They all have the first start where another could lie among states that it never reaches.
+    """
+    layout, first = places.layout, first_counts(places)
+    is_controlled = any(places.arrival_control(p) for p in places.arrivals)
+    is_ordered = keeps_order(places) or places.buried or places.may_keep_order
+    if may_deadlock(layout) or layout.adaptive.any() or is_controlled or is_ordered:
+        return [first] * REPLICATIONS
+    order, piles = standard_order(places), REPLICATIONS // 2
+    fullest = [min(n, _FULLEST) * (n < UNLIMITED) for n in places.most]
+    # The stations whose speed changes come first, since they may have a second equilibrium.
+    heads = [k for k, p in enumerate(order) if places.speed(p)][: piles // 2]
+    heads += [len(order) * k // (piles - len(heads)) for k in range(piles - len(heads))]
+    found = {k: piled_counts(places, order[k:] + order[:k], fullest) for k in timed(set(heads))}
+    return [own for k in heads for own in (first, found[k])]
+
+
+def rounds_of(plan: Plan, seed: int, starts: Sequence[Counts]) -> Iterator[tuple[Round, int]]:
+    """Each round, with the events so far, until the next would pass the time limit.
+
+    Each replication has its own stream of random numbers, so the threads change nothing.
+    """
+    layout, watch, jobs = plan.places.layout, Watch(), max(map(sum, starts))
+    budget = layout.budget
+    size = REPLICATIONS * (_BYTES_PER_JOB * jobs + 3000 * layout.size)
+    budget.require(size, "Simulation", "Raise max_memory, or use the method decomposition.")
+    events = 200 * plan.places.size + 4 * jobs + 1000
+    # An event takes at least this long, for each job that a station serves at once.
+    budget.check_time("The simulation's warm-up", 3e-8 * 8 * events * REPLICATIONS / budget.threads)
+    streams = np.random.SeedSequence(seed).spawn(REPLICATIONS)
+    runs = [
+        Replication(plan, own.generate_state(8).view(np.uint64), counts)
+        for own, counts in timed(zip(streams, starts, strict=True))
+    ]
+    with ThreadPoolExecutor(min(budget.threads, REPLICATIONS)) as pool, suppress(OutOfTime):
+
+        def run(duration: float, most: int) -> list[Any]:
+            return list(pool.map(lambda own: own.run(duration, most, watch), runs))
+
+        try:
+            began = time.monotonic()
+            # A replication that has come to a stop never ends its first round.
+            duration = float(np.median([min(own[0], 1e300) for own in run(1e300, events)]))
+            duration = duration if 0 < duration < 1e300 else 1.0
+            while True:
+                spent, began = time.monotonic() - began, time.monotonic()
+                share = min(2.0, 0.9 * budget.seconds / max(spent, 1e-9))
+                if share < 0.5 or duration > 1e300:
+                    return
+                duration *= share
+                _, totals, histograms, ends = zip(*run(duration, -1), strict=True)
+                named = dict(
+                    zip((*TOTALS, "moving"), np.moveaxis(np.array(totals), -1, 0), strict=False)
+                )
+                named["busy"] = named["useful"] + named["wasted"]
+                budget.require(_BYTES_PER_JOB * np.sum(ends), "Simulation of these growing queues")
+                yield (
+                    Round(duration, named, np.sum(histograms, axis=0), np.array(ends)),
+                    sum(own.services for own in runs),
+                )
+        finally:
+            watch.cancelled = True
