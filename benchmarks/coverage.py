@@ -98,5 +98,5 @@ def rows(seeds: int, names: list[str]) -> Iterator[str]:
 
 
 if __name__ == "__main__":
-    for row in rows(int((sys.argv[1:] or [200])[0]), sys.argv[2:] or list(CASES)):
+    for row in rows(int((sys.argv[1:] or ["200"])[0]), sys.argv[2:] or list(CASES)):
         print(row, flush=True)

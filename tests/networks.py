@@ -304,3 +304,23 @@ def balanced(seed, form, classes=None):
             "r": {"stations": rng.sample(names, size - 1)} | sometimes(0.7, min=[1], max=[2])
         }
     return data
+
+
+def corridor(room, populations):
+    """Two halls, joined by two stations in which no job can pass another."""
+    hall = {"rate": 1, "capacity": room, "discipline": "PS"}
+    return {
+        "blocking": "RS-RD",
+        "classes": {c: {"population": n} for c, n in zip("xyz", populations, strict=False)},
+        "stations": {
+            "a": hall | {"routing": "m"},
+            "m": {"rate": 1, "capacity": 1, "routing": {"a": 0.5, "n": 0.5}},
+            "n": {"rate": 1, "capacity": 1, "routing": {"m": 0.5, "b": 0.5}},
+            "b": hall | {"routing": "n"},
+        },
+    }
+
+
+def reordered(network, order):
+    data = network.to_dict()
+    return pfqn.Network.from_dict(data | {"stations": {k: data["stations"][k] for k in order}})

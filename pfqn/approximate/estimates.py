@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,7 +61,10 @@ class Estimate(NamedTuple):
         # What was never seen may still happen three times in a run of this length.
         events = 3 / (kept.duration * REPLICATIONS)
         slowest = float(1 / self.flows.rates.min())
-        missed = {"throughput": events, "loss_rate": events * (not layout.is_closed)}
+        missed: dict[str, Any] = {
+            "throughput": events,
+            "loss_rate": events * (not layout.is_closed),
+        }
         missed["response_time"] = slowest * events / np.maximum(columns["throughput"], events / 3)
         intervals = {}
         for name, column in columns.items():
@@ -86,7 +89,8 @@ def precision_of(figures: Figures) -> float:
 
 
 def _scale(levels: Array) -> Array:
-    return np.maximum(levels, _FLOOR * levels.max())
+    scales: Array = np.maximum(levels, _FLOOR * levels.max())
+    return scales
 
 
 def _unmixed(flows: Flows, before: Round, latest: Round, precision: float) -> str | None:

@@ -142,7 +142,7 @@ def _long_share(flows: Flows, service: Service, count: float, order: int) -> flo
     shape = shape_of(service, scope)
     if kind == "weibull":
         return float(special.gammaincc(1 + order / shape, -math.log(rare)))
-    return float(special.gammaincc(shape + order, special.gammainccinv(shape, rare)))
+    return float(special.gammaincc(shape + order, float(special.gammainccinv(shape, rare))))
 
 
 def _of_phases(flows: Flows, service: Service, scope: Scope, count: float, order: int) -> float:

@@ -40,7 +40,7 @@ def is_connected(flows: Flows, gates: Mapping[int, Gauge] = EMPTY) -> Verdict:
         return True, proof
     graph = CountGraph.of(flows, gates, _QUICK_SEARCH) if proof else CountGraph.of(flows, gates)
     if graph is not None:
-        return _searched(places, graph)
+        return _searched(places, graph, proof)
     if proof:
         return True, proof
     return None, "the structure does not prove it, and there are too many states to search"
@@ -51,7 +51,7 @@ def _stacks(places: Places) -> list[int]:
     return [i for i, s in stations if s.discipline is Discipline.LCFS_PR and len(places.at[i]) > 1]
 
 
-def _searched(places: Places, graph: CountGraph) -> Verdict:
+def _searched(places: Places, graph: CountGraph, proof: str | None) -> Verdict:
     states, layout = graph.states, places.layout
     if len(states) < 2:
         return not states.any(), "no job can move" if states.size else "no state meets the limits"
@@ -60,7 +60,11 @@ def _searched(places: Places, graph: CountGraph) -> Verdict:
             return False, f"{layout.names[i]} never lets its oldest job go"
     if not graph.components.any():
         return True, f"all {len(states):,} were searched"
+    if proof:
+        return True, proof
     first, other = (_spelt(places, states[np.argmax(graph.components == k)]) for k in (0, 1))
+    if max(places.most) >= UNLIMITED:  # longer queues than were searched may open a way
+        return None, f"no way was found between ({first}) and ({other})"
     return False, f"({first}) and ({other}) are cut off from each other"
 
 

@@ -158,7 +158,8 @@ class StationTable:
         """1 less the `acceptance`."""
         gauges = [gauge for gauge in self.places.filters[q] if sender not in gauge.members]
         fits = (self.total < self.room + self.extra) | (sender is not None)
-        return np.where(fits, self.flows.lacking(gauges, self._count), self.arithmetic.number(1))
+        lacking: Array = self.flows.lacking(gauges, self._count)
+        return np.where(fits, lacking, self.arithmetic.number(1))
 
     def rate_factor(self, p: int) -> Array:
         return self.product(self.places.speed(p))

@@ -7,12 +7,14 @@ from pfqn.cli.options import (
     add_model,
     add_output,
     add_resources,
+    add_time_limit,
     emit,
     emit_rows,
     read_model,
 )
 from pfqn.errors import Fault, ModelError, printable
 from pfqn.formats import json_format
+from pfqn.model.budget import Budget
 
 SUMMARY = "give the mean and the percentiles of a cycle or passage time"
 PERCENTILES = (50, 90, 95, 99)
@@ -22,6 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_model(parser)
     add_output(parser, LAYOUTS)
     add_resources(parser)
+    add_time_limit(parser, "for all of the figures; none by default")
     parser.add_argument("--cycle", metavar="STATION", help="from entering it to entering it again")
     parser.add_argument("--from", dest="start", metavar="STATION", help="from entering this one")
     parser.add_argument("--to", dest="end", metavar="STATION", help="to leaving this one")
@@ -29,6 +32,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    with Budget.of(time_limit=options.time_limit).enforced("Following a job"):
+        _show(options)
+
+
+def _show(options: Namespace) -> None:
     from pfqn.report.plots import check_suffix, plot_duration
     from pfqn.timing.passages import cycle_time, passage_time
 
@@ -38,7 +46,7 @@ def run(options: Namespace) -> None:
         )
     if options.plot:
         check_suffix(options.plot)
-    network, limits = read_model(options), (options.threads, options.max_memory)
+    network, limits = read_model(options), (options.threads, options.max_memory, options.time_limit)
     if options.cycle:
         found, title = cycle_time(network, options.cycle, *limits), f"Cycle time at {options.cycle}"
     else:

@@ -8,11 +8,16 @@ import re
 import warnings
 from collections.abc import Iterator
 from difflib import get_close_matches
+from fractions import Fraction
 from itertools import islice
 from typing import Any
 from unicodedata import normalize
 
 from pfqn.errors import Fault, ModelError, PfqnWarning, listing, quote, suggestion
+from pfqn.formats.units import Unit, unit_of
+from pfqn.model.expression import ExpressionError
+from pfqn.model.expression import parse as parse_expression
+from pfqn.model.fields import is_unlimited
 from pfqn.model.network import EXIT, MAX_STATIONS
 
 _SPELLINGS = {
@@ -35,23 +40,64 @@ _MOST_ROWS_ABOVE = 50
 _NUMBER = re.compile(r"[+-]?[0-9][0-9.,]*(?:[eE][+-]?[0-9]+)?|[.,][0-9]+")
 _GROUPED = {mark: re.compile(rf"[1-9][0-9]{{0,2}}(?:[{mark}][0-9]{{3}})+") for mark in ".,"}
 
+_TIMED = ("mean", "rate", "arrival_rate")
+_WITH_UNIT = re.compile(rf"({'|'.join(sorted(_COLUMNS, key=len, reverse=True))})([_/].+)")
+_MONTH = "(?:jan|feb|m[aä]r|apr|ma[iy]|ju[nl]|aug|sep|o[ck]t|nov|de[cz])[a-z]*"
+_DATE_OR_RANGE = re.compile(
+    rf"""[\d.,]*\d\s*(?:(?:\+\s*/?\s*)?[-\u2010-\u2015\u2212]\s*[\d.,]+\s*)+
+    |\d+\s*/\s*\d+\s*/\s*\d+ | \d\d?\.\d\d?\.(?:\d\d|\d{{4}})? | \d{{4}}\.\d\d?\.\d\d?
+    |0\d/\d+ | \d+/0\d | (?:[2-9]|1[0-2])/20[1-9]\d | 20[1-9]\d/\d\d?
+    |(?:\d+[-/])?{_MONTH}[-/]\d+ | \d+[-/]{_MONTH}""",
+    re.VERBOSE | re.IGNORECASE,
+)
+# A line that no file has, put after its last.
+_END = "\ue000"
+
 Cells = list[tuple[int, dict[str, str]]]
 
 
+def _header(cell: str) -> tuple[str, str]:
+    """A column's key and its unit, which stands in brackets or simply follows."""
+    name, *rest = re.split(r"[(\[]", cell[:200], maxsplit=1)
+    word = re.sub(r"[\s_-]+", "_", name.strip().lower())
+    if word not in _COLUMNS and (known := _WITH_UNIT.fullmatch(word)):
+        unit = unit_of(known[2].replace("_", " "))
+        if unit and unit.is_time:
+            return _COLUMNS[known[1]], known[2].replace("_", " ").strip()
+    return _COLUMNS.get(word, word), re.sub(r"[()\[\]]", " ", "".join(rest)).strip()
+
+
 def _key(cell: str) -> str:
-    """Without a unit in brackets."""
-    word = re.sub(r"[\s_-]+", "_", re.split(r"[(\[]", cell[:200])[0].strip().lower())
-    return _COLUMNS.get(word, word)
+    return _header(cell)[0]
 
 
 def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    """Each with the line on which it starts."""
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    line = 1
     try:
         for row in reader:
             if any(cells := [cell.strip() for cell in row]):
-                yield reader.line_num, cells
+                yield line, cells
+            line = reader.line_num + 1
     except csv.Error as error:
-        raise ModelError(Fault(f"line {reader.line_num}", f"{error}.", "Save it as CSV.")) from None
+        fix = "Close any open quote, and save it as CSV."
+        raise ModelError(Fault(f"line {line}", f"{error}.", fix)) from None
+
+
+def _require_closed_quotes(rows: list[tuple[int, list[str]]], delimiter: str) -> None:
+    """An open quote takes in the end of the text, or the rows up to the next quote."""
+    for line, cells in rows:
+        for k, cell in enumerate(cells):
+            later = cell.split("\n")[1:]
+            if _END in later or any(
+                own.count(delimiter) >= max(len(cells) - 2, 1)
+                and re.search(rf"[{delimiter}]\s*\d", own)
+                for own in later
+            ):
+                cause = "a quote is not closed, so this cell takes in the rows below it."
+                fix = 'Close it, or remove it. Inside quotes, a quote is written "".'
+                raise ModelError(Fault(f"line {line}, column {k + 1}", cause, fix))
 
 
 def find_header(text: str) -> tuple[str, int] | None:
@@ -69,12 +115,16 @@ def parse(text: str) -> dict[str, Any]:
     if (header := find_header(text)) is None:
         fix = "Start with a row such as: name,rate,capacity,servers"
         raise ModelError(Fault("", "no row names the columns `name` and `rate` or `mean`.", fix))
-    rows = islice(_rows(text, header[0]), header[1], None)
-    faults: list[Fault] = []
-    keys = _columns(*next(rows), faults)
-    table: Cells = []
-    if len(body := list(islice(rows, MAX_STATIONS + 1))) > MAX_STATIONS:
+    rows = list(
+        islice(_rows(f"{text}\n{_END}", header[0]), header[1], header[1] + MAX_STATIONS + 3)
+    )
+    _require_closed_quotes(rows, header[0])
+    titles, *body, _ = rows
+    if len(body) > MAX_STATIONS:
         raise ModelError(Fault("", f"there are more than {MAX_STATIONS:,} stations."))
+    faults: list[Fault] = []
+    keys = _columns(*titles, faults)
+    table: Cells = []
     for line, cells in body:
         if any(cell for k, cell in enumerate(cells) if k >= len(keys) or not keys[k]):
             fix = "Name every column, and put a number with a decimal comma in quotes."
@@ -83,7 +133,9 @@ def parse(text: str) -> dict[str, Any]:
             k: cell for k, cell in zip(keys, cells, strict=False) if k in _SPELLINGS and cell
         }:
             table.append((line, own))
+    _check_cells(table, faults)
     _read_numbers(table, header[0], faults)
+    _convert(table, _scales(*titles, {key for _, own in table for key in own}, faults))
     stations: dict[str, dict[str, Any]] = {}
     for k, (line, own) in enumerate(table, start=1):
         name = own.pop("name", "" if "name" in keys else f"s{k}")
@@ -117,6 +169,71 @@ def _columns(line: int, cells: list[str], faults: list[Fault]) -> list[str]:
     if unused and not faults:
         warnings.warn(f"These columns are not read: {listing(unused)}.", PfqnWarning, stacklevel=5)
     return keys
+
+
+def _scales(
+    line: int, cells: list[str], used: set[str], faults: list[Fault]
+) -> dict[str, Fraction]:
+    """What brings each time and rate to the unit of the service times."""
+    timed: dict[str, tuple[str, Unit | None]] = {}
+    for cell in cells:
+        key, text = _header(cell)
+        unit, where = unit_of(text), f"line {line}, column {quote(cell)}"
+        if key in _COUNTS and unit and (unit.is_rate or unit.is_time):
+            cause = f"this is a {'rate' if unit.is_rate else 'time'}, and `{key}` is a count."
+            fix = "Call it `rate` if it gives the speed of a server, or else remove the column."
+            faults.append(Fault(where, cause, fix))
+        elif key in _SPELLINGS and key not in _TEXTS and "%" in text:
+            faults.append(Fault(where, "percentages are not read.", "Write 0.5 for 50%."))
+        elif key in _TIMED and unit and unit.is_time and unit.is_rate == (key == "mean"):
+            fix = (
+                "Call it `mean` if it holds times, and `rate` or `arrival_rate` if it holds rates."
+            )
+            faults.append(Fault(where, "its unit does not go with its name.", fix))
+        elif key in _TIMED and key in used:
+            timed[key] = where, unit
+    units = {key: timed[key][1] for key in _TIMED if key in timed}
+    if len({unit and unit.name for unit in units.values()}) < 2:
+        return {}
+    lengths = {key: unit.seconds for key, unit in units.items() if unit and unit.seconds}
+    for key in (key for key in units if key not in lengths):
+        cause = "its unit is not known, and need not be that of the other times and rates."
+        faults.append(
+            Fault(timed[key][0], cause, "Give each a unit, such as (min) or (1/h), or none.")
+        )
+    base = next(iter(lengths.values()), Fraction(1))
+    return {key: own / base if key == "mean" else base / own for key, own in lengths.items()}
+
+
+def _convert(table: Cells, scales: dict[str, Fraction]) -> None:
+    for _, own in table:
+        for key in (key for key, scale in scales.items() if key in own and scale != 1):
+            own[key] = f"({own[key]}) * {scales[key]}"
+
+
+def _check_cells(table: Cells, faults: list[Fault]) -> None:
+    """A cell may hold an expression, but a date or a range must not pass for one."""
+    for line, own in table:
+        for key, cell in own.items():
+            text = _without_spaces(cell)
+            if key in _TEXTS or is_unlimited(text):
+                continue
+            is_share = key in _COUNTS and re.fullmatch(r"[\d\s]+/[\d\s]+", text)
+            if _DATE_OR_RANGE.fullmatch(text) or is_share:
+                cause = f"{quote(cell)} looks like a date or a range."
+            elif not (_NUMBER.fullmatch(text) or _is_expression(text)):
+                cause = f"{quote(cell)} is not a number."
+            else:
+                continue
+            fix = "Write one number, with its unit in the header, or leave the cell empty."
+            faults.append(Fault(f"line {line}, {key}", cause, fix))
+
+
+def _is_expression(text: str) -> bool:
+    try:
+        return not parse_expression(text).state and text.upper() not in ("N/A", "NA")
+    except ExpressionError:
+        return False
 
 
 def _read_numbers(table: Cells, delimiter: str, faults: list[Fault]) -> None:

@@ -36,8 +36,8 @@ def arrival_counts(service: Service, scope: Scope, rate: float, size: int) -> Ar
     load, kind, counts = rate * float(service.mean(scope)), service.kind, np.arange(size)
     if kind in ("deterministic", "uniform"):
         given = service.values(scope)
-        ends = (rate * float(given.get(key, given.get("mean"))) for key in ("low", "high"))
-        return _of_bounded(*ends, size=size)
+        low, high = (rate * float(given[key]) if key in given else load for key in ("low", "high"))
+        return _of_bounded(low, high, size)
     if kind in ("gamma", "erlang"):
         shape = shape_of(service, scope)
         chance, kept = load / (load + shape), shape / (load + shape)
@@ -80,7 +80,7 @@ def _of_bounded(low: float, high: float, size: int) -> ArrivalCounts:
     if high - low <= 1e-3 * high and (high - low) ** 2 <= high:
         nodes, weights = np.polynomial.legendre.leggauss(24 if high > low else 1)
         means = low + (high - low) * (nodes + 1) / 2
-        more = sum(w / 2 * special.pdtrc(counts, x) for x, w in zip(means, weights, strict=True))
+        more = weights @ special.pdtrc(counts, means[:, None]) / 2
     else:
         chances = special.pdtrc(counts + 1, high) - special.pdtrc(counts + 1, low)
         more = np.cumsum(chances[::-1])[::-1] / (high - low)
@@ -137,7 +137,9 @@ def _integrals(log: Logarithm, count: int, near: float = 1) -> Array:
         ends.append(low + sign * reach)
     seen = np.ravel(top > -800)
     for nodes in timed(2**k for k in range(7, 14)):
-        values = np.nan_to_num(np.exp(log(np.linspace(*ends, nodes + 1, axis=1)[..., 0]) - top))
+        values = np.nan_to_num(
+            np.exp(log(ends[0] + (ends[1] - ends[0]) * np.linspace(0, 1, nodes + 1)) - top)
+        )
         fine, coarse = values.sum(axis=1), 2 * values[:, ::2].sum(axis=1)
         if (abs(fine - coarse) <= 1e-10 * fine)[seen].all():
             return np.where(seen, np.ravel(np.exp(top) * (ends[1] - ends[0])) * fine / nodes, 0)

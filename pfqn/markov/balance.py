@@ -31,6 +31,7 @@ _PER_ARC = 15
 _STIFF = 1e-4
 _MOST_ITERATIONS = 3000
 _MOST_CYCLES = 400
+_TRIAL = 120
 
 
 class Balance(NamedTuple):
@@ -71,7 +72,10 @@ class _Solver:
         self.graph, self.budget, self.progress = graph, budget, Progress()
         self.arcs = graph.forward, graph.backward
         plan = Elimination(graph.size, self.arcs)
-        self.work = plan.work if 8 * plan.entries <= budget.memory / 2 else np.inf
+        self.matrix_size = 16 * plan.entries  # and as much again for the chain and the rest
+        self.work = plan.work if self.matrix_size <= budget.memory * budget.shares else np.inf
+        # Iteration is a last resort on a long, narrow chain, and then must gain quickly.
+        self.is_narrow = plan.work < 100 * _PER_ARC * graph.arcs
         # A slow mode can hide behind a residual as small as the rarest jump.
         self.rarest = min(float(arcs[2].min(initial=1)) for arcs in self.arcs)
         self.status = ""
@@ -109,6 +113,7 @@ class _Solver:
         self.progress.show(f"solving {self.graph.size:,} states{self.status}")
 
     def _eliminated(self) -> tuple[Array, str]:
+        self.budget.require(self.matrix_size, f"Eliminating these {self.graph.size:,} states")
         self.progress.show(f"eliminating {self.graph.size:,} states")
         flows, self.rare = Elimination(self.graph.size, self.arcs).solve(), 0
         if not np.isfinite(flows).all():  # a rate of return fell below the range of doubles
@@ -132,11 +137,14 @@ class _Solver:
                 return flows, f"BiCGSTAB, {krylov.iterations} iterations"
             if not error > _NOISE or (len(history) > 12 and error > 0.1 * min(history[:-8])):
                 break
+            if self.is_narrow and krylov.iterations >= _TRIAL and not trusted:
+                break
             self.status = f", residual {error:.0e}"
             wanted = 0.3 * TOLERANCE / (amplification * error)
             reduction = min(wanted, 1e-2) if trusted else 1e-3
             gap /= error
-            change, reached = krylov.correction(gap, scales, reduction, most - krylov.iterations)
+            left = _TRIAL // 2 if self.is_narrow and not trusted else most - krylov.iterations
+            change, reached = krylov.correction(gap, scales, reduction, left)
             if not (reached < 10 and np.isfinite(change).all()):
                 break
             change *= error

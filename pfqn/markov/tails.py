@@ -125,6 +125,8 @@ class Queue:
     @property
     def hides_a_figure(self) -> bool:
         """Whether a job can be refused, stopped or routed only beyond the ceiling."""
+        if any(self.ceiling <= self.places.most[p] < UNLIMITED for p in self.places.at[self.i]):
+            return True
         seen, all_of = (self._ranges(0, end, speeds=False) for end in (self.ceiling - 1, math.inf))
         return any(a.is_steady and not b.is_steady for a, b in zip(seen, all_of, strict=True))
 

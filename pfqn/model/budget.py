@@ -7,7 +7,7 @@ import numbers
 import operator
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
@@ -52,6 +52,14 @@ class Budget(NamedTuple):
 
     def untimed(self) -> Budget:
         return self._replace(deadline=math.inf)
+
+    def shared(self, count: int) -> Budget:
+        """That of one among so many workers."""
+        return self._replace(memory=max(1, self.memory // count), shares=count)
+
+    def extended(self, seconds: float) -> Budget:
+        """With at least so many seconds left."""
+        return self._replace(deadline=max(self.deadline, time.monotonic() + seconds))
 
     def part(self, share: float) -> Budget:
         """With this share of the time that is left."""
@@ -110,6 +118,25 @@ def timed(items: Iterable[T]) -> Iterator[T]:
     for item in items:
         checkpoint()
         yield item
+
+
+def awaited(call: Callable[[], T]) -> T:
+    """For a library's long call, which nothing can interrupt: it gets a thread that can be left."""
+    from concurrent.futures import Future, wait
+    from threading import Thread
+
+    future: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(error)
+
+    Thread(target=run, daemon=True).start()
+    while not wait([future], 0.1).done:
+        checkpoint()
+    return future.result()
 
 
 def past_the_limit(what: str) -> TimeLimitError:

@@ -8,6 +8,7 @@ every place taken. What lies between, `may_deadlock`, takes a search of the stat
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -35,11 +36,8 @@ class Deadlock(NamedTuple):
         return f"{self.jobs} job{'s' * (self.jobs != 1)} can be blocked for ever at {names}"
 
     def error(self, layout: Layout) -> DeadlockError:
-        fix = "Add capacity at one of these stations"
-        if layout.is_closed and self.jobs > 1:
-            fix += f", or lower the population to {self.jobs - 1} or less"
-        if layout.uses(Blocking.BAS)[self.stations].all() and layout.network.deadlock != "swap":
-            fix += ', or set `deadlock = "swap"` to let blocked jobs move together'
+        fix = ", or ".join(self._cures(layout))
+        fix = fix[0].upper() + fix[1:]
         key = "population" if layout.is_closed else "stations"
         cause = f"the network can deadlock: {self.describe(layout)}"
         counts = self.counts or layout.room.tolist()
@@ -48,6 +46,38 @@ class Deadlock(NamedTuple):
         exact = self.counts or self.jobs == sum(counts[i] for i in held)
         cause += f", in the state ({state})." if exact else "."
         return DeadlockError(Fault(key, cause, f"{fix}."), layout.network.source)
+
+    def _cures(self, layout: Layout) -> Iterator[str]:
+        """Each of these leaves no cycle that the jobs can fill, here or elsewhere."""
+        is_plain = len(layout.classes) == 1 and not layout.regions
+        safe = _safe_population(layout) if is_plain else 0
+        has_source = any(station.saturated for station in layout.stations)
+        if layout.is_closed and layout.jobs > safe > 0:
+            yield f"lower the population to {safe} or less"
+        elif is_plain and safe > 0 and not (has_source or layout.limits):
+            yield f"admit at most {safe} job{'s' * (safe > 1)}, with `population_limits.max`"
+        holds = layout.uses(Blocking.BAS) | ~layout.refusable
+        can_swap = not (layout.regions or layout.limits_classes.any() or layout.limits)
+        if holds.all() and can_swap and layout.network.deadlock != "swap":
+            yield 'set `deadlock = "swap"` to let blocked jobs move together'
+        if not layout.is_closed and all(c.population is None for c in layout.class_limits.values()):
+            yield 'set `blocking = "Loss"` at every station, so that a refused job leaves'
+        elif is_plain:
+            yield f"give every station a capacity of {layout.jobs + 1} or more"
+        else:
+            yield "remove the capacities, acceptances and regions, and add them back one by one"
+
+
+def _safe_population(layout: Layout) -> int:
+    """With no more jobs than this, no cycle can be full. BBS-SNO takes a place at each station."""
+    finite = np.append(layout.room < UNLIMITED, False)
+    arcs = layout.moves & finite[layout.senders] & finite[layout.targets]
+    rooms = np.maximum(layout.room - layout.uses(Blocking.BBS_SNO), 0).tolist()
+    cycle = lightest_cycle(layout.successors(arcs), rooms, UNLIMITED)
+    redraws = (layout.uses(*REDRAWS) | ~layout.refusable).all() and not layout.adaptive.any()
+    if redraws and layout.is_closed and layout.jobs == layout.room.sum():
+        return layout.jobs - 1
+    return sum(rooms[i] for i in cycle) - 1 if cycle else 0
 
 
 def certain_deadlock(layout: Layout) -> Deadlock | None:

@@ -159,7 +159,8 @@ class _Encloser(NamedTuple):
             test = self.walk(node.args[0])
             if (truth := _truth(test.values)) is not None:
                 return self.walk(node.args[1 if truth else 2])
-            either = self._joined(*map(self.walk, node.args[1:]), Interval.hull, max)
+            first, second = map(self.walk, node.args[1:])
+            either = self._joined(first, second, Interval.hull, max)
             return either._replace(is_steady=either.is_steady and test.is_steady)
         args = [self.walk(arg) for arg in node.args]
         if node.op in ("add", "mul", "min", "max", "and", "or"):

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from pfqn.qrf.optimum import Optimizer
 
 BOUNDED = ("occupancy", "utilization", "throughput", "queue_length", "response_time")
+# Loose bounds take this long, however short the time limit is.
+_MOMENT = 0.4
 
 
 class Bounds(dict[str, dict[str, tuple[float, float]]]):
@@ -42,6 +44,10 @@ class Bounder:
     def __init__(self, keeps_bases: bool = True) -> None:
         self.keeps_bases = keeps_bases
         self.optimizer: Optimizer | None = None
+        self._shares = 1
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Bounder, (self.keeps_bases,)
 
     def __call__(
         self,
@@ -53,14 +59,15 @@ class Bounder:
     ) -> Bounds:
         require_network(network)
         require_values(network)
-        layout = layout_of(network, Budget.of(None, max_memory, time_limit))
+        layout = layout_of(network, Budget.of(None, max_memory, time_limit).shared(self._shares))
         numbers, wanted = selection(layout, stations, metrics)
         try:
             found, method = self._by_qrf(for_qrf(layout), numbers, wanted), "qrf"
         except (NotApplicableError, TooLargeError) as error:
             from pfqn.approximate.bounds import cheap_bounds
 
-            found, method = cheap_bounds(layout, numbers, wanted)
+            with layout.budget.extended(_MOMENT).enforced("Bounding"):
+                found, method = cheap_bounds(layout, numbers, wanted)
             if not any(found.values()) or (
                 metrics and any(len(own) < len(wanted) for own in found.values())
             ):
@@ -74,10 +81,18 @@ class Bounder:
         from pfqn.qrf.optimum import Optimizer
         from pfqn.qrf.program import Program
 
-        program = Program(Model(layout))
+        with layout.budget.extended(_MOMENT).enforced("Setting up the linear program"):
+            program = Program(Model(layout))
         self.optimizer = self.optimizer or Optimizer(self.keeps_bases)
         self.optimizer.load(program)
         return self.optimizer.intervals(stations, metrics)
+
+
+def bounder_with(shares: int) -> Bounder:
+    """One that has one of so many shares of the memory."""
+    bounder = Bounder()
+    bounder._shares = shares
+    return bounder
 
 
 def selection(layout: Layout, stations: Any, metrics: Any) -> tuple[list[int], list[str]]:

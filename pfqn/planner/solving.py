@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import replace
 from typing import Any
 
@@ -49,19 +48,24 @@ def solve(
     to another. `seed` and `precision` are for simulation; `symmetry` lets the chain be lumped.
     """
     options = method, digits, threads, max_memory, seed, time_limit, exact, precision, symmetry
-    return _run(request_of(network, *options))
+    return run(request_of(network, *options))
 
 
 class Solver:
-    """Call it as `solve`. A chain takes its states, its arcs and its start from those before it."""
+    """Call it as `solve`. A chain takes its states, its arcs and its start from those before it.
 
-    def __init__(self) -> None:
+    It has one of so many `shares` of the memory.
+    """
+
+    def __init__(self, shares: int = 1) -> None:
         from pfqn.markov.precedents import Precedents
 
-        self.precedents = Precedents()
+        self.precedents, self.shares = Precedents(), shares
 
     def __call__(self, network: Network, **options: Any) -> Result:
-        return _run(replace(request_of(network, **options), precedents=self.precedents))
+        request = request_of(network, **options)
+        budget = request.budget.shared(self.shares)
+        return run(replace(request, budget=budget, precedents=self.precedents))
 
 
 def request_of(
@@ -99,7 +103,7 @@ def request_of(
     )
 
 
-def _run(request: Request) -> Result:
+def run(request: Request) -> Result:
     try:
         if request.method == "auto":
             return _automatically(request)
@@ -152,9 +156,8 @@ def _automatically(request: Request) -> Result:
 
 def _with_a_moment(request: Request, route: str) -> Request:
     """The last resort gets half a second, even if the others have taken all of the time."""
-    if route != "decomposition" or request.budget.seconds > _MOMENT:
-        return request
-    return replace(request, budget=request.budget._replace(deadline=time.monotonic() + _MOMENT))
+    is_last = route == "decomposition"
+    return replace(request, budget=request.budget.extended(_MOMENT)) if is_last else request
 
 
 def _telling(errors: dict[str, NotApplicableError | TooLargeError]) -> Exception:

@@ -38,6 +38,7 @@ def least_negentropy(program: Program, weights: Array, linear: Array) -> Array:
     equations = sparse.hstack([program.matrix, sparse.csc_array((len(program.sums), count))])
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.time_limit = False, max(min(budget.seconds, 1e9), 1e-3)
+    settings.max_threads = budget.threads
     solver = clarabel.DefaultSolver(
         sparse.csc_matrix((size + count, size + count)),
         np.concatenate([linear, -weights[curved]]) / weights.max(),

@@ -18,17 +18,24 @@ from pfqn.model.layout import UNLIMITED, Layout, layout_of
 from pfqn.model.network import MAX_JOBS, Network, require_network
 from pfqn.model.unbound import require_values
 from pfqn.planner.solving import TIME_LIMIT
+from pfqn.studies.confirmation import Confirmation
 from pfqn.studies.points import STATUSES, task_of
 from pfqn.studies.scoring import Goal, Score, Scorer, least_capacity
 from pfqn.studies.totals import Search
 from pfqn.studies.workers import Workers
 
 _MOST_POPULATIONS = 100_000
+_MISSED = "not met; this is the best that was found"
+_UNVERIFIED = "not verified; no method could tell in time whether this meets it"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Allocation:
-    """`optimal` says that it is proved best. If a target is not `met`, it is the best found."""
+    """`optimal` says that it is proved best. If a target is not `met`, it is the best found.
+
+    A target is `met` only if an exact method, or a simulation's intervals, show it. Where no method
+    could tell either way, it is not `verified`.
+    """
 
     capacities: dict[str, int]
     total: int
@@ -41,6 +48,7 @@ class Allocation:
     exact: bool
     steps: tuple[str, ...]
     network: Network = field(repr=False)
+    verified: bool = True
 
     def to_dict(self) -> dict[str, Any]:
         plain = {own.name: getattr(self, own.name) for own in fields(self) if own.repr}
@@ -50,7 +58,7 @@ class Allocation:
         """Labels and values, for showing."""
         facts = [
             ("Method", f"{self.method} ({'exact' if self.exact else 'approximate'})"),
-            ("Target", None if self.met else "not met; this is the best that was found"),
+            ("Target", None if self.met else _MISSED if self.verified else _UNVERIFIED),
             ("Optimal", "proved" if self.optimal else "not proved"),
             ("Throughput", self.throughput),
             ("Loss", self.loss or None),
@@ -120,7 +128,14 @@ def allocate(
         number = None if reference is None else layout.number(reference, "reference")
         search = Search(Scorer(layout, subject, task, chosen, populations, number, goal, pool))
         best, is_proved = search.least(total) if goal.is_set else search.best(total or 0)
-    return _allocation(network, search, best, is_proved)
+        meets: bool | None = goal.is_met(best)
+        is_doubtful = best.outcome.status == "ok" and not best.outcome.exact
+        if goal.is_set and is_doubtful and not search.is_hopeless:
+            (best, meets), notes = Confirmation(search, best).least()
+            search.notes += [f"{best.outcome.method} shows that the target is met", *notes] * bool(
+                meets
+            )
+    return _allocation(network, search, best, is_proved, meets and not search.is_hopeless)
 
 
 def _tightest(network: Network, values: dict[str, Any], budget: Budget) -> Layout:
@@ -177,12 +192,15 @@ def _populations(layout: Layout, given: bool | Iterable[int], room: int) -> list
     return sorted({whole_argument("population", own, 1, MAX_JOBS) for own in listed})
 
 
-def _allocation(network: Network, search: Search, best: Score, is_proved: bool) -> Allocation:
+def _allocation(
+    network: Network, search: Search, best: Score, is_proved: bool, meets: bool | None
+) -> Allocation:
     scorer, outcome = search.scorer, best.outcome
     if outcome.status != "ok":
         kind = next(kind for kind, status in STATUSES if status == outcome.status)
-        raise kind(f"No allocation that was tried works. For example: {outcome.reason}")
-    names, met = scorer.layout.names, scorer.goal.is_met(best)
+        limit = "".join(f" Besides, {note}." for note in search.notes)
+        raise kind(f"No allocation that was tried works. For example: {outcome.reason}{limit}")
+    names = scorer.layout.names
     steps = [f"{scorer.solves:,} allocations solved" * bool(scorer.chosen), *search.notes]
     if search.splitter.pruned:
         steps[0] += f", and {search.splitter.pruned:,} ruled out by bounds"
@@ -190,11 +208,14 @@ def _allocation(network: Network, search: Search, best: Score, is_proved: bool) 
         steps.append(f"populations from {scorer.populations[0]} to {scorer.populations[-1]}")
     if scorer.reference is not None:
         steps.append(f"the throughput is that of {names[scorer.reference]}")
-    if not is_proved:
+    if not (is_proved or search.is_hopeless):
         cause = (
             "not every allocation was solved" if outcome.exact else "the figures are approximate"
         )
         steps.append(f"the answer is not proved optimal: {cause}")
+    if meets is None:
+        steps.append(f"the target is {_UNVERIFIED}")
+        warnings.warn(f"The target is {_UNVERIFIED}.", PfqnWarning, stacklevel=3)
     if outcome.reason:
         warnings.warn(outcome.reason, PfqnWarning, stacklevel=3)
     return Allocation(
@@ -203,7 +224,8 @@ def _allocation(network: Network, search: Search, best: Score, is_proved: bool) 
         population=best.population or (scorer.layout.jobs if scorer.layout.is_closed else None),
         throughput=best.throughput,
         loss=best.loss,
-        met=met,
+        met=bool(meets),
+        verified=meets is not None,
         optimal=is_proved,
         method=str(outcome.method),
         exact=bool(outcome.exact),

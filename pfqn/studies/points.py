@@ -19,12 +19,12 @@ from pfqn.errors import (
     UnstableError,
     suggestion,
 )
-from pfqn.model.budget import Budget
+from pfqn.model.budget import Budget, CrowdedError
 from pfqn.model.expression import Expression
 from pfqn.model.layout import layout_of
 from pfqn.model.network import Network
 from pfqn.model.overrides import overridden
-from pfqn.planner.bounding import Bounder, selection
+from pfqn.planner.bounding import Bounder, bounder_with, selection
 from pfqn.planner.populations import solve_populations
 from pfqn.planner.solving import Solver, request_of
 from pfqn.results import MEASURES, Result
@@ -37,6 +37,9 @@ STATUSES = (
     (TooLargeError, "too large"),
     (PfqnError, "not applicable"),
 )
+UNSOLVED = ("too large", "not applicable")
+# The point needs more than a worker's share of the memory, and is to be solved alone.
+CROWDED = "crowded"
 _BOUNDING = ("method", "time_limit", "max_memory", "stations", "metrics")
 _SOLVING = (*_BOUNDING[:3], "threads", "seed", "exact", "precision", "symmetry")
 # The solvers that a thread has used for its latest study.
@@ -61,10 +64,22 @@ class Outcome(NamedTuple):
 
 
 class Task(NamedTuple):
-    """`data` is the model as in its file, and `options` are those of `solve`."""
+    """`data` is the model as in its file, and `options` are those of `solve`.
+
+    A point that those cannot solve is tried with each of the `fallbacks`. A worker has one of so
+    many `shares` of the memory.
+    """
 
     data: dict[str, Any]
     options: dict[str, Any]
+    fallbacks: tuple[dict[str, Any], ...] = ()
+    shares: int = 1
+
+    def within(self, seconds: float) -> Task:
+        options, *fallbacks = (
+            own | {"time_limit": seconds} for own in (self.options, *self.fallbacks)
+        )
+        return self._replace(options=options, fallbacks=tuple(fallbacks))
 
     def network(self, point: Point) -> Network:
         return Network.from_dict(overridden(self.data, point))
@@ -87,12 +102,21 @@ def task_of(network: Network, options: dict[str, Any]) -> Task:
 def solve_points(task: Task, points: list[Point]) -> list[Outcome]:
     """What a worker does."""
     if getattr(_latest, "task", None) != task:
-        _latest.task, _latest.tools = task, (Solver(), Bounder())
+        _latest.task, _latest.tools = task, (Solver(task.shares), bounder_with(task.shares))
     return [solve_point(task, point, *_latest.tools) for point in points]
 
 
 def solve_point(task: Task, point: Point, solver: Solver, bounder: Bounder) -> Outcome:
-    options = task.options
+    for options in (task.options, *task.fallbacks):
+        outcome = _solved(task, options, point, solver, bounder)
+        if outcome.status not in UNSOLVED:
+            break
+    return outcome
+
+
+def _solved(
+    task: Task, options: dict[str, Any], point: Point, solver: Solver, bounder: Bounder
+) -> Outcome:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
@@ -104,7 +128,9 @@ def solve_point(task: Task, point: Point, solver: Solver, bounder: Bounder) -> O
                 figures = dict(chain.from_iterable(_ends(s, own) for s, own in found.items()))
             else:
                 result = solver(network, **options)
-                method, exact, figures = result.method, result.exact, dict(_figures(result))
+                method, exact, figures = result.method, result.exact, dict(figures_of(result))
+        except CrowdedError:
+            return Outcome(CROWDED)
         except PfqnError as error:
             status = next(word for kind, word in STATUSES if isinstance(error, kind))
             return Outcome(status, str(error).partition("\n")[0])
@@ -118,7 +144,7 @@ def _ends(name: str, intervals: Any) -> Iterator[tuple[str, float]]:
             yield from [(f"{name}.{measure}_{end}", value)] if np.isfinite(value) else ()
 
 
-def _figures(result: Result) -> Iterator[tuple[str, float]]:
+def figures_of(result: Result) -> Iterator[tuple[str, float]]:
     stations = result.stations
     parts = {f":{name}": own for name, own in stations.classes.items() if len(stations.classes) > 1}
     for i, station in enumerate(stations):
@@ -143,7 +169,7 @@ def population_key(network: Network, names: Iterable[str]) -> str | None:
 
 def at_once(task: Task, fixed: Point, key: str, populations: list[int]) -> dict[int, Outcome]:
     """The outcomes at those populations that one convolution gives."""
-    budget = Budget.of(task.options.get("threads"), task.options.get("max_memory"))
+    budget = Budget.of(*map(task.options.get, ("threads", "max_memory", "time_limit")))
     columns = tuple(f"{name}.{measure}" for name in task.data["stations"] for measure in MEASURES)
     outcomes = {}
     for solved, found in solve_populations(

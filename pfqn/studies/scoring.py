@@ -5,26 +5,34 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from pfqn.catalog.form import Subject
-from pfqn.errors import Fault, ModelError
+from pfqn.errors import Fault, ModelError, TimeLimitError
 from pfqn.model.layout import UNLIMITED, Layout
 from pfqn.model.network import EXIT
 from pfqn.model.progress import Progress
 from pfqn.model.symmetry import find_symmetry
-from pfqn.studies.points import Outcome, Point, Task
+from pfqn.studies.points import UNSOLVED, Outcome, Point, Task
 from pfqn.studies.study import outcomes
 from pfqn.studies.workers import Workers
 
 Split = tuple[int, ...]
 # Scores that differ by less than this share are equal, within the error of an exact solve.
 TIE = 1e-9
+# The share of the time that a search by approximations gets.
+_SEARCHING = 0.5
+# A first answer may take this long past the time limit.
+_MOMENT = 0.4
 
 
 class Score(NamedTuple):
-    """A higher `merit` is better. `loss` is the share of the offered jobs that is lost."""
+    """A higher `merit` is better. `loss` is the share of the offered jobs that is lost.
+
+    A deadlock or an overload makes a score as `is_certain` as an exact figure does.
+    """
 
     merit: float
     split: Split
@@ -32,6 +40,7 @@ class Score(NamedTuple):
     throughput: float
     loss: float | None
     outcome: Outcome
+    is_certain: bool
 
     def beats(self, other: Score) -> bool:
         return self.merit - TIE * abs(self.merit) > other.merit
@@ -66,7 +75,8 @@ class Scorer:
         workers: Workers,
     ) -> None:
         self.subject, self.task, self.chosen, self.workers = subject, task, chosen, workers
-        self.layout = layout
+        self.layout, self.budget = layout, layout.budget
+        self._shortened, self.has_an_answer = layout.budget.part(_SEARCHING), False
         self.populations, self.goal = populations, goal
         self.reference = 0 if reference is None and layout.is_closed else reference
         self.least = tuple(least_capacity(int(layout.servers[i])) for i in chosen)
@@ -113,48 +123,64 @@ class Scorer:
         jobs = {} if population is None else {"population": population}
         return dict(zip(names, split, strict=True)) | jobs
 
+    def remember(self, score: Score) -> None:
+        """As one of the present method."""
+        self.known[self.task.options["method"], self._standard(score.split)] = score
+
     def is_known(self, split: Split) -> bool:
         return (self.task.options["method"], self._standard(split)) in self.known
 
     def scores(self, splits: Iterable[Split]) -> list[Score]:
         """Once time is up, only those that are known."""
-        splits, method, budget = list(splits), self.task.options["method"], self.layout.budget
+        splits, method, budget = list(splits), self.task.options["method"], self.budget
         new = list(dict.fromkeys(self._standard(own) for own in splits if not self.is_known(own)))
         jobs: list[int | None] = [*self.populations] or [None]
         points = [self.point(split, n) for split in new for n in jobs]
         found: dict[int, dict[int, Score]] = {}
-        began, has_time = time.monotonic(), budget.seconds > 0 or not self.known
-        for batch in outcomes(self.layout.network, self.task, points * has_time, self.workers):
-            for k, outcome in batch:
-                which, j = divmod(k, len(jobs))
-                own = found.setdefault(which, {})
-                own[j] = self._score(new[which], jobs[j], outcome)
-                if len(own) == len(jobs):
-                    self.known[method, new[which]] = self._best([own[n] for n in sorted(own)])
-                    self.solves += 1
-                    del found[which]
-            self.progress.show(f"allocating: {self.solves:,} allocations solved")
-            if budget.seconds < 0 and self.known:
-                break
+        began, has_time = time.monotonic(), budget.seconds > 0 or not self.has_an_answer
+        with suppress(TimeLimitError), budget.extended(_MOMENT).enforced("The search"):
+            for batch in outcomes(self.layout.network, self.task, points * has_time, self.workers):
+                for k, outcome in batch:
+                    which, j = divmod(k, len(jobs))
+                    own = found.setdefault(which, {})
+                    own[j] = self.score(new[which], jobs[j], outcome)
+                    if len(own) == len(jobs):
+                        self._keep(method, found.pop(which), True)
+                self.progress.show(f"allocating: {self.solves:,} allocations solved")
+                if budget.seconds < 0 and (
+                    self.has_an_answer or time.monotonic() > began + _MOMENT
+                ):
+                    break
+        for own in found.values():
+            self._keep(method, own, False)
         self.seconds += time.monotonic() - began
         keys = ((split, (method, self._standard(split))) for split in splits)
         return [self.known[key]._replace(split=split) for split, key in keys if key in self.known]
+
+    def _keep(self, method: str, scores: dict[int, Score], is_whole: bool) -> None:
+        best = self._best([scores[j] for j in sorted(scores)])
+        if not is_whole:
+            best = best._replace(is_certain=False)
+        self.known[method, best.split], self.solves = best, self.solves + 1
+        if best.outcome.status == "ok":
+            self.has_an_answer = True
+            if self.goal.is_set and not best.outcome.exact:  # the answer will have to be checked
+                self.budget = min(self.budget, self._shortened, key=lambda own: own.deadline)
 
     def _best(self, scores: list[Score]) -> Score:
         """Among populations: the least that meets the goal, or else the best."""
         meeting = (own for own in scores if self.goal.is_set and self.goal.is_met(own))
         best = best_of(scores)
         chosen = next(meeting, best)
-        # One population that could not be solved leaves the best one unknown.
-        if any(own.outcome.status in UNSOLVED for own in scores) or not all(
-            own.outcome.exact for own in scores if own.outcome.status == "ok"
-        ):
-            chosen = chosen._replace(outcome=chosen.outcome._replace(exact=False))
-        return chosen._replace(merit=best.merit)
+        # One population that could not be solved exactly leaves the best one unknown.
+        is_certain = all(own.is_certain for own in scores)
+        return chosen._replace(merit=best.merit, is_certain=is_certain)
 
-    def _score(self, split: Split, population: int | None, outcome: Outcome) -> Score:
+    def score(self, split: Split, population: int | None, outcome: Outcome) -> Score:
         if outcome.status != "ok":
-            return Score(-math.inf, split, population, 0, None, outcome)
+            return Score(
+                -math.inf, split, population, 0, None, outcome, outcome.status not in UNSOLVED
+            )
         figures, names = outcome.figures(), self.layout.names
         lost = sum(figures[f"{name}.loss_rate"] for name in names)
         offered = (self.arrivals or 0) + sum(figures[f"{s}.throughput"] for s in self.sources)
@@ -165,10 +191,8 @@ class Scorer:
         # Rare losses tell apart what the throughput no longer can.
         by_loss = self.goal.loss is not None or (self.reference is None and not self.sources)
         merit = -loss if by_loss and loss is not None else flow
-        return Score(merit, split, population, flow, loss, outcome._replace(columns=(), values=()))
-
-
-UNSOLVED = ("too large", "not applicable")
+        outcome = outcome._replace(columns=(), values=())
+        return Score(merit, split, population, flow, loss, outcome, bool(outcome.exact))
 
 
 def least_capacity(servers: int) -> int:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from itertools import combinations, islice, pairwise, permutations
 
 from pfqn.approximate.room import MARGIN, ORDERLY, line_throughput, monotone_order
-from pfqn.studies.scoring import UNSOLVED, Score, Scorer, Split, best_of
+from pfqn.studies.scoring import Score, Scorer, Split, best_of
 
 _BATCH = 32
 _MOST_SPLITS = 2_000_000
@@ -33,7 +33,7 @@ class Splitter:
     """`pruned` counts the splits that a bound ruled out."""
 
     def __init__(self, scorer: Scorer) -> None:
-        self.scorer, self.least, self.budget = scorer, scorer.least, scorer.layout.budget
+        self.scorer, self.least = scorer, scorer.least
         # A mechanism that matters only with more jobs or more room must be an orderly one too.
         is_orderly = set(scorer.layout.mechanisms) <= {*ORDERLY, None}
         self.order = monotone_order(scorer.subject) if is_orderly else None
@@ -50,7 +50,9 @@ class Splitter:
         best, spare = start, sum(start.split) - sum(self.least)
         step = max(1, spare // max(1, 3 * len(self.least)))
         while (
-            step and self.budget.seconds > 0 and not (until_met and self.scorer.goal.is_met(best))
+            step
+            and self.scorer.budget.seconds > 0
+            and not (until_met and self.scorer.goal.is_met(best))
         ):
             better = best_of([best, *self.scorer.scores(self._transfers(best.split, step))])
             best, step = better, step if better.beats(best) else step // 2
@@ -89,16 +91,20 @@ class Splitter:
         )
         needed = count * scorer.seconds / max(1, scorer.solves)
         prunes = self.order or scorer.twins or scorer.ample < total
-        if count > _MOST_SPLITS or needed * (_HOPE if prunes else 1) > self.budget.seconds:
+        if count > _MOST_SPLITS or needed * (_HOPE if prunes else 1) > self.scorer.budget.seconds:
             return best, False
-        remaining, is_proved = splits_of(self.least, total), _is_certain(best)
+        remaining, is_proved = splits_of(self.least, total), best.is_certain
         while batch := list(islice(remaining, _BATCH)):
             level = max(floor, best.throughput)
             open_ = [own for own in batch if scorer.is_known(own) or not self._is_below(own, level)]
             scores = scorer.scores(open_)
             self.pruned += len(batch) - len(open_)
-            best, is_proved = best_of([best, *scores]), is_proved and all(map(_is_certain, scores))
-            if self.budget.seconds < 0:
+            is_proved &= len(scores) == len(open_)
+            best, is_proved = (
+                best_of([best, *scores]),
+                is_proved and all(s.is_certain for s in scores),
+            )
+            if self.scorer.budget.seconds < 0:
                 return best, False
         return best, is_proved
 
@@ -119,9 +125,3 @@ class Splitter:
                 if self._parts[first, own] * (1 + MARGIN) < level:
                     return True
         return False
-
-
-def _is_certain(score: Score) -> bool:
-    """A deadlock or an overload rules a split out as surely as an exact figure does."""
-    status = score.outcome.status
-    return bool(score.outcome.exact) if status == "ok" else status not in UNSOLVED

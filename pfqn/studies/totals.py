@@ -6,9 +6,11 @@ import math
 from bisect import bisect_left
 from typing import Any
 
-from pfqn.approximate.room import ceiling
-from pfqn.catalog.form import Subject
-from pfqn.studies.scoring import UNSOLVED, Score, Scorer, best_of
+from pfqn.approximate.flow_limits import throughput_limit
+from pfqn.model.budget import past_the_limit
+from pfqn.model.layout import UNLIMITED
+from pfqn.studies.points import UNSOLVED
+from pfqn.studies.scoring import TIE, Score, Scorer, best_of
 from pfqn.studies.splits import Splitter
 
 # One solve may take this share of the time; beyond that, the search is left too few.
@@ -16,6 +18,8 @@ _EXACT_SHARE = 1 / 20
 _MOST_TOTAL = 10**9
 # Doubling the room has stopped helping once it gains less than this share.
 _STALLED = 1e-4
+# A target that nothing meets is answered with one example: its seconds, and its spare places.
+_FOR_AN_EXAMPLE, _AMPLE = 1.0, 8
 
 
 class Search:
@@ -23,84 +27,119 @@ class Search:
 
     def __init__(self, scorer: Scorer) -> None:
         self.scorer, self.splitter, self.goal = scorer, Splitter(scorer), scorer.goal
-        self.budget, self.fewest = scorer.layout.budget, sum(scorer.least)
+        self.fewest = sum(scorer.least)
         self.is_monotone = self.splitter.order is not None
         self.notes: list[str] = []
-        task, allowed = scorer.task, self.budget.seconds
+        self.is_hopeless, self.top = False, _MOST_TOTAL
+        task, allowed = scorer.task, self.scorer.budget.seconds
         self.tasks = [task]
         if task.options["method"] == "auto" and not task.options.get("exact"):
-            share = _EXACT_SHARE if scorer.chosen else 1
+            share = (
+                _EXACT_SHARE if scorer.chosen else max(_EXACT_SHARE, 0.5 / len(scorer.populations))
+            )
             options = task.options | {"time_limit": max(0.5, share * allowed)}
             choices: list[dict[str, Any]] = [{"exact": True}]
             choices += [{"method": method} for method in ("decomposition", "simulation")]
-            self.tasks = [task._replace(options=options | own) for own in choices]
+            ladder = [options | own for own in choices]
+            self.tasks = [
+                task._replace(options=own, fallbacks=tuple(ladder[k + 1 :]))
+                for k, own in enumerate(ladder)
+            ]
 
-    def _start(self, total: int) -> Score | None:
-        """The even split, by the first method that can solve it. The search keeps that method."""
-        found: list[Score] = []
-        for task in self.tasks:
-            self.scorer.task = task
-            found = self.scorer.scores([self.splitter.even(total)])
-            if not found or found[0].outcome.status not in UNSOLVED:
-                break
+    def start(self, total: int) -> Score | None:
+        """The even split. Its neighbours are tried first by the method that it needed."""
+        self.scorer.task = self.tasks[0]
+        found = self.scorer.scores([self.splitter.even(total)])
+        if found and not self.scorer.populations:
+            method = found[0].outcome.method
+            used = (own for own in self.tasks if own.options["method"] == method)
+            self.scorer.task = next(used, self.tasks[0])
+            self.scorer.remember(found[0])
         return found[0] if found else None
 
+    def _known(self) -> Score:
+        if not self.scorer.known:
+            raise past_the_limit("Not one allocation is solved")
+        return best_of(self.scorer.known.values())
+
     def best(self, total: int) -> tuple[Score, bool]:
-        start = self._start(total) or next(iter(self.scorer.known.values()))
+        start = self.start(total) or self._known()
         return self.splitter.exhausted(self.splitter.searched(start))
 
     def least(self, most: int | None) -> tuple[Score, bool]:
         tried: dict[int, Score] = {}
 
         def meets(total: int) -> bool:
-            if start := self._start(total):
+            if start := self.start(total):
                 tried[total] = self.splitter.searched(start, until_met=True)
             return start is not None and self.goal.is_met(tried[total])
 
         ample = sum(max(low, self.scorer.ample) for low in self.scorer.least)
         top = min(ample, _MOST_TOTAL if most is None else most)
-        is_hopeless = self._is_hopeless()
+        if obstacle := self._obstacle():
+            self.notes.append(obstacle)
+            self.is_hopeless, budget = True, self.scorer.budget
+            self.scorer.budget = budget.part(min(1, _FOR_AN_EXAMPLE / max(budget.seconds, 1e-9)))
+            self.tasks = [own.within(_FOR_AN_EXAMPLE / 3) for own in self.tasks]
+            roomy = self.fewest + _AMPLE * len(self.scorer.least)
+            return self.start(min(top, roomy) if most is None else top) or self._known(), False
+        self.top = top
         below, total = self.fewest - 1, self.fewest
         while not meets(total):
             gain = _gain(tried.get(below), tried.get(total))
-            stalls = (
-                most is None and top == _MOST_TOTAL and gain < (0.02 if is_hopeless else _STALLED)
-            )
-            if total == top or stalls or self.budget.seconds < 0:
+            stalls = most is None and top == _MOST_TOTAL and gain < _STALLED
+            if total == top or stalls or self.scorer.budget.seconds < 0:
                 is_bounded = total == top < _MOST_TOTAL
-                return self._downwards(best_of(tried.values()), top + 1 if is_bounded else None)
+                return self._downwards(
+                    best_of(tried.values() or [self._known()]), top + 1 if is_bounded else None
+                )
             below, total = total, min(top, 2 * total - self.fewest + len(self.scorer.least))
         bisect_left(range(total), True, below + 1, key=meets)
         total = min(own for own, score in tried.items() if self.goal.is_met(score))
         return self._downwards(tried[total], total)
 
-    def _is_hopeless(self) -> bool:
-        if not self.is_monotone or self.scorer.populations:
-            return False
-        limit, arrivals = ceiling(Subject(self.scorer.layout)), self.scorer.arrivals
-        lowest = 1 - limit / arrivals if arrivals else 0
-        if (self.goal.throughput or 0) >= limit:
-            self.notes.append(f"no capacity gives a throughput above {limit:.6g}")
-        elif self.goal.loss is not None and self.goal.loss <= lowest:
-            self.notes.append(f"no capacity brings the loss below {lowest:.6g}")
-        return bool(self.notes)
+    def _obstacle(self) -> str | None:
+        """Why no allocation can meet the goal, if the servers and the routing alone show that."""
+        scorer, goal, layout = self.scorer, self.goal, self.scorer.layout
+        jobs = max(scorer.populations, default=layout.jobs)
+        limit = throughput_limit(scorer.subject.flows, scorer.reference, jobs)
+        through = throughput_limit(scorer.subject.flows, None, jobs) if scorer.arrivals else 0
+        # Finite buffers only come near to the limit, if some service may take any time.
+        is_finite = all(
+            i in scorer.chosen or s.saturated or layout.room[i] < UNLIMITED
+            for i, s in enumerate(layout.stations)
+        )
+        is_random = all(
+            s.service and s.service.kind not in ("deterministic", "uniform")
+            for s in layout.stations
+        )
+        stays_below = self.is_monotone and is_finite and is_random and not layout.is_closed
+        margin = -TIE / 1000 if stays_below and (layout.size > 1 or scorer.arrivals) else TIE
+        what = "population" if not scorer.chosen else "capacity"
+        if (goal.throughput or 0) > limit * (1 + margin):
+            return f"no {what} gives a throughput above {limit:.6g}"
+        if goal.loss is not None and scorer.arrivals and not scorer.sources:
+            lowest = 1 - through / scorer.arrivals
+            if lowest > TIE and goal.loss < lowest * (1 - margin):
+                return f"no capacity brings the loss below {lowest:.6g}"
+        return None
 
     def _downwards(self, best: Score, end: int | None) -> tuple[Score, bool]:
         """Enumerate the totals below `end`. Where room only helps, one failure speaks for all."""
         is_proved = end is not None
         for total in range((end or 0) - 1, self.fewest - 1, -1):
             floor = (self.goal.throughput or 0) if self.goal.is_met(best) else 0
-            start = self._start(total)
+            start = self.start(total)
             found, is_proved = self.splitter.exhausted(start, floor) if start else (best, False)
             if self.goal.is_met(found) or not (self.goal.is_met(best) or best.beats(found)):
                 best = found
             if not is_proved or (self.is_monotone and not self.goal.is_met(found)):
                 break
-        if self.goal.is_met(best) and self._start(sum(best.split)):
+        if self.goal.is_met(best) and self.start(sum(best.split)):
             same = self.scorer.scores([best.split])
             found = self.splitter.exhausted(self.splitter.searched(same[0]))[0] if same else best
             best = found if self.goal.is_met(found) else best
-        return best, is_proved and bool(best.outcome.exact)
+        return best, is_proved and best.is_certain
 
 
 def _gain(before: Score | None, after: Score | None) -> float:

@@ -6,13 +6,14 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import ExitStack
+from multiprocessing import current_process
 from typing import Any
 
 from pfqn.errors import Fault, ModelError, NotApplicableError, TooLargeError, quote
-from pfqn.model.budget import Budget, whole_argument
+from pfqn.model.budget import Budget, checkpoint, whole_argument
 from pfqn.planner.bounding import Bounder
 from pfqn.planner.solving import Solver
-from pfqn.studies.points import Outcome, Point, Task, solve_point, solve_points
+from pfqn.studies.points import CROWDED, Outcome, Point, Task, solve_point, solve_points
 
 # Starting processes pays only if more than this many seconds of work are left.
 _WORTH_PROCESSES = 3.0
@@ -30,6 +31,8 @@ class Workers(ExitStack):
         self.count = (
             Budget.of().threads if count is None else whole_argument("workers", count, 1, 4096)
         )
+        if current_process().daemon:  # as in a multiprocessing.Pool, which can start none
+            self.count = 1
         if client is not None and (scheduler is not None or not hasattr(client, "get_executor")):
             fix = "Give a distributed.Client, or a scheduler's address, and not both."
             raise ModelError(Fault("client", "this is not allowed.", fix))
@@ -47,7 +50,14 @@ class Workers(ExitStack):
             if self._executor is None and self.count > 1 and expected > _WORTH_PROCESSES:
                 self._start()
             if self._executor is not None and (self.client is not None or len(points) - k > 1):
-                yield from self._spread(task, points, k)
+                crowded = []
+                for number, outcome in self._spread(task, points, k):
+                    if outcome.status == CROWDED:
+                        crowded.append(number)
+                    else:
+                        yield number, outcome
+                # So the method does not depend on the number of workers.
+                yield from ((n, solve_point(task, points[n], *self._tools)) for n in crowded)
                 return
             began = time.monotonic()
             outcome = solve_point(task, point, *self._tools)
@@ -65,12 +75,12 @@ class Workers(ExitStack):
 
     def _spread(self, task: Task, points: list[Point], sent: int) -> Iterator[tuple[int, Outcome]]:
         assert self._executor is not None
-        shares = {"threads": task.options.get("threads") or 1}
-        if self.client is None:
-            shares["max_memory"] = max(
-                1, Budget.of(None, task.options.get("max_memory")).memory // self.count
-            )
-        task = task._replace(options=task.options | shares)
+        threads = {"threads": task.options.get("threads") or 1}
+        task = task._replace(
+            options=task.options | threads,
+            fallbacks=tuple(own | threads for own in task.fallbacks),
+            shares=self.count if self.client is None else 1,
+        )
         pending: dict[Future[Any], int] = {}
         try:
             while sent < len(points) or pending:
@@ -86,7 +96,8 @@ class Workers(ExitStack):
                     ]
                     pending[self._executor.submit(_timed, task, batch)] = sent
                     sent += len(batch)
-                for future in wait(pending, 1, FIRST_COMPLETED).done:
+                checkpoint()
+                for future in wait(pending, 0.2, FIRST_COMPLETED).done:
                     outcomes, seconds = _result(future)
                     self._solved, self._seconds = (
                         self._solved + len(outcomes),

@@ -8,7 +8,7 @@ An inequality that cannot be built in only makes fewer signs known, and never a 
 from __future__ import annotations
 
 import random
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import sympy
@@ -124,7 +124,7 @@ class Domain:
     @property
     def is_empty(self) -> bool:
         """True only if that is proved."""
-        tests = {
+        tests: dict[str, Callable[[Any], bool]] = {
             "==": lambda gap: self.sign(gap) is not None,
             "!=": lambda gap: self._plain(gap) == 0,
             ">": lambda gap: self.is_not_negative(-gap),

@@ -114,7 +114,9 @@ class Instances(NamedTuple):
             systems.append([reach])
             systems.append([reach, *(self._at_least([i, size + i], count) for i in everywhere)])
         has_a_hole = self._at_least(range(size, 2 * size), 1)
-        solutions = (self.smallest([*own, *rows, has_a_hole]) for rows in systems for own in options)
+        solutions = (
+            self.smallest([*own, *rows, has_a_hole]) for rows in systems for own in options
+        )
         found = {
             tuple(self.sizes(own).items()): own for own in solutions if own and self._fits(own)
         }

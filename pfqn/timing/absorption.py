@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import repeat
 from operator import matmul
 from typing import Any
@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from pfqn.errors import TooLargeError
 from pfqn.model.arithmetic import Array
-from pfqn.model.budget import Budget
+from pfqn.model.budget import Budget, awaited, checkpoint, timed
 from pfqn.model.progress import Progress
 
 # What may be left of the mass, or of a Poisson law, where a sum is cut off.
@@ -37,6 +37,9 @@ class Absorption:
         self.start, self.inflows, self.outflows, self.ending = start, inflows, outflows, ending
         self.budget, self.size, self.rate = budget, len(start), float(outflows.max())
         self._mass, self._ended, self._left = start, [0.0], 1.0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: own for key, own in vars(self).items() if key != "_factors"}
 
     @property
     def generator(self) -> Any:
@@ -62,6 +65,7 @@ class Absorption:
                     raise TooLargeError(
                         "The rates are too far apart to follow a job in so large a chain."
                     )
+                checkpoint()
                 mass = self._mass
                 parts = (pool.map if len(blocks) > 1 else map)(matmul, blocks, repeat(mass))
                 self._mass = np.concatenate(list(parts))
@@ -73,7 +77,7 @@ class Absorption:
 
     @cached_property
     def _factors(self) -> Any:
-        return splu(-self.generator.tocsc())
+        return awaited(partial(splu, -self.generator.tocsc()))
 
     def moment(self, k: int) -> float:
         """E[T^k; it counts]"""
@@ -91,7 +95,7 @@ class Absorption:
             return np.array(
                 [
                     splu(own.tocsc()).solve(self.start.astype(s.dtype)) @ self.ending
-                    for own in shifted
+                    for own in timed(shifted)
                 ]
             )
         found: Array = np.polynomial.polynomial.polyval(
@@ -118,7 +122,7 @@ class Absorption:
             np.zeros(len(times)),
             np.full(len(times), ended.sum()),
         )
-        for k in np.flatnonzero(means - margins < len(ended)):
+        for k in timed(np.flatnonzero(means - margins < len(ended))):
             steps = np.arange(max(0, int(means[k] - margins[k])), int(means[k] + margins[k]))
             weights = np.exp(special.xlogy(steps, means[k]) - means[k] - special.gammaln(steps + 1))
             weights /= weights.sum()
@@ -137,7 +141,7 @@ class Absorption:
         rows = np.vstack([np.tile(np.append(self.start, 0), (len(times), 1)), np.eye(len(step))])
         means = np.append(part, np.ones(len(step)))[:, None]
         term = rows = rows * np.exp(-means)
-        for k in range(1, 22):
+        for k in timed(range(1, 22)):
             term = term @ step * (means / k)
             rows = rows + term
         mass, power = rows[: len(times)], rows[len(times) :]
@@ -148,6 +152,7 @@ class Absorption:
             else np.zeros(len(step))
         )
         while whole.any():
+            checkpoint()
             whole, odd = np.divmod(whole, 2)
             mass[odd > 0] = mass[odd > 0] @ power
             if power[:-1, :-1].max() < 1e-200:

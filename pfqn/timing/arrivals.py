@@ -99,12 +99,20 @@ class ProductArrivals(Mapping[Counts, float]):
 
 
 def arrival_distribution(
-    network: Network, station: str, max_memory: int | str | None = None
+    network: Network,
+    station: str,
+    max_memory: int | str | None = None,
+    time_limit: float | None = None,
 ) -> Arrivals | ProductArrivals:
     """What a job sees as it enters a station, once all moves of that instant are made."""
     require_network(network)
     require_values(network)
-    layout = layout_of(network, Budget.of(None, max_memory))
+    budget = Budget.of(None, max_memory, time_limit)
+    with budget.enforced("The arrival distribution"):
+        return _seen_at(layout_of(network, budget), station)
+
+
+def _seen_at(layout: Layout, station: str) -> Arrivals | ProductArrivals:
     j = layout.number(station)
     size = log_placements(layout.most.astype(float), layout.jobs) if layout.is_closed else 0
     if size > math.log(_MOST_LISTED) and (found := by_arrival_theorem(layout, j)):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import time
+from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +14,7 @@ from pfqn._kernels.events import STATUSES
 from pfqn.errors import Fault, ModelError, NotApplicableError
 from pfqn.model.arithmetic import Array
 from pfqn.model.budget import Budget, whole_argument
-from pfqn.model.layout import layout_of
+from pfqn.model.layout import Layout, layout_of
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
@@ -26,13 +28,18 @@ class Duration:
     """The distribution of a time. Its functions take numbers or arrays, as those of scipy.stats.
 
     If a job may never get there, `conditional` is set, `probability` is the chance that it does,
-    and all else is for the jobs that do.
+    and all else is for the jobs that do. Each figure that is asked for may take so many `seconds`.
     """
 
-    def __init__(self, absorption: Absorption, may_fail: bool) -> None:
+    def __init__(self, absorption: Absorption, may_fail: bool, seconds: float = np.inf) -> None:
+        self._seconds = seconds
         self.absorption, self.states = absorption, absorption.size
         self.probability = min(1.0, absorption.moment(0)) if may_fail else 1.0
         self.conditional = self.probability < 1 - 1e-9
+
+    def _timed(self) -> AbstractContextManager[None]:
+        budget = self.absorption.budget._replace(deadline=time.monotonic() + self._seconds)
+        return budget.enforced("Following the job")
 
     @cached_property
     def mean(self) -> float:
@@ -43,12 +50,14 @@ class Duration:
         return float(max(self.moment(2) - self.mean**2, 0) ** 0.5)
 
     def moment(self, k: int) -> float:
-        return self.absorption.moment(whole_argument("k", k, 0, 100)) / self.probability
+        with self._timed():
+            return self.absorption.moment(whole_argument("k", k, 0, 100)) / self.probability
 
     def _curve(self, t: Any, which: int) -> Any:
         times = _numbers("t", t)
         values, inside = np.where(times > 0, float(which), 0.0), (times >= 0) & (times < np.inf)
-        values[inside] = self.absorption.curves(times[inside])[which] / self.probability
+        with self._timed():
+            values[inside] = self.absorption.curves(times[inside])[which] / self.probability
         return np.clip(values, 0, 1 if which else None)[()]
 
     def pdf(self, t: Any) -> Any:
@@ -66,7 +75,8 @@ class Duration:
             raise ModelError(
                 Fault("p", "it is not a probability.", "Give 0.95 for the 95th percentile.")
             )
-        return np.vectorize(self._quantile, otypes=[float])(levels)[()]
+        with self._timed():
+            return np.vectorize(self._quantile, otypes=[float])(levels)[()]
 
     ppf = quantile
 
@@ -89,9 +99,9 @@ class Duration:
             raise ModelError(
                 Fault("s", "it is negative or infinite.", "Give a real part of 0 or more.")
             )
-        return (self.absorption.laplace(points.ravel()).reshape(points.shape) / self.probability)[
-            ()
-        ]
+        with self._timed():
+            values = self.absorption.laplace(points.ravel())
+        return (values.reshape(points.shape) / self.probability)[()]
 
     def __repr__(self) -> str:
         return f"<Duration of {self.states:,} states{', conditional' * self.conditional}>"
@@ -108,10 +118,14 @@ def _numbers(name: str, values: Any, kind: type = float) -> Array:
 
 
 def cycle_time(
-    network: Network, station: str, threads: int | None = None, max_memory: int | str | None = None
+    network: Network,
+    station: str,
+    threads: int | None = None,
+    max_memory: int | str | None = None,
+    time_limit: float | None = None,
 ) -> Duration:
     """From entering a station to entering it again."""
-    return _followed(network, station, None, Budget.of(threads, max_memory))
+    return _followed(network, station, None, Budget.of(threads, max_memory, time_limit))
 
 
 def passage_time(
@@ -120,15 +134,22 @@ def passage_time(
     end: str,
     threads: int | None = None,
     max_memory: int | str | None = None,
+    time_limit: float | None = None,
 ) -> Duration:
     """From entering `start` to the first time that the job leaves `end`, which may be the same."""
-    return _followed(network, start, str(end), Budget.of(threads, max_memory))
+    return _followed(network, start, str(end), Budget.of(threads, max_memory, time_limit))
 
 
 def _followed(network: Network, start: str, end: str | None, budget: Budget) -> Duration:
     require_network(network)
     require_values(network)
-    layout = layout_of(network, budget)
+    allowed = budget.seconds
+    with budget.enforced("Following a job"):
+        return Duration(*_absorption(layout_of(network, budget), start, end), allowed)
+
+
+def _absorption(layout: Layout, start: str, end: str | None) -> tuple[Absorption, bool]:
+    """The chain of the marked job, and whether that job may never get there."""
     if len(layout.classes) > 1 or (len(layout.regions) > 1 and Blocking.BAS in layout.mechanisms):
         raise NotApplicableError(
             "Following a job needs one class; and under BAS, at most one region."
@@ -151,6 +172,6 @@ def _followed(network: Network, start: str, end: str | None, budget: Budget) -> 
             (rates[within], (number[targets[within]], number[sources[within]])), (size, size)
         )
     first = flows[followed] / flows[followed].sum()
-    return Duration(
-        Absorption(first, inflows, graph.outflows[followed], ending, budget), GONE in statuses
-    )
+    return Absorption(
+        first, inflows, graph.outflows[followed], ending, layout.budget
+    ), GONE in statuses

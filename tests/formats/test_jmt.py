@@ -193,3 +193,62 @@ def test_what_jmt_lacks_is_not_written(tmp_path):
     with pytest.raises(pfqn.NotApplicableError, match=r"stations\.s1: .*RS-RD"):
         pfqn.save(pfqn.cyclic([1, 2], 2, 3, "RS-RD"), tmp_path / "loop.jsimg")
     assert not list(tmp_path.iterdir())
+
+
+SWITCHING = {
+    "classes": {"a": {"population": 2}, "b": {"population": 0}},
+    "stations": {
+        "x": {"rate": 1, "routing": {"y:a": 0.25, "y:b": 0.75}, "discipline": "LCFS-PR"},
+        "y": {"servers": "inf", "routing": "x", "classes": {"a": {"rate": 2}, "b": {"rate": 5}}},
+    },
+}
+
+
+def sections(text):
+    return [own.get("className") for own in ElementTree.fromstring(text.encode()).iter("section")]
+
+
+def test_a_class_switch_is_a_node_whose_rows_are_divided_by_their_sums():
+    network = pfqn.Network.from_dict(SWITCHING)
+    text = pfqn.dumps(network, "jsimg")
+    assert {"ClassSwitch", "PreemptiveServer"} <= set(sections(text))
+    assert "ClassSwitchRouting" not in text
+    scaled = text.replace("<value>0.25<", "<value>1<").replace("<value>0.75<", "<value>3<")
+    assert scaled != text
+    assert columns(pfqn.loads(scaled)) == pytest.approx(columns(network))
+
+
+def test_a_class_switch_into_a_station_that_blocks_is_refused():
+    values = {"blocking": "BAS", "stations.y.capacity": 1}
+    with pytest.raises(pfqn.NotApplicableError, match="class switch"):
+        pfqn.dumps(pfqn.Network.from_dict(SWITCHING).with_values(values), "jsimg")
+
+
+def test_infinite_servers_with_a_capacity_are_written_as_that_many():
+    text = pfqn.dumps(pfqn.tandem([1], 4, 3, servers="inf"), "jsimg")
+    assert "Delay" not in sections(text)
+    assert pfqn.loads(text).stations["s1"].servers == 4
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [
+        ({"stations.s1.discipline": "PS"}, "node s1: .*processor-sharing sender"),
+        ({"stations.s2.discipline": "PS"}, "node s2: .*processor-sharing receiver"),
+        ({"stations.s1.routing": {"s1": 0.2, "s2": 0.4, "s3": 0.4}}, "node s1: .*to itself"),
+        ({"stations.s1.servers": "inf"}, "node s1: .*delay that sends to several"),
+    ],
+)
+def test_writing_and_reading_both_say_where_jmt_blocks_otherwise(values, words):
+    network = pfqn.central_server([1, 2, 3], [None, 2, None], 4, "BAS").with_values(values)
+    with pytest.warns(pfqn.PfqnWarning, match=words):
+        text = pfqn.dumps(network, "jsimg")
+    with pytest.warns(pfqn.PfqnWarning, match=words):
+        pfqn.loads(text)
+
+
+@pytest.mark.parametrize("section", ["Storage", "Firing", "Cache"])
+def test_a_petri_net_or_a_cache_gets_one_sentence(section):
+    with pytest.raises(pfqn.ModelError, match="no queueing network") as caught:
+        pfqn.loads(TEXT.replace('className="Server"', f'className="{section}"'))
+    assert "\n" not in str(caught.value)

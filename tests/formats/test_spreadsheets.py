@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 
 import pfqn
@@ -54,3 +56,52 @@ def test_what_is_doubtful_is_an_error(text, words):
 def test_a_column_that_is_not_read_is_named():
     with pytest.warns(pfqn.PfqnWarning, match="MTBF"):
         read("name,rate,MTBF\na,1,20\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (
+            'name,mean,note\na,1,\nb,1.2,"12 inch\nc,2.5,\n',
+            "line 3, column 3: a quote is not closed",
+        ),
+        ('name,mean,note\na,1,"12 inch\nb,2,\nc,2,8"\nd,1,\n', "line 2, column 3: a quote"),
+        ("name,mean,capacity\na,1,2024-05-01\n", "line 2, capacity: .* a date or a range"),
+        ("name,mean,capacity\na,1,6/3\n", "line 2, capacity: .* a date or a range"),
+        *(
+            (f"name;mean\na;1\nb;{cell}\n", "line 3, mean: .* a date or a range")
+            for cell in ("60-50", "60 – 50", "1/5/2024", "01.05.2024", "1-Mar", "05/06", "9 +- 2")
+        ),
+        ("name,mean\na,5 min\n", "line 2, mean: '5 min' is not a number"),
+        ("name,mean\na,N/A\n", "line 2, mean: 'N/A' is not a number"),
+        ("name,mean,Capacity (parts/h)\na,45,80\n", "line 1, column 'Capacity.*is a rate"),
+        ("name,mean,capacity per hour\na,45,80\n", "line 1, column 'capacity.*is a rate"),
+        ("name,rate (min)\na,45\n", "line 1, column 'rate.*does not go with"),
+        ("name,mean (min),arrival_rate\na,5,6\n", "line 1, column 'arrival_rate': its unit"),
+        ("name,mean (min),arrival_rate (1/shift)\na,5,6\n", "column 'arrival_rate.*its unit"),
+    ],
+)
+def test_a_cell_or_a_header_that_could_be_misread_is_named(text, words):
+    with pytest.raises(pfqn.ModelError, match=words), warnings.catch_warnings(action="ignore"):
+        pfqn.loads(text, "csv")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name,mean (min),arrival_rate (1/h)\ndesk,5,6\n",
+        "name;Mean [s];Arrival rate [jobs per min]\ndesk;300;0,1\n",
+        "name,rate (parts/h),arrival rate per day\ndesk,12,144\n",
+        "name,mean_time_min,arrival_rate (h^-1)\ndesk,5,6\n",
+        "name,rate (1/shift),arrival_rate (1/shift)\ndesk,96,48\n",
+        "name,mean,arrival_rate\ndesk,1/12,6\n",
+    ],
+)
+def test_units_are_converted(text):
+    assert pfqn.solve(read(text)).stations["desk"].utilization == pytest.approx(0.5)
+
+
+def test_a_note_of_several_lines_is_no_open_quote():
+    with pytest.warns(pfqn.PfqnWarning, match="note"):
+        network = read('name,mean,note\na,1,"old, slow\nand loud"\nb,2,\n')
+    assert list(network.stations) == ["a", "b"]

@@ -118,3 +118,60 @@ def test_the_command_saves_the_answer_and_exits_with_one_if_the_target_is_missed
     assert {name: pfqn.load(saved).stations[name].capacity for name in rooms} == rooms
     assert main(["allocate", source, "--total", "5", "--throughput", "0.85"]) == 1
     assert "not met" in capsys.readouterr().out
+
+
+FIXED = {"distribution": "deterministic", "mean": 1}
+
+
+def link(rate, **keys):
+    station = {"arrival_rate": rate, "service": FIXED, "capacity": 3, "routing": "exit"}
+    return pfqn.Network.from_dict({"stations": {"link": station | keys}})
+
+
+@pytest.mark.parametrize(
+    ("rate", "loss", "least"), [(0.5, 1e-3, 6), (0.5, 1e-6, 12), (0.5, 1e-9, 17), (0.9, 1e-6, 57)]
+)
+def test_a_link_with_a_fixed_time_gets_the_capacity_of_its_embedded_chain(rate, loss, least):
+    found = pfqn.allocate(link(rate), loss=loss)
+    assert (found.total, found.met, found.optimal) == (least, True, True)
+
+
+def test_a_design_that_decomposition_chose_is_checked_by_simulation():
+    """With a capacity of 7 the loss is 1.8e-4, and with 8 it is 5e-5."""
+    found = pfqn.allocate(link(0.5), loss=1e-4, method="decomposition", workers=1)
+    assert (found.total, found.met) == (8, True)
+    behind = {"link": link(0.5).to_dict()["stations"]["link"] | {"routing": "end"}}
+    behind["end"] = {"rate": 100, "routing": "exit"}
+    network = pfqn.Network.from_dict({"stations": behind})
+    found = pfqn.allocate(network, loss=1e-4, workers=1)
+    assert (found.total, found.met, found.method) == (8, True, "simulation")
+    assert "the next smaller design misses it" in found.steps
+    with pytest.warns(pfqn.PfqnWarning, match="not verified"):
+        found = pfqn.allocate(network, loss=1e-12, time_limit=2, workers=1)
+    assert (found.met, found.verified) == (False, False)
+
+
+def test_the_first_population_does_not_fix_the_method():
+    stations = {"robot": {"service": FIXED, "routing": "mill"}}
+    stations["mill"] = {"mean": 1, "routing": "robot"}
+    loop = pfqn.Network.from_dict({"population": 1, "stations": stations})
+    found = pfqn.allocate(loop, throughput=0.7, population=range(1, 6), workers=1)
+    assert (found.population, found.met) == (2, True)
+    assert found.throughput == pytest.approx(0.7311, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("network", "options", "limit"),
+    [
+        (pfqn.split([3, 1, 2], 2, blocking="BAS"), {"throughput": 2.1}, "above 2"),
+        (pfqn.split([9, 1, 2], 2, blocking="RS-RD"), {"throughput": 3.1}, "above 3"),
+        (pfqn.tandem([1.1] * 30, 2, 1, "Loss"), {"throughput": 1.05}, "above 1"),
+        (pfqn.merge([1, 5, 5], 2, [1, 1], "BAS"), {"loss": 0.4}, "below 0.5"),
+        (pfqn.central_server([4, 1, 2], 4, 5, "RS-FD"), {"throughput": 2.5}, "above 2"),
+    ],
+)
+def test_an_impossible_target_is_refused_with_its_limit_after_one_solve(network, options, limit):
+    found = pfqn.allocate(network, **options)
+    assert not found.met
+    assert found.steps[0] == "1 allocations solved"
+    assert found.steps[1].endswith(limit)

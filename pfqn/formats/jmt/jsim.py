@@ -155,6 +155,10 @@ class _Reader:
             known = _ORDERS.get(min(found), "FCFS")
             if len(found) == 1:
                 found -= _ORDERS.keys()
+        if known == "LCFS-PR" and node.server.kind != "PreemptiveServer":
+            self.findings.note(
+                node.key, "JMT preempts only with a PreemptiveServer; pfqn does so here."
+            )
         for kind in sorted(found):
             order = _ORDER_NAMES.get(kind, f"the discipline {kind}")
             feature = "priorities" if kind.endswith("Priority") else order

@@ -9,6 +9,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from pfqn.errors import quote
+from pfqn.formats.jmt.differences import Party, bas_differences
 from pfqn.formats.jmt.elements import number
 from pfqn.formats.jmt.paths import Paths, Place, Shares
 from pfqn.model.graph import reachable
@@ -30,10 +31,13 @@ class Limits:
     ) -> None:
         self.paths, self.findings, self.stations = paths, paths.findings, stations
         self.senders: dict[str, set[str]] = defaultdict(set)
+        self.targets: dict[str, set[str]] = defaultdict(set)
+        self.blocking: set[str] = set()
         number_of = {name: k for k, name in enumerate(paths.classes)}
         switches: list[list[int]] = [[] for _ in number_of]
         for (name, job_class), shares in routes.items():
             for target, becomes in shares:
+                self.targets[name].add(target)
                 self.senders[target] |= {name} - {target}
                 switches[number_of[becomes]].append(number_of[job_class])
         self.number_of, self.origins = number_of, switches
@@ -48,7 +52,16 @@ class Limits:
                 self.findings.lacks(f"node {name}", "a capacity where jobs spend no time")
         given = simulation.iterfind("blockingRegion")
         regions = {own.get("name", ""): self._region(own) for own in given}
+        for fault in bas_differences({name: self._party(name) for name in self.stations}):
+            self.findings.note(fault.key, fault.cause)
         return {"regions": {name: region for name, region in regions.items() if region}}
+
+    def _party(self, name: str) -> Party:
+        table, targets = self.stations[name], frozenset(self.targets[name])
+        is_delay = self.paths.nodes[name].server.kind == "Delay"
+        return Party(
+            table.get("discipline") == "PS", is_delay, targets, (targets - {name}) & self.blocking
+        )
 
     def _most(self, classes: Collection[str]) -> float:
         """The most jobs that can be in these classes at once."""
@@ -73,6 +86,11 @@ class Limits:
             self.findings.lacks(node.key, feature, "Choose drop, or put a queue before it.")
         else:
             table["capacity"] = node.size
+            self.blocking |= {name} if rules[0] != "drop" else set()
+            if node.server.kind == "Delay":
+                self.findings.note(
+                    node.key, "JMT 1.2.1 ignores the capacity of a delay; pfqn keeps it."
+                )
             self._refuse(node.key, [name], visitors, _MECHANISMS[rules[0]])
 
     def _refuse(self, key: str, members: list[str], classes: Collection[str], how: str) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -98,36 +97,24 @@ def _distribution(service: Service, scope: Scope) -> tuple[str, str, dict[str, A
     return "PhaseTypeDistr", "Phase-Type", tables
 
 
-def _entries(key: str, shares: dict[str, Any]) -> Element:
-    kind = f"{_RANDOM}.EmpiricalEntry"
-    entries = (
-        java(kind, "EmpiricalEntry", value(key, name), value("probability", float(share)))
-        for name, share in shares.items()
-    )
-    return java(kind, "EmpiricalEntryArray", *entries, is_array=True)
-
-
-def routing(job_class: str, shares: dict[tuple[str, str], Any]) -> Element:
-    """`shares` go by the next node and the class there."""
-    package = f"{STRATEGIES}.RoutingStrategies"
+def routing(shares: dict[str, Any]) -> Element:
+    """`shares` go by the next node."""
+    package, kind = f"{STRATEGIES}.RoutingStrategies", f"{_RANDOM}.EmpiricalEntry"
     if not shares:
         return java(f"{package}.RandomStrategy", "Random")
-    if all(becomes == job_class for _, becomes in shares):
-        entries = _entries("stationName", {target: p for (target, _), p in shares.items()})
-        return java(f"{package}.EmpiricalStrategy", "Probabilities", entries)
-    targets: dict[str, dict[str, Any]] = defaultdict(dict)
-    for (target, becomes), share in shares.items():
-        targets[target][becomes] = share
-    name = "ClassSwitchRoutingParameter"
-    choices = (
-        java(
-            f"{package}.{name}",
-            name,
-            value("stationName", target),
-            value("probability", float(sum(own.values()))),
-            _entries("className", {c: p / sum(own.values()) for c, p in own.items()}),
-        )
-        for target, own in targets.items()
+    entries = (
+        java(kind, "EmpiricalEntry", value("stationName", name), value("probability", float(share)))
+        for name, share in shares.items()
     )
-    array = java(f"{package}.{name}", f"{name}Array", *choices, is_array=True)
-    return java(f"{package}.ClassSwitchRoutingStrategy", "Class Switch", array)
+    array = java(kind, "EmpiricalEntryArray", *entries, is_array=True)
+    return java(f"{package}.EmpiricalStrategy", "Probabilities", array)
+
+
+def switch_matrix(rows: dict[str, dict[str, Any]]) -> Element:
+    """For each class, the probability of each class that it can become."""
+    cells = {
+        own: {other: value("cell", float(row.get(other, 0)), "Float") for other in rows}
+        for own, row in rows.items()
+    }
+    lines = {own: per_class("java.lang.Float", "row", row) for own, row in cells.items()}
+    return per_class("java.lang.Object", "matrix", lines)

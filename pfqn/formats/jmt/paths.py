@@ -16,6 +16,10 @@ Shares = dict[Place, Fraction]
 SERVERS = ("Server", "PSServer", "PreemptiveServer", "Delay")
 _PASSAGES = ("ServiceTunnel", "LogTunnel", "ClassSwitch")
 _LONGEST_PASSAGE = 100
+_OTHER_MODELS = dict.fromkeys(
+    ("Storage", "Linkage", "Enabling", "Timing", "Firing"),
+    "the places and transitions of a Petri net",
+) | {"Cache": "a cache"}
 
 
 class Node:
@@ -49,6 +53,9 @@ class Paths:
         self.classes = by_name(simulation.iterfind("userClass"), "class")
         named = by_name(simulation.iterfind("node"), "node")
         self.nodes = {name: Node(name, element) for name, element in named.items()}
+        for node in self.nodes.values():
+            for kind in (_OTHER_MODELS[s.kind] for s in node.sections if s.kind in _OTHER_MODELS):
+                raise ModelError(f"this model has {kind}, so it is no queueing network.")
         for arc in simulation.iterfind("connection"):
             self.node(arc.get("target"))
             self.node(arc.get("source")).outputs.append(arc.get("target", ""))
@@ -99,10 +106,13 @@ class Paths:
             return self.onward(place, depth)
         shares: Shares = defaultdict(Fraction)
         row = node.server.find("matrix").of_class(place[1])
-        for job_class in self.classes:
-            if share := _share(row.of_class(job_class)):
-                for end, part in self.onward((place[0], job_class), depth).items():
-                    shares[end] += share * part
+        cells = {job_class: _share(row.of_class(job_class)) for job_class in self.classes}
+        if not (total := sum(cells.values())):
+            cause = f"the row of the class {quote(place[1])} has nothing but zeros."
+            raise ModelError(Fault(node.key, cause, "Give it a class to switch to."))
+        for job_class in (own for own, cell in cells.items() if cell):
+            for end, part in self.onward((place[0], job_class), depth).items():
+                shares[end] += cells[job_class] / total * part
         return shares
 
     def _steps(self, node: Node, job_class: str) -> Iterator[tuple[Place, Fraction]]:

@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-import math
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 from xml.etree.ElementTree import Element, indent, tostring
 
-from pfqn.errors import Fault, NotApplicableError, printable
-from pfqn.formats.jmt.objects import STRATEGIES, element, java, per_class, routing, timing, value
+from pfqn.errors import Fault, NotApplicableError, PfqnWarning, printable
+from pfqn.formats.jmt.differences import Party, bas_differences
+from pfqn.formats.jmt.objects import (
+    STRATEGIES,
+    element,
+    java,
+    per_class,
+    routing,
+    switch_matrix,
+    timing,
+    value,
+)
 from pfqn.model.layout import UNLIMITED, Layout
 from pfqn.model.mechanisms import Blocking, Discipline
-from pfqn.model.network import EXIT, Network, Station
+from pfqn.model.network import Network, Station
 from pfqn.model.places import Places
 from pfqn.model.service import Service
 from pfqn.model.unbound import require_values
 from pfqn.model.visits import with_routing
 
 _ORDERS = {Discipline.RAND: "RandStrategy", Discipline.LCFS_PR: "LCFSPRStrategy"}
+_SERVERS = {Discipline.PS: "PSServer", Discipline.LCFS_PR: "PreemptiveServer"}
 _SCHEMA = "xsi:noNamespaceSchemaLocation"
 _INSTANCE = "http://www.w3.org/2001/XMLSchema-instance"
 
@@ -32,6 +43,8 @@ def write(network: Network) -> str:
         fix = "  Write TOML instead, or look for an equivalent model with `pfqn rewrite`."
         raise NotApplicableError("\n".join([*lines, fix]))
     root = writer.archive()
+    for fault in bas_differences(writer.parties()):
+        warnings.warn(fault.describe(network.source), PfqnWarning, stacklevel=3)
     indent(root)
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, "unicode")}\n'
 
@@ -46,6 +59,35 @@ class _Writer:
             self.rules[j].add(layout.mechanisms[i])
         for j in (j for j in layout.entries if layout.refuses[j]):
             self.rules[j].add(Blocking.LOSS)
+        # JMT 1.2.1 switches classes only at a node of its own, so each such arc gets one.
+        places, ends = self.places, [*layout.names, self.sink]
+        self.switches = {
+            (i, j): self._unused(f"Switch {i + 1} to {j + 1}")
+            for p, route in enumerate(places.routes)
+            for q in route
+            if q < places.size and places.kind[q] != places.kind[p]
+            for i, j in [(places.station[p], places.station[q])]
+        }
+        self.next_node = {arc: self.switches.get(arc, ends[arc[1]]) for arc in self._arcs()}
+
+    def parties(self) -> dict[str, Party]:
+        layout, names = self.layout, [*self.layout.names, self.sink]
+        holding = layout.refusable_arcs & layout.uses(Blocking.BAS)[layout.senders]
+        targets, awaited = (layout.successors(arcs) for arcs in (layout.senders >= 0, holding))
+        return {
+            names[i]: Party(
+                self._discipline(i) is Discipline.PS,
+                layout.servers[i] == UNLIMITED == layout.room[i],
+                frozenset(names[j] for j in targets[i]),
+                frozenset(names[j] for j in awaited[i]),
+            )
+            for i in range(layout.size)
+        }
+
+    def _discipline(self, i: int) -> Discipline:
+        """With a server for every job, none matters."""
+        is_delay = self.layout.servers[i] == UNLIMITED
+        return Discipline.FCFS if is_delay else self.layout.stations[i].discipline
 
     def _unused(self, name: str) -> str:
         return self._unused(f"{name}'") if name in self.layout.index else name
@@ -71,6 +113,9 @@ class _Writer:
                 "a capacity for some classes": layout.limits_classes[i],
                 "routing that reads the state": layout.adaptive[i],
                 "a saturated station": station.saturated,
+                "a class switch on the way to a station that blocks after service": any(
+                    Blocking.BAS in self.rules[j] for sender, j in self.switches if sender == i
+                ),
                 "a full station that blocks some jobs and drops others": len(self.rules[i]) > 1,
             }
             yield from ((key, feature) for feature, is_used in features.items() if is_used)
@@ -80,7 +125,9 @@ class _Writer:
     def archive(self) -> Element:
         layout, title = self.layout, printable(self.network.name or "model")
         nodes = [self._node(i, station) for i, station in enumerate(layout.stations)]
-        arcs = [(layout.names[i], [*layout.names, self.sink][j]) for i, j in self._arcs()]
+        nodes += [self._switch(*arc) for arc in self.switches]
+        arcs = [(layout.names[i], name) for (i, _), name in self.next_node.items()]
+        arcs += [(name, layout.names[j]) for (_, j), name in self.switches.items()]
         if not layout.is_closed:
             sink = element("node", element("section", className="JobSink"), name=self.sink)
             nodes = [self._source(), *nodes, sink]
@@ -156,9 +203,9 @@ class _Writer:
     def _each(self, kind: str, name: str, entry: Callable[[str], Element]) -> Element:
         return per_class(kind, name, {own: entry(own) for own in self.classes})
 
-    def _router(self, shares: Callable[[str], dict[tuple[str, str], Any]]) -> Element:
+    def _router(self, shares: Callable[[str], dict[str, Any]]) -> Element:
         kind = f"{STRATEGIES}.RoutingStrategy"
-        strategy = self._each(kind, "RoutingStrategy", lambda own: routing(own, shares(own)))
+        strategy = self._each(kind, "RoutingStrategy", lambda own: routing(shares(own)))
         return element("section", strategy, className="Router")
 
     def _source(self) -> Element:
@@ -166,7 +213,7 @@ class _Writer:
         for name, job_class in self.classes.items():
             places = {i: self._place(i, name) for i in self.layout.entries}
             rates[name] = {
-                (self.layout.names[i], name): scope.value(
+                self.layout.names[i]: scope.value(
                     self.layout.stations[i].setting("arrival_rate", job_class)
                 )
                 for i, p in places.items()
@@ -187,13 +234,10 @@ class _Writer:
             name=self.source,
         )
 
-    def _node(self, i: int, station: Station) -> Element:
-        layout, scope = self.layout, self.network.scope
-        rule = "BAS blocking" if Blocking.BAS in self.rules[i] else "drop"
-        order = _ORDERS.get(station.discipline, "TailStrategy")
-        queue = element(
+    def _queue(self, room: int, rule: str, order: str) -> Element:
+        return element(
             "section",
-            value("size", int(layout.room[i]) if layout.room[i] < UNLIMITED else -1),
+            value("size", room if room < UNLIMITED else -1),
             self._each("java.lang.String", "dropStrategies", lambda _: value("dropStrategy", rule)),
             java(f"{STRATEGIES}.QueueGetStrategies.FCFSstrategy", "FCFSstrategy"),
             self._each(
@@ -204,17 +248,39 @@ class _Writer:
             className="Queue",
         )
 
-        def shares(name: str) -> dict[tuple[str, str], Any]:
-            found: dict[tuple[str, str], Any] = {}
-            if self._place(i, name) is not None:
-                for key, share in station.setting("routing", self.classes[name]).items():
-                    target, becomes = self.network.target(key)
-                    end = self.sink if target == EXIT else target, becomes or name
-                    found[end] = found.get(end, 0) + scope.value(share)
-            return {end: share for end, share in found.items() if share}
+    def _ways(self, i: int, job_class: str) -> dict[int, dict[str, Any]]:
+        """The probability of each class at each next station."""
+        places, names = self.places, [*self.classes, job_class]
+        ways: dict[int, dict[str, Any]] = {}
+        if (p := self._place(i, job_class)) is not None:
+            for q, share in places.routes[p].items():
+                becomes = names[places.kind[q] if q < places.size else -1]
+                ways.setdefault(places.station[q], {})[becomes] = self.network.scope.value(share)
+        return ways
 
+    def _node(self, i: int, station: Station) -> Element:
+        rule = "BAS blocking" if Blocking.BAS in self.rules[i] else "drop"
+        order = _ORDERS.get(self._discipline(i), "TailStrategy")
+
+        def shares(name: str) -> dict[str, Any]:
+            return {
+                self.next_node[i, j]: sum(own.values()) for j, own in self._ways(i, name).items()
+            }
+
+        queue = self._queue(int(self.layout.room[i]), rule, order)
         sections = queue, self._server(i, station), self._router(shares)
-        return element("node", *sections, name=layout.names[i])
+        return element("node", *sections, name=self.layout.names[i])
+
+    def _switch(self, i: int, j: int) -> Element:
+        ways = {name: self._ways(i, name).get(j, {name: 1}) for name in self.classes}
+        rows = {c: {k: x / sum(own.values()) for k, x in own.items()} for c, own in ways.items()}
+        return element(
+            "node",
+            self._queue(UNLIMITED, "drop", "TailStrategy"),
+            element("section", switch_matrix(rows), className="ClassSwitch"),
+            self._router(lambda _: {self.layout.names[j]: 1}),
+            name=self.switches[i, j],
+        )
 
     def _server(self, i: int, station: Station) -> Element:
         def times(name: str) -> Element:
@@ -222,17 +288,18 @@ class _Writer:
             return timing(service or Service("plain", (("rate", 1),)), self.network.scope)
 
         service = self._each(f"{STRATEGIES}.ServiceStrategy", "ServiceStrategy", times)
-        if station.servers == math.inf:
+        # JMT ignores the capacity of a delay, so one that has any gets a server for each place.
+        if (servers := int(min(self.layout.servers[i], self.layout.room[i]))) == UNLIMITED:
             return element("section", service, className="Delay")
         visits = self._each("java.lang.Integer", "numberOfVisits", lambda _: value("visits", 1))
-        settings = [value("maxJobs", int(self.layout.servers[i])), visits, service]
-        if station.discipline is Discipline.PS:
+        settings = [value("maxJobs", servers), visits, service]
+        if self._discipline(i) is Discipline.PS:
             equal = f"{STRATEGIES}.PSStrategies.EPSStrategy", "EPSStrategy"
             settings += [
                 self._each(f"{STRATEGIES}.PSStrategy", "PSStrategy", lambda _: java(*equal)),
                 self._each("java.lang.Double", "serviceWeights", lambda _: value("weight", 1.0)),
             ]
-        kind = "PSServer" if station.discipline is Discipline.PS else "Server"
+        kind = _SERVERS.get(self._discipline(i), "Server")
         return element("section", *settings, className=kind)
 
 

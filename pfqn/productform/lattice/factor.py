@@ -177,7 +177,7 @@ class Factor:
             return True
         others = sum(n - 1 for d, n in enumerate(table.shape) if d not in short)
         ratio = StationRatio(self.flows, [table.dimensions[d] for d in short], others)
-        beyond = log_tail(ratio, cut, end, ratio.period)
+        beyond = log_tail(ratio.bounds, cut, end, ratio.period)
         self.is_bounded = beyond is not None
         shares = logs - self.logs.reshape(self.logs.shape + (1,) * (logs.ndim - self.bound))
         log_edge = float(shares[edge].max()) + (len(short) - 1) * math.log(cut + 1)

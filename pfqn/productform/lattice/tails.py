@@ -84,7 +84,7 @@ def _sum(parts: Sequence[Interval]) -> Interval:
 
 
 class StationRatio(NamedTuple):
-    """A `Ratio` of the weights of one station's levels: the jobs in the `dimensions` together.
+    """The ratio of the weights of one station's levels: the jobs in the `dimensions` together.
 
     It may hold up to `others` more.
     """
@@ -93,7 +93,7 @@ class StationRatio(NamedTuple):
     dimensions: Sequence[Members]
     others: float
 
-    def __call__(self, low: int, high: float, residue: Residue) -> Interval:
+    def bounds(self, low: int, high: float, residue: Residue) -> Interval:
         found, count = self._bound(low, high, residue, 1), len(self.dimensions)
         if count > 1 and found.high >= 1:  # then take the job from the fullest dimension
             return Interval(found.low, min(found.high, self._bound(low, high, residue, count).high))
@@ -168,7 +168,7 @@ def _eventual_load(flows: Flows, unlimited: list[int]) -> float:
     ]
 
     def ratio(low: int, high: float, residue: Residue) -> Interval:
-        found = StationRatio(flows, [(p,) for p in passing], 0)(low, high, residue)
+        found = StationRatio(flows, [(p,) for p in passing], 0).bounds(low, high, residue)
         weights = []
         for p in passing:
             rising, falling = _control(flows, p)
