@@ -13,7 +13,7 @@ export PATH := $(abspath $(BIN)):$(PATH)
 
 KERNEL_TESTS := $(addprefix tests/,_kernels productform catalog markov timing approximate studies/test_sweep.py)
 
-.PHONY: demo test lint cross-check fuzz sanitize benchmark packages build clean
+.PHONY: demo test test-lowest lint cross-check fuzz sanitize benchmark packages build clean
 
 demo: build
 	$(BIN)/pfqn example cpu-disks | $(BIN)/pfqn solve -
@@ -29,8 +29,20 @@ lint: build $(VENV)/.dev
 	$(BIN)/cython-lint pfqn/_kernels
 	$(BIN)/lint-imports
 
+# Each dependency at the floor that pyproject.toml states, in an environment of its own.
+test-lowest: build
+	$(PYTHON) -m venv --clear build/lowest
+	$(BIN)/python -c "import tomllib; own = tomllib.load(open('pyproject.toml', 'rb'))['project']; \
+		print(*own['dependencies'], *own['optional-dependencies']['dask'], sep='\n')" \
+		| sed 's/>=/==/' > build/lowest/floors.txt
+	build/lowest/bin/python -m pip install --quiet --no-compile --requirement build/lowest/floors.txt \
+		Ciw hypothesis pandas pytest pytest-xdist setuptools Cython
+	build/lowest/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	OPENBLAS_NUM_THREADS=1 PATH="$(abspath build/lowest/bin):$$PATH" \
+		build/lowest/bin/pytest -n 2 --dist worksteal -W "ignore::DeprecationWarning"
+
 cross-check: build $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.cross_check 0 22600
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m tests.cross_check -3000 22600
 
 fuzz: build $(VENV)/.dev
 	$(BIN)/python -m tests.fuzz 600

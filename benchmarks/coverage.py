@@ -22,7 +22,7 @@ class Case(NamedTuple):
 
     model: dict[str, Any]
     precision: float = 0.1
-    time_limit: float = 2
+    time_limit: float = 0.7
 
 
 def queue(load: float, **service: Any) -> dict[str, Any]:
@@ -51,13 +51,13 @@ CASES = {
     "lognormal, scv 20": Case(queue(0.3, distribution="lognormal", scv=20), 0.2),
     "Weibull, shape 0.3": Case(queue(0.5, distribution="weibull", shape=0.3)),
     "two branches, scv 1,000": Case(queue(0.1, scv=1000), 0.2),
-    "two branches, scv 1e8": Case(queue(0.01, scv=1e8), time_limit=0.2),
+    "two branches, scv 1e8": Case(queue(0.01, scv=1e8), time_limit=0.1),
     "islands linked by 1e-3": Case(islands(1e-3)),
     "islands linked by 1e-4": Case(islands(1e-4)),
-    "islands linked by 1e-7": Case(islands(1e-7), time_limit=0.2),
+    "islands linked by 1e-7": Case(islands(1e-7), time_limit=0.1),
     "M/M/1, load 0.95": Case(queue(0.95, scv=1)),
     "M/D/1, load 0.98": Case(queue(0.98, distribution="deterministic"), 0.2),
-    "M/M/1, load 0.9999": Case(queue(0.9999, scv=1), time_limit=0.2),
+    "M/M/1, load 0.9999": Case(queue(0.9999, scv=1), time_limit=0.1),
     "M/M/1/150, load 1": Case(finite(arrival_rate=1, capacity=150)),
     "two equilibria": Case(
         finite(arrival_rate=0.6, capacity=40, rate_factors="1 if n < 20 else 0.36")

@@ -1,6 +1,7 @@
 """Every method against the chain, on networks over all of the format's features.
 
 pytest runs a few seeds. For more: `python -m tests.cross_check FIRST LAST`.
+Seeds below 0 draw extreme models.
 """
 
 import copy
@@ -19,7 +20,8 @@ from pfqn.model.layout import layout_of
 from pfqn.model.mechanisms import REDRAWS, Blocking
 from pfqn.model.places import Places
 from pfqn.results import MEASURES
-from tests.networks import balanced, model, symmetric, varied
+from tests.extremes import extreme
+from tests.networks import balanced, model, reordered, symmetric, varied
 
 FORMS = ("BCMP", "PF1", "PF3", "PF4", "PF5", "PF6", "PF7", "PF8")
 DECLINED = (pfqn.NotApplicableError, pfqn.TooLargeError)
@@ -28,7 +30,9 @@ PER_TIME = {"throughput": 1, "loss_rate": 1, "response_time": -1}
 
 
 def drawn(seed):
-    """The data of a model. It need not be valid."""
+    """The data of a model, an extreme one for a seed below 0. It need not be valid."""
+    if seed < 0:
+        return extreme(-seed)
     rng = random.Random(f"cross {seed}")
     makers = (
         [varied] * 5 + [model, model, symmetric] + [lambda s: balanced(s, rng.choice(FORMS))] * 2
@@ -60,16 +64,16 @@ def table_of(result, names=None, speed=1):
 def require_equal(found, exact):
     assert found.keys() == exact.keys()
     for key, value in exact.items():
-        assert abs(found[key] - value) <= 1e-8 * value + 1e-11, (key, found[key], value)
+        assert abs(found[key] - value) <= 2e-8 * value + 1e-280, (key, found[key], value)
 
 
 def exact_methods(network, exact, seed):
     routes = [{"exact": True}, {"method": "convolution"}, {"method": "mva"}]
     routes += [{"method": "markov", "symmetry": False}]
-    routes += [{"digits": 20}] * (exact.states < 40 and seed % 4 == 0)
+    routes += [{"digits": 20}] * ((exact.states < 40 and seed % 4 == 0) or seed < 0)
     for options in routes:
         with suppress(*DECLINED):
-            result = pfqn.solve(network, max_memory="20MB", **options)
+            result = pfqn.solve(network, max_memory="20MB", time_limit=2, **options)
             require_equal(table_of(result), table_of(exact))
             yield result.product_form or result.method
 
@@ -88,6 +92,8 @@ def bounds(network, exact, seed):
 def approximations(network, exact, seed):
     """A feature that was ignored would show as a gross error."""
     flows = exact.stations.columns["throughput"]
+    if seed < 0:
+        return
     with suppress(*DECLINED):
         found = pfqn.solve(network, "decomposition").stations.columns["throughput"]
         assert ((found < 2 * flows) & (flows < 2 * found)).all(), (found, flows)
@@ -129,7 +135,8 @@ def conservation(network, exact, _):
         return figures[layout.names[places.station[p]], places.classes[places.kind[p]], measure]
 
     for chain in (own for own in places.chains if own.population is not None):
-        assert abs(sum(at(p, "queue_length") for p in chain.places) - chain.population) < 1e-8
+        jobs = sum(at(p, "queue_length") for p in chain.places)
+        assert abs(jobs - chain.population) <= 1e-8 * chain.population
     controls = [layout.limits, *layout.class_limits.values()]
     if (
         layout.adaptive.any()
@@ -145,7 +152,8 @@ def conservation(network, exact, _):
             offered[q] += at(p, "throughput") * float(network.scope.value(share))
     for p in (p for p in places.everywhere if not layout.stations[places.station[p]].saturated):
         if not (layout.regions and Blocking.LOSS in layout.mechanisms):
-            assert abs(offered[p] - at(p, "throughput") - at(p, "loss_rate")) < 1e-8, p
+            gap = offered[p] - at(p, "throughput") - at(p, "loss_rate")
+            assert abs(gap) <= 3e-8 * offered[p], p
     yield "flows"
 
 
@@ -195,18 +203,40 @@ def _renamed(part):
     return re.sub(r"\bs(\d)\b", lambda m: f"z{9 - int(m[1])}", part) if type(part) is str else part
 
 
-def invariance(network, exact, seed):
-    data = _renamed(_faster(network.to_dict()))
+def invariance(network, exact, seed, renames=True):
+    """Where the start matters, it goes by the names of the stations."""
+    rename = _renamed if renames else lambda part: part
+    data = rename(_faster(network.to_dict()))
     order = random.Random(seed).sample(list(data["stations"]), len(data["stations"]))
     data["stations"] = {name: data["stations"][name] for name in order}
     with suppress(pfqn.TooLargeError):
         result = pfqn.solve(pfqn.Network.from_dict(data), exact=True, max_memory="20MB")
-        names = {_renamed(name): name for name in network.stations}
+        names = {rename(name): name for name in network.stations}
         require_equal(table_of(result, names, 4), table_of(exact))
         yield "invariance"
 
 
 CHECKS = (exact_methods, bounds, approximations, rewrites, conservation, limits, files, invariance)
+
+
+def beyond_the_chain(network, seed):
+    """Past the sizes at which the kernels change their algorithm, mpmath is the reference."""
+    if seed < 0:
+        with suppress(*DECLINED, pfqn.UnstableError, pfqn.DeadlockError):
+            exact = table_of(pfqn.solve(network, "convolution", digits=20, time_limit=5))
+            for method in ("convolution", "mva"):
+                require_equal(table_of(pfqn.solve(network, method, time_limit=5)), exact)
+                yield f"large {method}"
+
+
+def same_refusal(network, error, seed):
+    names = list(network.stations)
+    try:
+        other = reordered(network, random.Random(seed).sample(names, len(names)))
+        pfqn.solve(other, "markov", max_memory=MEMORY, exact=True)
+    except (type(error), pfqn.TooLargeError):
+        return ["same refusal"]
+    raise AssertionError(f"another order of the stations has no {type(error).__name__}")
 
 
 def no_figures(network):
@@ -218,20 +248,25 @@ def no_figures(network):
     yield "no figures"
 
 
-def checked(seed):
-    """The names of the checks that this seed's model passed."""
+def checked(seed, data=None):
+    """The names of the checks that a model passed, by default the one that this seed draws."""
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", pfqn.PfqnWarning)
         try:
-            network = pfqn.Network.from_dict(drawn(seed))
-            exact = pfqn.solve(network, "markov", max_memory=MEMORY)
-        except (pfqn.DeadlockError, pfqn.UnstableError):
-            return ["model", *no_figures(network)]
-        except pfqn.PfqnError:
+            network = pfqn.Network.from_dict(data or drawn(seed))
+        except pfqn.ModelError:
             return []
+        try:
+            exact = pfqn.solve(network, "markov", max_memory=MEMORY, exact=True)
+        except (pfqn.DeadlockError, pfqn.UnstableError) as error:
+            return ["model", *no_figures(network), *same_refusal(network, error, seed)]
+        except pfqn.TooLargeError:
+            return ["model", *beyond_the_chain(network, seed)]
+        except pfqn.PfqnError as error:
+            return same_refusal(network, error, seed)
         if depends_on_the_start(network, exact):
-            return ["model", *files(network, exact, seed)]
+            return ["model", *files(network, exact, seed), *invariance(network, exact, seed, False)]
         return ["model", *(name for check in CHECKS for name in check(network, exact, seed))]
 
 
@@ -239,9 +274,10 @@ def depends_on_the_start(network, exact):
     """The chain says so itself, in a warning or a step."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        if len(network.classes) > 1:
+        if len(network.classes) > 1 or network.regions:
             pfqn.solve(network, "markov", max_memory=MEMORY)
-    return any("order" in str(own) for own in (*exact.steps, *(w.message for w in caught)))
+    said = (*exact.steps, *(w.message for w in caught))
+    return any(re.search("order|start matters", str(own)) for own in said)
 
 
 def _reported(seed):

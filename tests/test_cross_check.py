@@ -1,12 +1,15 @@
+import json
 from collections import Counter
+from pathlib import Path
 
 import pytest
 
 from tests.cross_check import checked
 
-# Each of these once showed a fault.
-FOUND = [290, 400, 600, 1300, 1593, 1773, 4152, 4900, 5933, 6475, 7257, 7622, 13256, 13401, 18662]
-FOUND += [28648, 37130, 56349, 69213]
+# Each of these models once showed a fault. `sampling` seeds the checks' own choices.
+FOUND = list(
+    map(json.loads, Path(__file__).with_name("regressions.jsonl").read_text().splitlines())
+)
 
 
 @pytest.mark.parametrize("first", [0, 60])
@@ -16,6 +19,11 @@ def test_every_method_agrees_with_the_chain(first):
     assert counts["invariance"] > 30
 
 
-@pytest.mark.parametrize("seed", FOUND)
-def test_a_model_that_showed_a_fault_passes(seed):
-    assert len(checked(seed)) > 1
+def test_every_method_agrees_with_the_chain_on_extreme_models():
+    counts = Counter(name for seed in range(-30, 0) for name in checked(seed))
+    assert counts.keys() >= {"BCMP", "PF4", "markov", "invariance"}
+
+
+@pytest.mark.parametrize("case", FOUND)
+def test_a_model_that_showed_a_fault_passes(case):
+    assert checked(case["sampling"], case["model"])

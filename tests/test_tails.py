@@ -184,3 +184,36 @@ def test_joining_the_shorter_queue_is_still_exact():
 def test_a_far_count_of_a_cut_queue_has_its_probability():
     result = pfqn.solve(queue(arrival_rate=3, servers="inf"))
     assert_close(result.probability([150]), math.exp(-3) * 3**150 / math.factorial(150))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"arrival_rate": 0.9, "rate_factors": "2 if n % 2 == 0 else 0.5"},
+        {"arrival_rate": 0.01, "rate_factors": "0.001 if n % 32 == 1 else 1"},
+        {"arrival_rate": 1.5, "acceptance": "0.1 if n % 2 == 0 else 1"},
+    ],
+)
+def test_one_slow_level_in_a_period_is_no_overload(keys):
+    weights, rate = [1.0], keys["arrival_rate"]
+    speed, accepted = (parse(keys.get(key, "1")) for key in ("rate_factors", "acceptance"))
+    for n in range(900):
+        up, down = (
+            Scope({}).value(f, lambda _, k=k: k) for f, k in ((accepted, n), (speed, n + 1))
+        )
+        weights.append(weights[-1] * rate * up / down)
+    mean = sum(n * w for n, w in enumerate(weights)) / sum(weights)
+    (found,) = pfqn.solve(queue(**keys), "markov").stations.values()
+    assert found.queue_length == pytest.approx(mean, rel=1e-8)
+
+
+def test_a_load_just_below_1_is_too_much_for_the_chain_and_not_unstable():
+    with pytest.raises(pfqn.TooLargeError, match="within 1e-9"):
+        pfqn.solve(queue(arrival_rate="1 - 1e-10"), "markov")
+
+
+def test_a_tail_that_falls_as_a_power_gets_a_labelled_figure():
+    """The weights are 1 / binomial(n + 5, 5)."""
+    result = pfqn.solve(queue(arrival_rate=1, rate_factors="1 + 5/n"))
+    assert not result.exact
+    assert result.stations.columns["queue_length"][0] == pytest.approx(1 / 3)

@@ -42,7 +42,8 @@ class Estimate(NamedTuple):
         ends = [np.bincount(places.station[:-1], own, places.layout.size) for own in latest.counts]
         reached = [len(np.trim_zeros(times, "b")) - 1 for times in kept.histogram]
         longest = np.maximum(reached, np.max(ends, axis=0)).astype(int).tolist()
-        share, events = unseen(flows, services, loads, longest)
+        jobs = by_station(places, kept.totals)["jobs"].mean(axis=0) / kept.duration
+        share, events = unseen(flows, services, loads, jobs, longest)
         if share > _MOST_UNSEEN:
             return cls(flows, kept, 0, f"the run has seen too little of {events}")
         return cls(flows, kept, share / (1 - share), _unmixed(flows, before, latest, precision))

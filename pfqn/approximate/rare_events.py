@@ -15,14 +15,14 @@ import numpy as np
 
 from pfqn.model.arithmetic import Arithmetic, Array
 from pfqn.model.evaluation import Scope
+from pfqn.model.expression import Expression, Node
 from pfqn.model.flows import Flows
 from pfqn.model.graph import reachable, reversed_graph
-from pfqn.model.intervals import Interval, Residue
+from pfqn.model.intervals import SHARE, Enclosure, Interval, Residue, enclose
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import Discipline
 from pfqn.model.moments import scv_of, shape_of
 from pfqn.model.phases import phases_of
-from pfqn.model.places import Places
 from pfqn.model.service import Service
 from pfqn.model.stationary import stationary
 from pfqn.model.tails import endless, log_tail, next_residue, period_of, product_of
@@ -44,11 +44,14 @@ class Unseen(NamedTuple):
     events: str
 
 
-def unseen(flows: Flows, services: Array, loads: Array, longest: Sequence[int]) -> Unseen:
-    """The worst case. The run had so many `services` at each place, which bring these `loads`,
-    and each station's queue reached `longest`.
+def unseen(
+    flows: Flows, services: Array, loads: Array, jobs: Array, longest: Sequence[int]
+) -> Unseen:
+    """The worst case. The run had so many `services` at each place, which bring these `loads`.
+    Each station had so many `jobs` on average, and its queue reached `longest`.
     """
-    found = (*_of_routing(flows, services), *_of_services(flows, services))
+    headroom = float((np.array(flows.places.most_at) / np.maximum(jobs, 1)).max())
+    found = (*_of_routing(flows, services), *_of_services(flows, services, max(headroom, 1)))
     return max((*found, *_of_queues(flows, services, loads, longest)), default=Unseen(0, ""))
 
 
@@ -110,18 +113,20 @@ def _of_routing(flows: Flows, services: Array) -> Iterator[Unseen]:
             yield Unseen(1 if rounds > _MOST_ROUNDS else share, f"the jobs that go to {name}")
 
 
-def _of_services(flows: Flows, services: Array) -> Iterator[Unseen]:
-    """The wait in a long queue grows with the second moment of the times that hold it up."""
+def _of_services(flows: Flows, services: Array, headroom: float) -> Iterator[Unseen]:
+    """A queue grows with the second moment of the times that hold it up, but to no more than
+    `headroom` times its mean.
+    """
     places, layout = flows.places, flows.layout
-    is_long = max(places.most_at) > _SEEN
     for p in places.everywhere:
         i, service = places.station[p], places.service(p)
         if services[p] < _SEEN or service.is_exponential(flows.scope):
             continue
-        queues = (
-            layout.stations[i].discipline is not Discipline.PS and layout.servers[i] < UNLIMITED
-        )
-        share = _long_share(flows, service, float(services[p]), 1 + (is_long and queues))
+        shares = layout.stations[i].discipline is Discipline.PS and service.is_renewal()
+        share = _long_share(flows, service, float(services[p]), 1)
+        if not shares and layout.servers[i] < UNLIMITED:
+            second = _long_share(flows, service, float(services[p]), 2)
+            share = max(share, min(share * headroom, second))
         yield Unseen(share, f"the longest services at {places.name(p)}")
 
 
@@ -159,8 +164,11 @@ def _of_phases(flows: Flows, service: Service, scope: Scope, count: float, order
     shares = stationary(len(used), senders, targets, wide, Arithmetic(), flows.layout.budget)
     counts = (count * shares * totals / (shares @ ending)).astype(float)
     rows = [{int(k): row[k] for k in np.flatnonzero(row)} for row in rates / totals[:, None]]
-    # A phase matters to the second moment by how long it lasts, its returns to itself included.
+    # A phase matters to the second moment by how long it lasts. That of a MAP lasts through its
+    # returns to itself, and matters by the jobs that pile up while it is slower than the mean.
     stays = 1 / (totals - np.diag(rates) * phases.is_shared)
+    if phases.is_shared:
+        stays = 1 + stays * np.maximum(float(shares @ ending / shares.sum()) - ending, 0)
     share, _, rounds = _behind(flows, rows, counts, stays ** (order - 1) / totals)
     return min(1, share * rounds if order > 1 and not phases.is_shared and rounds > 1 else share)
 
@@ -168,26 +176,69 @@ def _of_phases(flows: Flows, service: Service, scope: Scope, count: float, order
 def _of_queues(
     flows: Flows, services: Array, loads: Array, longest: Sequence[int]
 ) -> Iterator[Unseen]:
-    """A rate factor may turn the weights round, beyond the longest queue that the run has had."""
+    """Rates or routing may turn the weights round, beyond the longest queue of the run."""
     places = flows.places
     for p in places.everywhere:
         i = places.station[p]
-        is_open = places.chains[places.chain_of[p]].population is None
-        if is_open and places.speed(p) and services[p] and longest[i] < places.most_at[i]:
-            ratio = partial(_ratio, places, p, float(loads[list(places.at[i])].sum()))
-            period = period_of(places, places.speed(p))
-            beyond = log_tail(ratio, longest[i], endless(places.most_at[i]), period)
+        if not (services[p] and longest[i] < places.most_at[i]):
+            continue
+        queue = _LongQueue(flows, p, float(loads[list(places.at[i])].sum()), longest)
+        if queue.rising or queue.falling or queue.feeding:
+            period = period_of(places, (*queue.rising, *queue.falling))
+            beyond = log_tail(queue.ratio, longest[i], endless(places.most_at[i]), period)
             seen = math.log(services[p] * (longest[i] + 1))
             share = 1 if beyond is None else math.exp(min(beyond - seen, 0))
             yield Unseen(share, f"queues of more than {longest[i]:,} jobs at {places.name(p)}")
 
 
-def _ratio(
-    places: Places, p: int, load: float, low: int, high: float, residue: Residue
-) -> Interval:
-    """That of a birth-death chain with the load that the run has shown."""
-    servers = endless(int(places.layout.servers[places.station[p]]))
-    speed = product_of(places, places.speed(p), low + 1, high + 1, next_residue(residue))
-    speed = speed.times(Interval.of(min(low + 1, servers), min(high + 1, servers)))
-    accepted = product_of(places, places.filters[p], low * (len(places.classes) == 1), high)
-    return Interval.of(load).times(accepted).times(speed.inverse())
+class _LongQueue:
+    """The queue at a place as a birth-death chain, with the `load` that the run has shown.
+
+    `feeding` has the routing probabilities that read its length and can bring jobs to it.
+    """
+
+    def __init__(self, flows: Flows, p: int, load: float, longest: Sequence[int]) -> None:
+        self.places = places = flows.places
+        self.p, self.i, self.load, self.longest = p, places.station[p], load, longest
+        is_open = places.chains[places.chain_of[p]].population is None
+        # A closed network also starts with its jobs piled up where the rates change.
+        speeds = places.speed(p) if is_open or flows.layout.adaptive.any() else []
+        self.falling = speeds + [g for g in places.departure_control(p) if g.curve]
+        self.rising = [g for g in places.arrival_control(p) if g.curve]
+        self.feeding = list(self._feeding()) if flows.layout.adaptive.any() else []
+
+    def _feeding(self) -> Iterator[tuple[int, Node]]:
+        places = self.places
+        upstream = reachable(reversed_graph([*places.routes, {}]), [self.p])
+        for sender, route in enumerate(places.routes):
+            at = places.station[sender]
+            for q, share in route.items():
+                leaves = share.state if isinstance(share, Expression) and q in upstream else ()
+                if isinstance(share, Expression) and self.i in (self._read(x, at) for x in leaves):
+                    yield at, share.tree
+
+    def _read(self, leaf: Node, at: int) -> int:
+        return self.places.layout.index[leaf.value] if leaf.op == "jobs" else at
+
+    def _share(self, at: int, tree: Node, low: int, high: float) -> Interval:
+        def others(leaf: Node) -> Enclosure | None:
+            if (j := self._read(leaf, at)) != self.i:
+                return Enclosure.of(Interval.of(0, self.longest[j]))
+            is_part = leaf.op == "n" and leaf.value
+            return Enclosure.of(Interval.of(0, high)) if is_part else None
+
+        return enclose(tree, self.places.network.scope, low, high, others).values.within(SHARE)
+
+    def ratio(self, low: int, high: float, residue: Residue) -> Interval:
+        places, seen = self.places, self.longest[self.i]
+        servers = endless(int(places.layout.servers[self.i]))
+        out = product_of(places, self.falling, low + 1, high + 1, next_residue(residue))
+        out = out.times(Interval.of(min(low + 1, servers), min(high + 1, servers)))
+        first = low * (len(places.classes) == 1)
+        into = product_of(places, places.filters[self.p], first, high).times(Interval.of(self.load))
+        # The load has these factors in it already, as they were in the run.
+        changes = [partial(product_of, places, self.rising)] * bool(self.rising)
+        for change in changes + [partial(self._share, *own) for own in self.feeding]:
+            if (later := change(low, high).high) > (most := change(0, seen).high):
+                into = into.times(Interval.of(float(later / most) if most else math.inf))
+        return into.times(out.inverse())

@@ -115,7 +115,7 @@ def _run(
         growth = _check_growth(flows, rounds[-2], latest, growth)
         with flows.layout.budget.suspended():
             estimate = Estimate.of(flows, rounds[-2], latest, precision)
-        if growth.any():
+        if growth.any() and not estimate.doubt:
             name = flows.layout.names[int(np.argmax(growth))]
             estimate = estimate._replace(doubt=f"the queue at {name} was still growing")
         found = estimate, events

@@ -14,7 +14,7 @@ from typing import Any
 from unicodedata import normalize
 
 from pfqn.errors import Fault, ModelError, PfqnWarning, listing, quote, suggestion
-from pfqn.formats.units import Unit, unit_of
+from pfqn.formats.units import Unit, is_multiple, unit_of
 from pfqn.model.expression import ExpressionError
 from pfqn.model.expression import parse as parse_expression
 from pfqn.model.fields import is_unlimited
@@ -183,6 +183,8 @@ def _scales(
             cause = f"this is a {'rate' if unit.is_rate else 'time'}, and `{key}` is a count."
             fix = "Call it `rate` if it gives the speed of a server, or else remove the column."
             faults.append(Fault(where, cause, fix))
+        elif key in _COUNTS and is_multiple(text):
+            faults.append(Fault(where, f"`{key}` counts single jobs.", "Write the whole number."))
         elif key in _SPELLINGS and key not in _TEXTS and "%" in text:
             faults.append(Fault(where, "percentages are not read.", "Write 0.5 for 50%."))
         elif key in _TIMED and unit and unit.is_time and unit.is_rate == (key == "mean"):
@@ -193,6 +195,11 @@ def _scales(
         elif key in _TIMED and key in used:
             timed[key] = where, unit
     units = {key: timed[key][1] for key in _TIMED if key in timed}
+    if len({unit.counted if unit else "" for unit in units.values()}) > 1:
+        where = next(timed[key][0] for key, unit in units.items() if unit and unit.counted)
+        cause = "it counts something else than the other times and rates do."
+        faults.append(Fault(where, cause, "Count the same in each, as in (jobs/h) and (min/job)."))
+        return {}
     if len({unit and unit.name for unit in units.values()}) < 2:
         return {}
     lengths = {key: unit.seconds for key, unit in units.items() if unit and unit.seconds}

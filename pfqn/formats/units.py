@@ -19,6 +19,14 @@ _LENGTHS = {word: length for length, words in _SECONDS.items() for word in words
 # Their length depends on the plant, so they go only with themselves.
 _PERIODS = ("shift", "schicht", "week", "wk", "month", "year", "yr", "m")
 _RATES = {"hz": "s", "rps": "s", "tps": "s", "qps": "s", "pph": "h", "uph": "h", "jph": "h"}
+_JOBS = {"", "1", "#", "stk", "st", "stück", "teile", "pcs", "pc", "req", "request", "querie"}
+_JOBS |= {"job", "part", "piece", "item", "unit", "customer", "call", "order", "packet", "query"}
+_JOBS |= {"arrival", "service", "cycle", "task", "patient", "person", "transaction", "message"}
+_MULTIPLE = re.compile(
+    r"\d\d|\b(?:k|[kmgt]i?(?:b|bit|byte)s?|bits?|bytes?|tsd|mio|kpcs|kreq"
+    r"|(?:thousand|hundred|million|dozen|tausend|dutzend)s?)\b",
+    re.IGNORECASE,
+)
 _SYMBOLS = ("", "mu", "μ", "lambda", "λ", "1/mu", "1/μ", "-")
 
 
@@ -26,12 +34,14 @@ class Unit(NamedTuple):
     """A span of time, or with `is_rate`, something for each such span.
 
     `seconds` is its length, if that is known; `is_time` says whether it is a span at all.
+    `counted` is what a rate counts, or what a time is for, unless that is simply a job.
     """
 
     name: str
     is_rate: bool
     seconds: Fraction | None
     is_time: bool
+    counted: str = ""
 
 
 def unit_of(text: str) -> Unit | None:
@@ -50,7 +60,17 @@ def unit_of(text: str) -> Unit | None:
     # A number, as in "per 100 parts", scales it in a way that the other columns need not share.
     if len(parts) > 2 or (other != "1" and re.search(r"\d", other)) or _is_span(other):
         return Unit(plain, is_rate, None, True)
-    return Unit(name, is_rate, _LENGTHS.get(name), _is_span(name))
+    if other in _JOBS:
+        return Unit(name, is_rate, _LENGTHS.get(name), _is_span(name))
+    # MB and Mb are not the same.
+    written = re.search(re.escape(other), normalize("NFKC", text), re.IGNORECASE)
+    counted = written[0] if written and len(other) < 4 else other
+    return Unit(name, is_rate, _LENGTHS.get(name), _is_span(name), counted)
+
+
+def is_multiple(text: str) -> bool:
+    """Whether the unit of a count stands for several, or for an amount of data."""
+    return text != "K" and bool(_MULTIPLE.search(normalize("NFKC", text)))
 
 
 def _singular(word: str) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -114,8 +115,10 @@ def _by_quadrature(log_longer: Logarithm, log_shorter: Logarithm, size: int) -> 
             lambda u: u + np.log(special.gammainc(size, np.exp(u))) + log_longer(u), 1, size
         )
         more = []
-        for first in timed(range(1, size + 1, _AT_ONCE)):
-            k = np.arange(first, min(first + _AT_ONCE, size + 1))[:, None]
+        # The first integrands are the widest, and may need many more nodes.
+        ends = [1, 5, 32, 200, *range(_AT_ONCE, size + _AT_ONCE + 1, _AT_ONCE)]
+        for first, end in timed(own for own in pairwise(ends) if own[0] <= size):
+            k = np.arange(first, min(end, size + 1))[:, None]
             more.append(_integrals(partial(outlasting, k), len(k)))
     return ArrivalCounts(float(none[0]), np.concatenate(more), float(rest[0]))
 
@@ -136,7 +139,7 @@ def _integrals(log: Logarithm, count: int, near: float = 1) -> Array:
             reach = np.where(short, 1.3 * reach, reach)
         ends.append(low + sign * reach)
     seen = np.ravel(top > -800)
-    for nodes in timed(2**k for k in range(7, 14)):
+    for nodes in timed(2**k for k in range(7, 24) if count * 2**k <= 2**23):
         values = np.nan_to_num(
             np.exp(log(ends[0] + (ends[1] - ends[0]) * np.linspace(0, 1, nodes + 1)) - top)
         )

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from decimal import Decimal
 from functools import reduce
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from pfqn.model.tails import growth_of, log_tail, next_residue, period_of, range
 # Stands for a comparison of two queues, which is the same however long both are.
 _RIVALRY = Node("jobs")
 _LEAST = 1e-300
+_ALMOST = Decimal("0.999999")
 
 
 class Tail(NamedTuple):
@@ -121,6 +123,17 @@ class Queue:
 
     def is_steady(self, start: int) -> bool:
         return all(own.is_steady for own in self._ranges(start, math.inf))
+
+    def may_ease(self, start: int) -> bool:
+        """Whether, from this length on, more can go out or less come in than at about that one."""
+        here, later = (self._ranges(start, end) for end in (start + 2 * self.ceiling, math.inf))
+        for k, (a, b) in enumerate(zip(here, later, strict=True)):
+            is_rising, is_share = k < len(self.rising), k >= len(here) - len(self.shares)
+            falls = (is_rising or is_share) and b.values.low < a.values.high * _ALMOST
+            rises = not is_rising and b.values.high * _ALMOST > a.values.low
+            if (falls or rises) and not b.is_steady:
+                return True
+        return False
 
     @property
     def hides_a_figure(self) -> bool:

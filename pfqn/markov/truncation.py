@@ -21,6 +21,7 @@ from pfqn.markov.solution import Solution
 from pfqn.markov.tails import Queue, Tail
 from pfqn.model.flows import Flows, overload
 from pfqn.model.layout import UNLIMITED
+from pfqn.model.network import MAX_JOBS
 from pfqn.model.tails import unbounded_tail
 
 # The most that a cut may take from a mean queue length, relative to it.
@@ -28,7 +29,7 @@ TOLERANCE = 1e-10
 # The same for the smallest figure, for each job of the ceiling; and what no figure can show.
 _SHARE_OF_RAREST, _NOTHING = 1e-9, 1e-255
 _MORE_TRIES, _SETTLES_BY = 2, 100_000
-_CRITICAL = 1 - 1e-9
+_CRITICAL, _FULL = 1 - 1e-9, 1 - 1e-13
 _FIRST_CEILING = 8
 
 
@@ -87,7 +88,15 @@ def _draining(solution: Solution, pinned: set[int]) -> set[int]:
     loads = {i: (tallies["entering"][i] - loops[i]) / tallies["moving"][i] for i in sorted(pinned)}
     if draining := {i for i, load in loads.items() if load < _CRITICAL}:
         return draining
+    # The loads are those at one length of the queues, and prove nothing if another is easier.
+    if varying := {i for i in pinned if Queue(solution, i).may_ease(MAX_JOBS)}:
+        return varying
     i = max(loads, key=loads.__getitem__)
+    if loads[i] < _FULL:
+        raise TooLargeError(
+            f"The load of {solution.encoding.layout.names[i]} is within 1e-9 of 1, so its queue is "
+            "too long for a chain, or unstable.\n  Lower the arrival rates."
+        )
     raise overload(solution.encoding.layout, i, loads[i], blocked=tallies["wasted"][i] > 0)
 
 

@@ -7,7 +7,7 @@ import numbers
 import operator
 import re
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
@@ -122,21 +122,51 @@ def timed(items: Iterable[T]) -> Iterator[T]:
 
 def awaited(call: Callable[[], T]) -> T:
     """For a library's long call, which nothing can interrupt: it gets a thread that can be left."""
+    return all_awaited([call], 1)[0]
+
+
+def all_awaited(calls: Sequence[Callable[[], T]], threads: int) -> list[T]:
+    """As `awaited`, for several calls that share so many threads."""
     from concurrent.futures import Future, wait
     from threading import Thread
 
-    future: Future[T] = Future()
+    futures: list[Future[T]] = [Future() for _ in calls]
 
-    def run() -> None:
-        try:
-            future.set_result(call())
-        except BaseException as error:
-            future.set_exception(error)
+    def run(first: int) -> None:
+        for call, future in zip(calls[first::threads], futures[first::threads], strict=True):
+            try:
+                future.set_result(call())
+            except BaseException as error:
+                future.set_exception(error)
 
-    Thread(target=run, daemon=True).start()
-    while not wait([future], 0.1).done:
+    for first in range(min(threads, len(calls))):
+        Thread(target=run, args=[first], daemon=True).start()
+    while wait(futures, 0.1).not_done:
         checkpoint()
-    return future.result()
+    return [future.result() for future in futures]
+
+
+def in_a_process(call: Callable[[], T]) -> T:
+    """As `awaited`, for a call that holds the interpreter. It must be one that can be pickled."""
+    from multiprocessing import current_process
+
+    from loky import ProcessPoolExecutor
+
+    if current_process().daemon:  # it may have no children
+        return awaited(call)
+    pool = ProcessPoolExecutor(1, initializer=ignore_interrupts)
+    try:
+        found: T = awaited(pool.submit(call).result)
+        return found
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def ignore_interrupts() -> None:
+    """Ctrl-C reaches every process, and the first one ends the others."""
+    import signal
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def past_the_limit(what: str) -> TimeLimitError:

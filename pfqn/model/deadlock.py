@@ -60,7 +60,10 @@ class Deadlock(NamedTuple):
         can_swap = not (layout.regions or layout.limits_classes.any() or layout.limits)
         if holds.all() and can_swap and layout.network.deadlock != "swap":
             yield 'set `deadlock = "swap"` to let blocked jobs move together'
-        if not layout.is_closed and all(c.population is None for c in layout.class_limits.values()):
+        limits = [own for own in (layout.limits, *layout.class_limits.values()) if own]
+        if any(own.min or own.departure_factors for own in limits):
+            yield "remove the capacities, acceptances and regions, and add them back one by one"
+        elif not (layout.is_closed or any(own.population for own in layout.class_limits.values())):
             yield 'set `blocking = "Loss"` at every station, so that a refused job leaves'
         elif is_plain:
             yield f"give every station a capacity of {layout.jobs + 1} or more"

@@ -217,8 +217,13 @@ def overload(layout: Layout, i: int, load: Any, blocked: bool = False) -> Unstab
 
 
 def relief(layout: Layout, i: int, blocked: bool) -> str:
-    """What would make station `i` stable."""
-    fix = "Lower the arrival rate, speed up service, or give the entry a capacity"
-    if any(station.saturated for station in layout.stations):
-        fix = f"Give {layout.names[i]} a capacity, speed it up, or slow the saturated station"
-    return fix + (", or add capacity further on." if blocked else ".")
+    """What would make the network stable. A cure for station `i` alone can overload the next."""
+    finite = 'give every station a capacity and `blocking = "Loss"`'
+    if any(own.population for own in layout.class_limits.values()):
+        finite = "give the open classes a `max`"
+    if not layout.stations[i].rate_factors and not any(s.saturated for s in layout.stations):
+        slow = "it and the stations after it" if blocked else "the service"
+        return f"Lower the arrival rates, speed up {slow}, or {finite}."
+    if not layout.stations[i].rate_factors:
+        return f"Slow the saturated station, or {finite}."
+    return f"Keep the rates of {layout.names[i]} above its arrivals at long queues, or {finite}."

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
+from functools import partial
+from threading import Event
+from typing import Any, NamedTuple
 
 import clarabel
 import numpy as np
@@ -10,6 +12,7 @@ from scipy import sparse, special
 
 from pfqn.errors import NotApplicableError
 from pfqn.model.arithmetic import Array
+from pfqn.model.budget import awaited, in_a_process
 from pfqn.model.layout import Layout
 from pfqn.model.progress import Progress
 from pfqn.model.totals import of_one_class
@@ -21,6 +24,34 @@ from pfqn.results import Figures, Result
 _MOST_ROUNDS = 25
 _SETTLED = 1e-4
 _FEASIBLE = 1e-5
+_LARGE = 20_000
+
+
+class _Conic(NamedTuple):
+    """`cones` counts the equations, the exponential cones, and the signs."""
+
+    cost: Array
+    matrix: Any
+    sums: Array
+    cones: tuple[int, int, int]
+    threads: int
+
+    def solve(self, left: Event | None = None) -> tuple[Array, float, str]:
+        """The point, its relative duality gap, and Clarabel's status. It ends once `left`."""
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads = False, self.threads
+        cones = [
+            clarabel.ZeroConeT(self.cones[0]),
+            *[clarabel.ExponentialConeT()] * self.cones[1],
+            clarabel.NonnegativeConeT(self.cones[2]),
+        ]
+        linear = sparse.csc_matrix((len(self.cost),) * 2)
+        solver = clarabel.DefaultSolver(linear, self.cost, self.matrix, self.sums, cones, settings)
+        if left:
+            solver.set_termination_callback(lambda _: left.is_set())
+        found = solver.solve()
+        gap = abs(found.obj_val - found.obj_val_dual) / (1 + abs(found.obj_val))
+        return np.array(found.x), gap, str(found.status)
 
 
 def least_negentropy(program: Program, weights: Array, linear: Array) -> Array:
@@ -36,28 +67,25 @@ def least_negentropy(program: Program, weights: Array, linear: Array) -> Array:
         (-np.ones(len(rows)), (rows, columns)), (3 * count + len(rest), size + count)
     )
     equations = sparse.hstack([program.matrix, sparse.csc_array((len(program.sums), count))])
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.time_limit = False, max(min(budget.seconds, 1e9), 1e-3)
-    settings.max_threads = budget.threads
-    solver = clarabel.DefaultSolver(
-        sparse.csc_matrix((size + count, size + count)),
+    problem = _Conic(
         np.concatenate([linear, -weights[curved]]) / weights.max(),
         sparse.csc_matrix(sparse.vstack([equations, cones])),
         np.concatenate([program.sums, np.tile([0.0, 0.0, 1.0], count), np.zeros(len(rest))]),
-        [
-            clarabel.ZeroConeT(len(program.sums)),
-            *[clarabel.ExponentialConeT()] * count,
-            clarabel.NonnegativeConeT(len(rest)),
-        ],
-        settings,
+        (len(program.sums), count, len(rest)),
+        budget.threads,
     )
-    solution = solver.solve()
-    found = np.maximum(np.array(solution.x)[:size], 0)
-    budget.check_time("The entropy program")
-    gap = abs(solution.obj_val - solution.obj_val_dual) / (1 + abs(solution.obj_val))
+    left = Event()
+    try:
+        # Clarabel holds the interpreter while it sets a problem up, which is slow for a large one.
+        values, gap, status = (
+            in_a_process(problem.solve) if size > _LARGE else awaited(partial(problem.solve, left))
+        )
+    finally:
+        left.set()
+    found = np.maximum(values[:size], 0)
     if not (abs(program.matrix @ found - program.sums).max() < _FEASIBLE and gap < 1e-2):
         raise NotApplicableError(
-            f"The entropy program did not converge ({solution.status}).\n  Use simulation."
+            f"The entropy program did not converge ({status}).\n  Use simulation."
         )
     return np.asarray(found)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -69,7 +69,7 @@ class Model:
         layout.budget.require(200.0 * sum(self.most), "The stations' own states", INSTEAD)
         self.queues = [self._queue(i) for i in range(self.size)]
         self.routes = [[j for j in route if j != i] for i, route in enumerate(self.places.routes)]
-        self.chance = cache(self._chance)
+        self._chances: dict[tuple[int, int], Array] = {}
         # A job that leaves one of these lets a blocked one in, so a third station is involved.
         self.waited_for = {j for i in range(self.size) for j in self.routes[i] if self.blocks(i, j)}
         self.watched = {
@@ -130,6 +130,11 @@ class Model:
                     raise NotApplicableError(
                         f"For QRF, the routing of {names[i]} must sum to exactly 1."
                     )
+
+    def chance(self, i: int, j: int) -> Array:
+        if (i, j) not in self._chances:
+            self._chances[i, j] = self._chance(i, j)
+        return self._chances[i, j]
 
     def _chance(self, i: int, j: int) -> Array:
         """p_ij by the jobs at i and at j."""

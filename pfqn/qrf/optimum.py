@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from threading import Event
 from typing import Any
 
@@ -11,6 +11,7 @@ import highspy
 import numpy as np
 
 from pfqn.model.arithmetic import Array
+from pfqn.model.budget import all_awaited
 from pfqn.model.progress import Progress
 from pfqn.qrf.program import Program
 
@@ -123,19 +124,21 @@ class Optimizer:
         # This rounding is within what `certified` allows for.
         shape = (cost.view(np.int64) + 32 >> 6).tobytes()
         if shape not in self._found:
-            is_cancelled = Event()
-            with ThreadPoolExecutor(min(2, self.program.model.layout.budget.threads)) as pool:
-                try:
-                    low, high = pool.map(
-                        lambda sign: self._sides[sign].least(key, sign * cost, is_cancelled),
-                        self._sides,
-                    )
-                except BaseException:
-                    is_cancelled.set()
-                    for side in self._sides.values():
-                        side.highs.cancelSolve()
-                    self._sides = {sign: _Minimizer(True) for sign in self._sides}
-                    raise
+            is_cancelled, budget = Event(), self.program.model.layout.budget
+            calls = [
+                partial(side.least, key, sign * cost, is_cancelled)
+                for sign, side in self._sides.items()
+            ]
+            try:
+                with budget.suspended():  # HiGHS has the deadline, and gives what it has by then
+                    low, high = all_awaited(calls, budget.threads)
+            except BaseException:
+                # Its presolve heeds no interrupt, so these are left to end by themselves.
+                is_cancelled.set()
+                for side in self._sides.values():
+                    side.highs.cancelSolve()
+                self._sides = {sign: _Minimizer(True) for sign in self._sides}
+                raise
             self._found[shape] = low, -high
         low, high = self._found[shape]
         return float(low * scale), float(high * scale)

@@ -26,7 +26,7 @@ from pfqn.studies.workers import Workers
 
 _MOST_POPULATIONS = 100_000
 _MISSED = "not met; this is the best that was found"
-_UNVERIFIED = "not verified; no method could tell in time whether this meets it"
+_UNVERIFIED = "not verified; no method could tell whether this meets it"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,6 +135,11 @@ def allocate(
             search.notes += [f"{best.outcome.method} shows that the target is met", *notes] * bool(
                 meets
             )
+    if meets and search.rounding_decides(best):
+        search.notes.append(
+            "the target is the limit of the throughput, and is met only to rounding"
+        )
+        meets, is_proved = None, False
     return _allocation(network, search, best, is_proved, meets and not search.is_hopeless)
 
 
@@ -188,7 +193,7 @@ def _populations(layout: Layout, given: bool | Iterable[int], room: int) -> list
     listed = list(islice(values, _MOST_POPULATIONS + 1))
     if not 0 < len(listed) <= _MOST_POPULATIONS:
         cause = f"there must be from 1 to {_MOST_POPULATIONS:,} to choose from."
-        raise ModelError(Fault("population", cause, "Give a range, such as 1:50."))
+        raise ModelError(Fault("population", cause, "Give range(1, 51), or --population 1:50."))
     return sorted({whole_argument("population", own, 1, MAX_JOBS) for own in listed})
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from pfqn.approximate.flow_limits import throughput_limit
 from pfqn.model.budget import past_the_limit
 from pfqn.model.layout import UNLIMITED
+from pfqn.model.tails import range_of
 from pfqn.studies.points import UNSOLVED
 from pfqn.studies.scoring import TIE, Score, Scorer, best_of
 from pfqn.studies.splits import Splitter
@@ -18,6 +19,7 @@ _EXACT_SHARE = 1 / 20
 _MOST_TOTAL = 10**9
 # Doubling the room has stopped helping once it gains less than this share.
 _STALLED = 1e-4
+_LATEST_CHANGE, _MOST_SCANNED = 100_000, 200
 # A target that nothing meets is answered with one example: its seconds, and its spare places.
 _FOR_AN_EXAMPLE, _AMPLE = 1.0, 8
 
@@ -30,7 +32,7 @@ class Search:
         self.fewest = sum(scorer.least)
         self.is_monotone = self.splitter.order is not None
         self.notes: list[str] = []
-        self.is_hopeless, self.top = False, _MOST_TOTAL
+        self.is_hopeless, self.is_at_limit, self.top = False, False, _MOST_TOTAL
         task, allowed = scorer.task, self.scorer.budget.seconds
         self.tasks = [task]
         if task.options["method"] == "auto" and not task.options.get("exact"):
@@ -88,15 +90,31 @@ class Search:
         while not meets(total):
             gain = _gain(tried.get(below), tried.get(total))
             stalls = most is None and top == _MOST_TOTAL and gain < _STALLED
+            stalls = stalls and not (total < _LATEST_CHANGE and self._changes_from(total))
             if total == top or stalls or self.scorer.budget.seconds < 0:
-                is_bounded = total == top < _MOST_TOTAL
-                return self._downwards(
-                    best_of(tried.values() or [self._known()]), top + 1 if is_bounded else None
-                )
+                best = best_of(tried.values() or [self._known()])
+                if total == top < _MOST_TOTAL:
+                    return self._downwards(best, top + 1)
+                # Where the rates change with the jobs, a total that was skipped may be the best.
+                end = min(total, _MOST_SCANNED) if self._changes_from(self.fewest) else None
+                best, is_proved = self._downwards(best, end)
+                return best, is_proved and self.goal.is_met(best)
             below, total = total, min(top, 2 * total - self.fewest + len(self.scorer.least))
         bisect_left(range(total), True, below + 1, key=meets)
         total = min(own for own, score in tried.items() if self.goal.is_met(score))
         return self._downwards(tried[total], total)
+
+    def _changes_from(self, total: int) -> bool:
+        """Whether a rate factor changes beyond a station's even share of this total."""
+        places, count = self.scorer.subject.places, total // max(len(self.scorer.least), 1)
+        gauges = (g for i in self.scorer.chosen for p in places.at[i] for g in places.speed(p))
+        return not all(range_of(places, gauge, count, math.inf).is_steady for gauge in gauges)
+
+    def rounding_decides(self, best: Score) -> bool:
+        """Whether the target is the very limit, which a larger design need only come near to."""
+        jobs, servers = best.population or self.scorer.layout.jobs, self.scorer.layout.servers
+        is_least = sum(best.split) == self.fewest and not self.scorer.populations
+        return self.is_at_limit and not (is_least or (jobs <= servers).all() or best.loss == 0)
 
     def _obstacle(self) -> str | None:
         """Why no allocation can meet the goal, if the servers and the routing alone show that."""
@@ -115,6 +133,7 @@ class Search:
         )
         stays_below = self.is_monotone and is_finite and is_random and not layout.is_closed
         margin = -TIE / 1000 if stays_below and (layout.size > 1 or scorer.arrivals) else TIE
+        self.is_at_limit = abs((goal.throughput or 0) / limit - 1) <= TIE if limit else False
         what = "population" if not scorer.chosen else "capacity"
         if (goal.throughput or 0) > limit * (1 + margin):
             return f"no {what} gives a throughput above {limit:.6g}"

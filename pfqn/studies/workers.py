@@ -10,7 +10,7 @@ from multiprocessing import current_process
 from typing import Any
 
 from pfqn.errors import Fault, ModelError, NotApplicableError, TooLargeError, quote
-from pfqn.model.budget import Budget, checkpoint, whole_argument
+from pfqn.model.budget import Budget, checkpoint, ignore_interrupts, whole_argument
 from pfqn.planner.bounding import Bounder
 from pfqn.planner.solving import Solver
 from pfqn.studies.points import CROWDED, Outcome, Point, Task, solve_point, solve_points
@@ -69,7 +69,7 @@ class Workers(ExitStack):
     def _start(self) -> None:
         from loky import ProcessPoolExecutor
 
-        self._executor = pool = ProcessPoolExecutor(self.count, initializer=_ignore_interrupts)
+        self._executor = pool = ProcessPoolExecutor(self.count, initializer=ignore_interrupts)
         self.callback(pool.shutdown, kill_workers=True)
         self._tools = Solver(), Bounder()
 
@@ -128,13 +128,6 @@ def _lost(error: Exception) -> TooLargeError:
         f"The workers failed: {type(error).__name__}, {quote(str(error), 200)}.\n"
         "  If they ran out of memory, use fewer. With an output file, resume goes on from here."
     )
-
-
-def _ignore_interrupts() -> None:
-    """Ctrl-C reaches every process, and the first one ends the others."""
-    import signal
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _connected(address: str) -> Any:

@@ -61,9 +61,8 @@ class Instances(NamedTuple):
             f"parameters.{name}": sizes[key] for name, key in parameters.items() if key in sizes
         }
         try:
-            other = Setting(
-                setting.network.with_values(values | sizes), self.assume, setting.layout.budget
-            )
+            network = setting.network.with_values(values | sizes)
+            other = Setting(network, self.assume, setting.layout.budget, algebra=setting.algebra)
             _ = other.chain.recurrent
         except TimeLimitError:
             raise

@@ -51,10 +51,15 @@ class Setting:
     """
 
     def __init__(
-        self, network: Network, assume: Any, budget: Budget, general: bool = False
+        self,
+        network: Network,
+        assume: Any,
+        budget: Budget,
+        general: bool = False,
+        algebra: Algebra | None = None,
     ) -> None:
         require_network(network)
-        self.network, self.progress, self.algebra = network, Progress(), Algebra()
+        self.network, self.progress, self.algebra = network, Progress(), algebra or Algebra()
         try:
             self.layout = layout_of(network, budget)
         except UnboundParameterError as error:

@@ -79,7 +79,7 @@ def test_a_huge_chain_is_refused_with_its_size_and_other_methods(network):
 def test_a_deadlock_that_only_the_search_finds_names_its_state():
     network = pfqn.Network.from_arrays((1 - np.eye(3)) / 2, 1, 2, 5, "BBS-O")
     with pytest.raises(
-        pfqn.DeadlockError, match=r"(?s)state \(s1 = \d, s2 = \d, s3 = \d\).*4 or less"
+        pfqn.DeadlockError, match=r"(?s)state \(s1 = \d, s2 = \d, s3 = \d\).*3 or less"
     ):
         pfqn.solve(network)
 

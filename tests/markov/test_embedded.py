@@ -94,3 +94,12 @@ def test_the_distribution_has_the_mean_of_pollaczek_and_khinchine(service, scv):
 def test_a_rare_long_job_carries_the_mean():
     found = pfqn.solve(queue({"mean": 1, "scv": 1e8}, 0.01)).stations["a"]
     assert_close(found.queue_length, 0.01 + 1e-4 * (1 + 1e8) / 1.98)
+
+
+def test_a_narrow_weibull_is_integrated():
+    """With two places, a job is lost unless it is the first to come during a service."""
+    scale = 1 / mpmath.gamma(1 + mpmath.mpf(1) / 500)
+    none = mpmath.quad(lambda e: mpmath.exp(-e - scale * e**0.002 / 2), [0, 1e-9, 1e-3, 1, 60])
+    service = {"distribution": "weibull", "mean": 1, "shape": 500}
+    (found,) = pfqn.solve(queue(service, 0.5, 2), exact=True).stations.values()
+    assert found.loss_rate == pytest.approx(float(0.5 * (1 - 1 / (none + 0.5))), rel=1e-8)

@@ -175,3 +175,31 @@ def test_an_impossible_target_is_refused_with_its_limit_after_one_solve(network,
     assert not found.met
     assert found.steps[0] == "1 allocations solved"
     assert found.steps[1].endswith(limit)
+
+
+def lossy(**keys):
+    station = {"rate": 1, "capacity": 3, "routing": "exit"} | keys
+    return pfqn.Network.from_dict({"blocking": "Loss", "stations": {"a": station}})
+
+
+@pytest.mark.parametrize(
+    ("network", "options"),
+    [
+        (lossy(arrival_rate=0.5), {"throughput": 0.5}),
+        (pfqn.cyclic([1, 2], None, 3), {"throughput": 1, "population": range(1, 99)}),
+    ],
+)
+def test_a_limit_that_is_only_approached_is_not_met(network, options):
+    with pytest.warns(pfqn.PfqnWarning, match="not verified"):
+        found = pfqn.allocate(network, **options)
+    assert (found.met, found.optimal, found.verified) == (False, False, False)
+
+
+def test_rates_that_change_with_the_queue_do_not_end_the_search():
+    """M/M/1/5 at a load of 0.9 loses 0.126, and a sixth place only slows it."""
+    found = pfqn.allocate(lossy(arrival_rate=0.9, rate_factors=[1, 1, 1, 1, 1, 0.1]), loss=0.13)
+    assert (found.met, found.total) == (True, 5)
+    found = pfqn.allocate(lossy(arrival_rate=2, rate_factors="1 if n < 100 else 5"), loss=0.01)
+    # From 99 on the weights are 0.4 ** k, and the 99 below them sum to 1.
+    losses = [0.4**k / (1 + sum(0.4**j for j in range(k + 1))) for k in range(9)]
+    assert found.total == 99 + next(k for k, loss in enumerate(losses) if loss <= 0.01)

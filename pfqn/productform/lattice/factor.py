@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _FIRST_CUT = 64
 _KEPT_ROWS = 20_000
+_LOG_GUESSED = math.log(1e-10)
 
 
 class Part(NamedTuple):
@@ -179,6 +180,8 @@ class Factor:
         ratio = StationRatio(self.flows, [table.dimensions[d] for d in short], others)
         beyond = log_tail(ratio.bounds, cut, end, ratio.period)
         self.is_bounded = beyond is not None
+        if beyond is None:  # the result is then not exact, however far the table goes
+            log_tolerance = max(log_tolerance, _LOG_GUESSED)
         shares = logs - self.logs.reshape(self.logs.shape + (1,) * (logs.ndim - self.bound))
         log_edge = float(shares[edge].max()) + (len(short) - 1) * math.log(cut + 1)
         log_edge += sum(
