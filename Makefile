@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
-KERNELS := $(wildcard pfqn/_kernels/*.pyx pfqn/_kernels/*.px[di] pfqn/_kernels/*.h)
+KERNELS := $(wildcard $(addprefix pfqn/_kernels/*/*.,pyx pxd pxi h))
 
 # pip would byte-compile every package and its tests on one core. What is imported is compiled once.
 unexport PYTHONDONTWRITEBYTECODE
@@ -82,4 +82,4 @@ $(VENV)/.dev $(VENV)/.peers: pyproject.toml constraints.txt | $(VENV)/.built
 	touch $@
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info pfqn/_kernels/*.so
+	rm -rf $(VENV) build dist *.egg-info pfqn/_kernels/*.so pfqn/_kernels/*/*.so

@@ -9,6 +9,7 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 KERNELS = Path("pfqn/_kernels")
+COMMON = KERNELS / "common"
 # Cython generates this module, so that its memoryview code is compiled once, not in every kernel.
 SHARED = KERNELS / "_shared.c"
 MSVC = sys.platform == "win32"
@@ -31,10 +32,10 @@ def extension(source: Path) -> Extension:
     if X86:
         flags += INSTRUCTION_SETS.get(source.stem, [])
     return Extension(
-        f"pfqn._kernels.{source.stem}",
+        ".".join(source.with_suffix("").parts),
         [source.as_posix()],
-        include_dirs=[KERNELS.as_posix()],
-        depends=[(KERNELS / "processor.h").as_posix()],
+        include_dirs=[COMMON.as_posix()],
+        depends=[(COMMON / "processor.h").as_posix()],
         extra_compile_args=flags + SANITIZER,
         extra_link_args=SANITIZER,
     )
@@ -44,7 +45,7 @@ def extension(source: Path) -> Extension:
 if __name__ == "__main__":
     setup(
         ext_modules=cythonize(
-            [extension(source) for source in [SHARED, *sorted(KERNELS.glob("*.pyx"))]],
+            [extension(source) for source in [SHARED, *sorted(KERNELS.rglob("*.pyx"))]],
             build_dir="build/cython",
             nthreads=os.cpu_count(),
             shared_utility_qualified_name=f"pfqn._kernels.{SHARED.stem}",

@@ -18,7 +18,7 @@ from benchmarks import (
     times,
 )
 from benchmarks.measure import Comparison, Growth, duration
-from pfqn._kernels.runtime import instruction_set
+from pfqn._kernels.common.runtime import instruction_set
 from pfqn.model.budget import Budget
 
 SUITES = (product_forms, start_up, classes, chains, theorems, times, approximations, studies)

@@ -28,7 +28,7 @@ def check(requirement, folder):
     result = json.loads(run(pfqn, "solve", "-", "--format", "json", cwd=folder, text=model))
     assert 0.6935 <= result["stations"]["queue4"]["occupancy"] <= 0.6957
     assert list(folder.glob("lib/*/site-packages/pfqn/py.typed"))
-    assert list(folder.glob("lib/*/site-packages/pfqn/_kernels/tilt.pyi"))
+    assert list(folder.glob("lib/*/site-packages/pfqn/_kernels/productform/tilt.pyi"))
     print(f"{folder.name}: ok")
 
 

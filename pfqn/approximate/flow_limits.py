@@ -21,7 +21,7 @@ def throughput_limit(flows: Flows, reference: int | None, jobs: int) -> float:
     places, layout = flows.places, flows.layout
     controls = (places.arrival_control(p) + places.departure_control(p) for p in places.everywhere)
     if (
-        any(gauge.curve for own in controls for gauge in own)
+        any(scaling.curve for own in controls for scaling in own)
         or Blocking.RECIRCULATE in layout.mechanisms
     ):
         return math.inf
@@ -70,7 +70,7 @@ def throughput_limit(flows: Flows, reference: int | None, jobs: int) -> float:
 
 
 def _propagate(
-    flows: Flows, most: list[float], shares: list[dict[int, float]], insists: list[bool]
+    flows: Flows, most: list[float], shares: list[dict[int, float]], keeps_target: list[bool]
 ) -> None:
     """Lower the limits along the routes, and against those on which no job is lost or rerouted."""
     places = flows.places
@@ -84,7 +84,9 @@ def _propagate(
             if not flows.layout.stations[places.station[p]].saturated:
                 sent = sum(most[s] * share for s, share in senders[p].items())
                 most[p] = min(most[p], float(flows.arrivals.get(p, 0)) + sent)
-            onward = (most[q] / x for q, x in shares[p].items() if insists[p] and q < places.size)
+            onward = (
+                most[q] / x for q, x in shares[p].items() if keeps_target[p] and q < places.size
+            )
             most[p] = min([most[p], *onward])
         if most == before:
             return

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from pfqn._kernels.simulator import LAWS
+from pfqn._kernels.simulation.simulator import LAWS
 from pfqn.model.evaluation import Scope
 from pfqn.model.moments import shape_of
 from pfqn.model.phases import phases_of
@@ -12,7 +12,7 @@ from pfqn.model.service import Service
 
 
 def sampler_of(service: Service, scope: Scope) -> tuple[int, list[float]]:
-    """The kind of law and its numbers, as `_kernels/draws.pxd` reads them."""
+    """The kind of law and its numbers, as `_kernels/simulation/draws.pxd` reads them."""
     given, mean, kind = service.values(scope), float(service.mean(scope)), service.kind
     if service.is_exponential(scope) or kind == "deterministic":
         return LAWS[kind if kind == "deterministic" else "exponential"], [mean]

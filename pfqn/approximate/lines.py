@@ -12,7 +12,7 @@ from graphlib import CycleError, TopologicalSorter
 
 import numpy as np
 
-from pfqn._kernels.buffers import FIELDS, sweep
+from pfqn._kernels.markov.decomposition import FIELDS, sweep
 from pfqn.errors import NotApplicableError
 from pfqn.model.arithmetic import Array
 from pfqn.model.flows import Flows, overload

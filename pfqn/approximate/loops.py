@@ -20,7 +20,7 @@ from pfqn.model.deadlock import may_deadlock, may_swap
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import REDRAWS, Blocking
 from pfqn.model.totals import Totals
-from pfqn.productform.probes import Packer, alone, paired
+from pfqn.productform.rewards import Packer, alone, paired
 from pfqn.productform.solver import engine_for
 
 _TOLERANCE = 1e-6
@@ -107,14 +107,14 @@ class Loop:
                 np.where(self.holds, over[self.targets], full[self.targets]),
             ),
         )
-        self.probes, self.terms = packer.packed(), np.concatenate(blocks)
+        self.rewards, self.terms = packer.packed(), np.concatenate(blocks)
 
     def totals(self, demands: Array) -> tuple[Totals, Array]:
         """The totals, and the flow into each station."""
         layout, subject, size = self.layout, self.subject, self.layout.size
         factors = self.factors._replace(demands=demands)
         tight, _ = self.engine.narrowed(factors, factors.low, factors.high)
-        values = self.engine.expect(tight, self.probes, self.terms)[1].astype(float)
+        values = self.engine.expect(tight, self.rewards, self.terms)[1].astype(float)
         (jobs, busy, work, over), pairs = values[: 4 * size].reshape(4, size), values[4 * size :]
         stalled = pairs * np.where(self.holds, self.shares, self.stalled)
         idle = np.minimum(np.bincount(self.senders, stalled, size), busy * (1 - 1e-9))

@@ -1,14 +1,14 @@
-"""A network as the arrays of `_kernels/simulator.pyx`, which also names their columns."""
+"""A network as the arrays of `_kernels/simulation/simulator.pyx`."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from pfqn._kernels.events import ORDERS
+from pfqn._kernels.markov.events import ORDERS
 from pfqn.approximate.laws import sampler_of
 from pfqn.dynamics.programs import Programs
 from pfqn.dynamics.quantities import Quantities
-from pfqn.markov.encoding import HOLD, reaction_of
+from pfqn.markov.encoding import BAS, reaction_of
 from pfqn.model.mechanisms import DRAWS_FIRST, Blocking, Discipline
 from pfqn.model.places import Allowed
 
@@ -37,10 +37,10 @@ class Plan:
             entries.append((first, len(self._arcs)))
         self.arrivals = entries[0][0], len(self._arcs)
         owners: dict[str, int] = {}
-        spots = [
-            self._spot(p, spans[p], entries[places.chain_of[p]], owners) for p in places.everywhere
+        pairs = [
+            self._pair(p, spans[p], entries[places.chain_of[p]], owners) for p in places.everywhere
         ]
-        self.spots = np.array([*spots, (layout.size, *[0] * 16)], np.int64)
+        self.pairs = np.array([*pairs, (layout.size, *[0] * 16)], np.int64)
         self.arcs, self.chances = np.array(self._arcs, np.int64), np.array(self._chances)
         self.laws = np.array(self._laws)
         self.swaps = layout.network.deadlock == "swap"
@@ -50,7 +50,7 @@ class Plan:
             places.arrival_control(p) or places.departure_control(p) for p in places.everywhere
         )
         self.is_coupled = far or controlled or bool(layout.adaptive.any())
-        self._add_stations(spots)
+        self._add_stations(pairs)
         # At the start the first class is served first, as in the exact chain.
         stacks = [station.discipline is Discipline.LCFS_PR for station in layout.stations]
         self.joining = [
@@ -67,11 +67,11 @@ class Plan:
         return first, len(self._arcs)
 
     def _add_arc(self, p: int, q: int, chance: float, program: int = -1) -> None:
-        gauges = self.programs.span(self.places.admission(p, q))
-        self._arcs.append((p, q, self.places.checked(p, q), program, *gauges))
+        scalings = self.programs.span(self.places.admission(p, q))
+        self._arcs.append((p, q, self.places.checked(p, q), program, *scalings))
         self._chances.append(float(chance))
 
-    def _spot(
+    def _pair(
         self, p: int, arcs: tuple[int, int], entries: tuple[int, int], owners: dict[str, int]
     ) -> tuple[int, ...]:
         places, span, service = self.places, self.programs.span, self.places.service(p)
@@ -91,12 +91,12 @@ class Plan:
             *span(places.arrival_control(p) if p in places.arrivals else ()),
         )
 
-    def _add_stations(self, spots: list[tuple[int, ...]]) -> None:
+    def _add_stations(self, pairs: list[tuple[int, ...]]) -> None:
         places, layout = self.places, self.places.layout
         reactions = [reaction_of(mechanism) for mechanism in layout.mechanisms]
         readers: list[list[int]] = [[] for _ in range(layout.size)]
         for i, j in layout.arc_list(layout.refusable_arcs):
-            readers[j] += [i] * (reactions[i] < HOLD)
+            readers[j] += [i] * (reactions[i] < BAS)
         rows, senders = [], [0]
         for i, station in enumerate(layout.stations):
             own, servers = places.at[i], int(layout.servers[i])
@@ -117,8 +117,8 @@ class Plan:
                 order == UNORDERED
                 and servers == 1
                 and not (shares or self.is_coupled or places.speed(own[0]))
-                and (reactions[i] >= HOLD or not layout.refusable[i])
-                and spots[own[0]][_CLOCK] < 0
+                and (reactions[i] >= BAS or not layout.refusable[i])
+                and pairs[own[0]][_CLOCK] < 0
             )
             place = own[0] if own else 0
             rows.append((*limits, station.saturated, queue, place, is_read, is_plain, *span))

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn._kernels.runtime import OutOfTime, Watch
-from pfqn._kernels.simulator import Replication
+from pfqn._kernels.common.runtime import OutOfTime, Watch
+from pfqn._kernels.simulation.simulator import Replication
 from pfqn.approximate.plan import Plan
 from pfqn.dynamics.start import first_counts, piled_counts, standard_order
 from pfqn.dynamics.state import Counts

@@ -13,7 +13,7 @@ import numpy as np
 from pfqn.catalog import classes
 from pfqn.catalog.conditions import acts_as_repeated_service, mechanisms_of, nowhere
 from pfqn.catalog.form import Subject, Verdict, condition
-from pfqn.catalog.weights import Holdup, Weights, repeated_service, standard_factors
+from pfqn.catalog.weights import BlockedStates, Weights, repeated_service, standard_factors
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import Blocking
 
@@ -98,14 +98,14 @@ def after_service_weights(subject: Subject) -> Weights:
         return weights
     moves = layout.moves
     leaving = arithmetic.sums(layout.senders[moves], subject.probabilities[moves], layout.size)
-    holdups = [
-        _holdup(subject, weights, int(arc), leaving[layout.targets[arc]])
+    blocked_sets = [
+        _blocked_set(subject, weights, int(arc), leaving[layout.targets[arc]])
         for arc in np.flatnonzero(holds)
     ]
-    return weights._replace(holdups=tuple(holdups))
+    return weights._replace(blocked_sets=tuple(blocked_sets))
 
 
-def _holdup(subject: Subject, weights: Weights, arc: int, leaving: Any) -> Holdup:
+def _blocked_set(subject: Subject, weights: Weights, arc: int, leaving: Any) -> BlockedStates:
     """The birth-death chain of the number of blocked servers along one arc."""
     layout, arithmetic = subject.layout, subject.arithmetic
     sender, target = int(layout.senders[arc]), int(layout.targets[arc])
@@ -129,7 +129,7 @@ def _holdup(subject: Subject, weights: Weights, arc: int, leaving: Any) -> Holdu
     logs = np.cumsum(arithmetic.log(steps))
     odds = arithmetic.exp(logs - logs.max())
     total = odds.sum()
-    return Holdup(
+    return BlockedStates(
         sender,
         target,
         sender_jobs,

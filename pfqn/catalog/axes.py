@@ -16,7 +16,7 @@ from pfqn.model.curves import reads_classes
 from pfqn.model.flows import Flows
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.places import Allowed, Gauge
+from pfqn.model.places import Allowed, Scaling
 
 Members = tuple[int, ...]
 
@@ -40,7 +40,7 @@ def bounds_of(flows: Flows) -> dict[Members, int]:
     places = flows.places
     sets = [chain.places for chain in places.chains if chain.population is not None]
     sets += [members for members, _, _ in places.regions]
-    sets += [gauge.members for own in controls(flows) for gauge in own]
+    sets += [scaling.members for own in controls(flows) for scaling in own]
     bounds = {}
     for members in sets:
         rooms = sum(places.most_at[i] for i in {places.station[p] for p in members})
@@ -49,7 +49,7 @@ def bounds_of(flows: Flows) -> dict[Members, int]:
     return bounds
 
 
-def controls(flows: Flows) -> tuple[list[Gauge], list[Gauge]]:
+def controls(flows: Flows) -> tuple[list[Scaling], list[Scaling]]:
     """The distinct factors of a(n), and of d(n)."""
     places = flows.places
     if flows.layout.is_closed:
@@ -75,23 +75,25 @@ def axis(flows: Flows, members: Members, most: int, is_cut: bool) -> Axis:
     allowed = counts == closed[0] if closed else counts >= 0
     for own, least, _ in places.regions:
         allowed &= counts >= least * (own == members)
-    gauges = [[gauge for gauge in own if gauge.members == members] for own in controls(flows)]
+    scalings = [
+        [scaling for scaling in own if scaling.members == members] for own in controls(flows)
+    ]
     logs = arithmetic.full(most + 1, 0)
-    if not any(gauges):
+    if not any(scalings):
         return Axis(members, logs, allowed, bool(closed), is_cut)
-    if any(reads_classes(gauge.curve or ()) for own in gauges for gauge in own):
+    if any(reads_classes(scaling.curve or ()) for own in scalings for scaling in own):
         raise NotApplicableError("A population limit reads the counts of single classes.")
     up, down = (
-        np.prod([logs + 1, *(flows.along(g, counts) for g in own)], axis=0) for own in gauges
+        np.prod([logs + 1, *(flows.along(g, counts) for g in own)], axis=0) for own in scalings
     )
     fixed = sum(c.population or 0 for c in places.chains if set(c.places) <= set(members))
     with np.errstate(invalid="ignore"):
         top = fixed + int(np.argmin(np.append(up[fixed:-1] > 0, False)))
     reached = (counts >= fixed) & (counts <= top)
-    for gauge in gauges[0]:
-        flows.checked(gauge, flows.along(gauge, counts), counts, reached & (counts < most))
-    for gauge in gauges[1]:
-        flows.checked(gauge, flows.along(gauge, counts), counts, reached & (counts > 0))
+    for scaling in scalings[0]:
+        flows.checked(scaling, flows.along(scaling, counts), counts, reached & (counts < most))
+    for scaling in scalings[1]:
+        flows.checked(scaling, flows.along(scaling, counts), counts, reached & (counts > 0))
     bottom = int(np.flatnonzero((reached & (counts > 0) & (down == 0)) | (counts == fixed))[-1])
     if bottom == top and (top > fixed or (fixed and down[fixed] == 0)):
         raise NotApplicableError(f"With {top} jobs, none can come and none can leave.")

@@ -7,7 +7,7 @@ import numpy as np
 from pfqn.catalog.conditions import mechanisms_of
 from pfqn.catalog.form import Subject, Verdict, condition
 from pfqn.catalog.weights import (
-    Steering,
+    HubRouting,
     Weights,
     product,
     repeated_service,
@@ -44,7 +44,7 @@ def routing_separates(subject: Subject) -> Verdict:
         )
     if not (layout.is_closed and not layout.regions):
         return False, "it is examined only in a closed network without regions"
-    found = subject.steering if subject.has_classes else subject.separation
+    found = subject.hub_routing if subject.has_classes else subject.separation
     if isinstance(found, str):
         return False, found
     return True, "it factors in every state"
@@ -76,5 +76,7 @@ def central_server_weights(subject: Subject) -> Weights:
     transfers.free[hub] = arithmetic.number(0)
     transfers.shares[transfers.senders == hub] = arithmetic.number(1)
     loops = bool(layout.destinations[hub] == layout.size)
-    steering = Steering(hub, separation.stopped(by_hub_jobs, layout.jobs), separation.own, loops)
-    return Weights(factors, transfers, steering, log_constant=log_constant)
+    hub_routing = HubRouting(
+        hub, separation.stopped(by_hub_jobs, layout.jobs), separation.own, loops
+    )
+    return Weights(factors, transfers, hub_routing, log_constant=log_constant)

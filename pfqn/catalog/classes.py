@@ -50,7 +50,7 @@ def has_one_rate(subject: Subject) -> Flags:
 
 
 def _has_one_curve(places: Places, own: tuple[int, ...]) -> bool:
-    curves = {next((gauge.curve for gauge in places.speed(p)), None) for p in own}
+    curves = {next((scaling.curve for scaling in places.speed(p)), None) for p in own}
     return len(curves) < 2 and not any(curve and reads_classes(curve) for curve in curves)
 
 
@@ -60,8 +60,8 @@ def is_blind(subject: Subject) -> Flags:
 
 
 def is_blind_at(places: Places, own: tuple[int, ...]) -> bool:
-    gauges = (gauge for p in own for gauge in places.filters[p])
-    return all(g.members == own and not reads_classes(g.curve or ()) for g in gauges)
+    scalings = (scaling for p in own for scaling in places.filters[p])
+    return all(g.members == own and not reads_classes(g.curve or ()) for g in scalings)
 
 
 def has_one_way(subject: Subject) -> Flags:
@@ -84,7 +84,7 @@ def interdependent(places: Places) -> list[int]:
         if len(own) > 1
         and (
             not _has_one_curve(places, own)
-            or any(reads_classes(gauge.curve or ()) for p in own for gauge in places.filters[p])
+            or any(reads_classes(scaling.curve or ()) for p in own for scaling in places.filters[p])
         )
     ]
 

@@ -24,12 +24,12 @@ from pfqn.model.graph import reachable
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import Discipline
 from pfqn.model.placements import CountGraph, Limit, capacities_of, floors_of
-from pfqn.model.places import Gauge, Places
+from pfqn.model.places import Places, Scaling
 
 _QUICK_SEARCH = 100_000
 
 
-def is_connected(flows: Flows, gates: Mapping[int, Gauge] = EMPTY) -> Verdict:
+def is_connected(flows: Flows, gates: Mapping[int, Scaling] = EMPTY) -> Verdict:
     """`gates` are the factors of a hub's routing that can close a place on the rim."""
     places = flows.places
     if len(places.classes) > 1 and any(least == most for _, least, most in places.regions):
@@ -72,7 +72,7 @@ def _spelt(places: Places, counts: Integers) -> str:
     return ", ".join(f"{places.name(p)} = {n}" for p, n in enumerate(counts) if n) or "empty"
 
 
-def _proof(flows: Flows, gates: Mapping[int, Gauge]) -> str | None:
+def _proof(flows: Flows, gates: Mapping[int, Scaling]) -> str | None:
     places = flows.places
     is_plain = not (places.regions or gates or floors_of(places)) and all(
         is_blind_at(places, own) for own in places.at
@@ -111,7 +111,7 @@ def _share_their_arcs(places: Places) -> bool:
     return bool(has_room) and _hangs_together(common, range(layout.size))
 
 
-def _can_be_cleared(flows: Flows, gates: Mapping[int, Gauge]) -> bool:
+def _can_be_cleared(flows: Flows, gates: Mapping[int, Scaling]) -> bool:
     """The stations can be emptied in turn, each through those before it.
 
     After that nothing is in the way of any job, so every state leads to the same one.
@@ -152,9 +152,9 @@ def _can_be_cleared(flows: Flows, gates: Mapping[int, Gauge]) -> bool:
     return True
 
 
-def _admits_a_first_job(flows: Flows, p: int, gates: Mapping[int, Gauge]) -> bool:
-    gauges = (*flows.places.filters[p], *filter(None, [gates.get(p)]))
-    return all(flows.along(gauge, np.zeros(1, np.int64))[0] > 0 for gauge in gauges)
+def _admits_a_first_job(flows: Flows, p: int, gates: Mapping[int, Scaling]) -> bool:
+    scalings = (*flows.places.filters[p], *filter(None, [gates.get(p)]))
+    return all(flows.along(scaling, np.zeros(1, np.int64))[0] > 0 for scaling in scalings)
 
 
 def _have_nested_limits(places: Places) -> bool:
@@ -162,7 +162,7 @@ def _have_nested_limits(places: Places) -> bool:
 
     That needs each limit on the path to have some play, and its places to hang together.
     """
-    if any(reads_classes(gauge.curve or ()) for own in places.filters for gauge in own):
+    if any(reads_classes(scaling.curve or ()) for own in places.filters for scaling in own):
         return False
     limits = [*capacities_of(places), *map(Limit._make, places.regions)]
     limits = [own for own in limits if own.least or own.most < places.population_of(own.members)]

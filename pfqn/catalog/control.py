@@ -7,7 +7,7 @@ import numpy as np
 from pfqn.catalog import classes
 from pfqn.catalog.form import Subject, Verdict, condition
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.places import Gauge
+from pfqn.model.places import Scaling
 
 
 def _is_controlled(subject: Subject) -> bool:
@@ -30,8 +30,8 @@ def is_absent(subject: Subject) -> Verdict:
     return not found, "it has some" if found else "it has none"
 
 
-def _bare(gauges: list[Gauge]) -> tuple[Gauge, ...]:
-    return tuple(gauge._replace(key="") for gauge in gauges)
+def _bare(scalings: list[Scaling]) -> tuple[Scaling, ...]:
+    return tuple(scaling._replace(key="") for scaling in scalings)
 
 
 @condition("d(n) acts through Stop at every station, or Recirculate at every exit")

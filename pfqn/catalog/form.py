@@ -18,8 +18,8 @@ from pfqn.model.places import Places
 from pfqn.model.traffic import Traffic
 
 if TYPE_CHECKING:
-    from pfqn.catalog.adaptive import Separation
-    from pfqn.catalog.steering import Steering
+    from pfqn.catalog.class_hub_routing import ClassHubRouting
+    from pfqn.catalog.hub_routing import Separation
 
 
 class Subject(Traffic):
@@ -67,32 +67,34 @@ class Subject(Traffic):
         return certain_deadlock(self.layout)
 
     @cached_property
-    def steering(self) -> Steering | str | None:
+    def hub_routing(self) -> ClassHubRouting | str | None:
         """With classes: the factors of a hub's routing, or why there are none, if it has any."""
-        from pfqn.catalog.steering import steering_of
+        from pfqn.catalog.class_hub_routing import hub_routing_of
 
-        return steering_of(self) if self.layout.adaptive.any() else None
+        return hub_routing_of(self) if self.layout.adaptive.any() else None
 
     @cached_property
     def connection(self) -> Verdict:
         from pfqn.catalog.connection import is_connected
 
-        steering = self.steering if self.has_classes else None
-        if steering is None or isinstance(steering, str):
+        hub_routing = self.hub_routing if self.has_classes else None
+        if hub_routing is None or isinstance(hub_routing, str):
             return is_connected(self.flows)
-        rim = {p: g for p, g in steering.gauges.items() if g.station != steering.hub}
+        rim = {p: g for p, g in hub_routing.scalings.items() if g.station != hub_routing.hub}
         return is_connected(self.flows, rim)
 
     @cached_property
     def invariance(self) -> Verdict:
         from pfqn.catalog.tables import invariance
 
-        return invariance(self.flows, None if isinstance(self.steering, str) else self.steering)
+        return invariance(
+            self.flows, None if isinstance(self.hub_routing, str) else self.hub_routing
+        )
 
     @cached_property
     def separation(self) -> Separation | str:
         """The factors of a hub's state-dependent routing, or why there are none."""
-        from pfqn.catalog.adaptive import separate
+        from pfqn.catalog.hub_routing import separate
 
         return separate(self)
 

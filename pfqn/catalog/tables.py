@@ -23,10 +23,10 @@ from pfqn.model.expression import Expression
 from pfqn.model.flows import Flows
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.places import Gauge, Places
+from pfqn.model.places import Places, Scaling
 
 if TYPE_CHECKING:
-    from pfqn.catalog.steering import Steering
+    from pfqn.catalog.class_hub_routing import ClassHubRouting
 
 Members = tuple[int, ...]
 _WITHIN = 1e-12
@@ -34,25 +34,29 @@ _MOST_EXAMINED = 200_000
 
 
 def dimensions(
-    places: Places, i: int, steering: Steering | None, kind: Callable[[int], Hashable]
+    places: Places, i: int, hub_routing: ClassHubRouting | None, kind: Callable[[int], Hashable]
 ) -> list[Members]:
     """A station's places, grouped by all that tells them apart, and by their `kind`."""
-    steers = steering.gauges if steering else {}
-    gauges = {
-        p: [*places.filters[p], *places.speed(p), *filter(None, [steers.get(p)])]
+    routes_by_state = hub_routing.scalings if hub_routing else {}
+    scalings = {
+        p: [*places.filters[p], *places.speed(p), *filter(None, [routes_by_state.get(p)])]
         for p in places.at[i]
     }
     read = {
-        places.counted(leaf, gauge.members, i)
-        for own in gauges.values()
-        for gauge in own
-        for value in gauge.curve or ()
+        places.counted(leaf, scaling.members, i)
+        for own in scalings.values()
+        for scaling in own
+        for value in scaling.curve or ()
         if isinstance(value, Expression)
         for leaf in value.state
     }
     groups: dict[Hashable, list[int]] = {}
-    for p, own in gauges.items():
-        key = tuple(gauge._replace(key="") for gauge in own), tuple(p in r for r in read), kind(p)
+    for p, own in scalings.items():
+        key = (
+            tuple(scaling._replace(key="") for scaling in own),
+            tuple(p in r for r in read),
+            kind(p),
+        )
         groups.setdefault(key, []).append(p)
     return [tuple(members) for members in groups.values()]
 
@@ -79,12 +83,12 @@ class StationTable:
         i: int,
         dimensions: Sequence[Members],
         most: Sequence[int],
-        steering: Steering | None = None,
+        hub_routing: ClassHubRouting | None = None,
         last: int | None = None,
     ) -> None:
         self.flows, self.places, self.station = flows, flows.places, i
         self.arithmetic, self.layout = flows.arithmetic, flows.layout
-        self.dimensions, self.steering = dimensions, steering
+        self.dimensions, self.hub_routing = dimensions, hub_routing
         self.shape = tuple(n + 1 for n in most)
         size = (
             np.prod(self.shape, dtype=float)
@@ -99,14 +103,14 @@ class StationTable:
         self.room = int(self.layout.room[i])
         self.holds = Blocking.BAS in self.layout.mechanisms
         self.extra = extra_room(self.places, i) if self.holds else 0
-        self._values: dict[Gauge, Array] = {}
+        self._values: dict[Scaling, Array] = {}
 
     @cached_property
     def likeness(self) -> Hashable:
         """Equal for two tables only if all of their arrays are."""
         places, i = self.places, self.station
         is_plain = not any(places.filters[p] or places.speed(p) for p in places.at[i])
-        if not is_plain or self.steering or self.holds:
+        if not is_plain or self.hub_routing or self.holds:
             return i, self.shape
         return (
             "plain",
@@ -139,52 +143,56 @@ class StationTable:
             return counts
         return np.minimum(self.total, self.room) + self.held if self.holds else self.total
 
-    def product(self, gauges: Sequence[Gauge]) -> Array:
+    def product(self, scalings: Sequence[Scaling]) -> Array:
         product = np.full(self.shape, self.arithmetic.number(1))
-        for gauge in gauges:
-            if gauge not in self._values:
-                self._values[gauge] = self.flows.values(gauge, self._count)
+        for scaling in scalings:
+            if scaling not in self._values:
+                self._values[scaling] = self.flows.values(scaling, self._count)
             with np.errstate(invalid="ignore"):
-                product = np.where(product == 0, product, product * self._values[gauge])
+                product = np.where(product == 0, product, product * self._values[scaling])
         return product
 
     def acceptance(self, q: int, sender: int | None = None) -> Array:
         """For a job from another station, or from the place `sender` at this one."""
-        gauges = [gauge for gauge in self.places.filters[q] if sender not in gauge.members]
+        scalings = [scaling for scaling in self.places.filters[q] if sender not in scaling.members]
         fits = (self.total < self.room + self.extra) | (sender is not None)
-        return np.where(fits, self.product(gauges), self.arithmetic.number(0))
+        return np.where(fits, self.product(scalings), self.arithmetic.number(0))
 
     def refusal(self, q: int, sender: int | None = None) -> Array:
         """1 less the `acceptance`."""
-        gauges = [gauge for gauge in self.places.filters[q] if sender not in gauge.members]
+        scalings = [scaling for scaling in self.places.filters[q] if sender not in scaling.members]
         fits = (self.total < self.room + self.extra) | (sender is not None)
-        lacking: Array = self.flows.lacking(gauges, self._count)
+        lacking: Array = self.flows.lacking(scalings, self._count)
         return np.where(fits, lacking, self.arithmetic.number(1))
 
     def rate_factor(self, p: int) -> Array:
         return self.product(self.places.speed(p))
 
-    def steer(self, p: int) -> Array:
+    def routing_factor(self, p: int) -> Array:
         """The part of a routing probability that depends on this station."""
-        steering = self.steering
-        values = self.product([steering.gauges[p]] if steering and p in steering.gauges else [])
+        hub_routing = self.hub_routing
+        values = self.product(
+            [hub_routing.scalings[p]] if hub_routing and p in hub_routing.scalings else []
+        )
         return np.where(values == values, values, self.arithmetic.number(0))
 
     def _leaving(self, p: int) -> Array:
         """The hub's part, which does not matter at counts that the hub never falls below."""
-        assert self.steering
-        values = self.steer(p)
-        return np.where((self.total <= self.steering.least) & ~(values > 0), 1 + 0 * values, values)
+        assert self.hub_routing
+        values = self.routing_factor(p)
+        return np.where(
+            (self.total <= self.hub_routing.least) & ~(values > 0), 1 + 0 * values, values
+        )
 
     def _steps(self, d: int) -> tuple[Array, Flags]:
         """log g(k + e_d) - log g(k) without the load, and whether that step is possible."""
         p, one = self.dimensions[d][0], self.arithmetic.number(1)
         before, after = _shifts(d)
         rising, falling = self.acceptance(p)[before], self.rate_factor(p)[after]
-        if self.steering and self.station == self.steering.hub:
+        if self.hub_routing and self.station == self.hub_routing.hub:
             falling = falling * self._leaving(p)[after]
-        elif self.steering:
-            rising = rising * self.steer(p)[before]
+        elif self.hub_routing:
+            rising = rising * self.routing_factor(p)[before]
         with np.errstate(all="ignore"):
             falling = falling * self.counts[d][after] * np.maximum(self.serving[after], 1)
             possible = (rising > 0) & (falling > 0)
@@ -207,7 +215,7 @@ class StationTable:
             logs[after] += np.cumsum(step[start], axis=d)
             feasible[after] &= np.logical_and.accumulate(possible[start], axis=d)
         self._check_ranges(feasible)
-        if len(steps) > 1 and (self.steering or self.station in interdependent(self.places)):
+        if len(steps) > 1 and (self.hub_routing or self.station in interdependent(self.places)):
             self._check_paths(logs, feasible, steps)
         return logs, feasible & (self.held <= self.layout.servers[self.station])
 
@@ -215,16 +223,16 @@ class StationTable:
         for d, (p, *_) in enumerate(self.dimensions):
             before, after = _shifts(d)
             open_here = feasible & (self.total < self.room) & (self.counts[d] < self.shape[d] - 1)
-            for gauge in self.places.filters[p]:
+            for scaling in self.places.filters[p]:
                 self.flows.checked(
-                    gauge, self._values[gauge], self._count(gauge.members), open_here
+                    scaling, self._values[scaling], self._count(scaling.members), open_here
                 )
-                open_here = open_here & (self._values[gauge] != 0)
+                open_here = open_here & (self._values[scaling] != 0)
             reached = np.zeros(self.shape, dtype=bool)
             reached[after] = open_here[before]
-            for gauge in self.places.speed(p):
-                self.flows.checked(gauge, self._values[gauge], self.total, reached)
-            at_hub = self.steering and self.station == self.steering.hub
+            for scaling in self.places.speed(p):
+                self.flows.checked(scaling, self._values[scaling], self.total, reached)
+            at_hub = self.hub_routing and self.station == self.hub_routing.hub
             if at_hub and not (self._leaving(p)[reached] > 0).all():
                 raise NotApplicableError(f"the routing can keep jobs at {self.places.name(p)}")
 
@@ -264,18 +272,18 @@ def _shifts(d: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     return (*skipped, slice(-1)), (*skipped, slice(1, None))
 
 
-def invariance(flows: Flows, steering: Steering | None) -> tuple[bool, str]:
+def invariance(flows: Flows, hub_routing: ClassHubRouting | None) -> tuple[bool, str]:
     """A table with no end is examined in part here, and as far as it matters when it is solved."""
     places, partly = flows.places, []
-    for i in range(flows.layout.size) if steering else interdependent(places):
-        own = dimensions(places, i, steering, lambda _: None)
+    for i in range(flows.layout.size) if hub_routing else interdependent(places):
+        own = dimensions(places, i, hub_routing, lambda _: None)
         side = int(_MOST_EXAMINED ** (1 / max(1, len(own))))
         most = [
             min(sum(places.most[p] for p in members), places.most_at[i], side) for members in own
         ]
         partly += [side] * (side in most)
         try:
-            _ = StationTable(flows, i, own, most, steering).weights if own else None
+            _ = StationTable(flows, i, own, most, hub_routing).weights if own else None
         except NotApplicableError as error:
             return False, str(error)
     if partly:

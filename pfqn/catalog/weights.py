@@ -37,7 +37,7 @@ class Transfers(NamedTuple):
     shares: Array
 
 
-class Steering(NamedTuple):
+class HubRouting(NamedTuple):
     """A hub's arc to j has the share `hub_factor`(n_hub) · `rim_factors[j]`(n_j).
 
     With `loops`, what these shares lack of 1 goes back to the hub.
@@ -49,7 +49,7 @@ class Steering(NamedTuple):
     loops: bool
 
 
-class Holdup(NamedTuple):
+class BlockedStates(NamedTuple):
     """The states in which finished jobs wait at `sender` for room at `target` (BAS).
 
     They have the same job counts as one state of the product form, and every other station is
@@ -74,8 +74,8 @@ class Weights(NamedTuple):
 
     factors: Factors
     transfers: Transfers
-    steering: Steering | None = None
-    holdups: tuple[Holdup, ...] = ()
+    hub_routing: HubRouting | None = None
+    blocked_sets: tuple[BlockedStates, ...] = ()
     log_constant: Any = 0
 
 

@@ -1,4 +1,4 @@
-"""Gauges and routing expressions as the arrays that `_kernels.formulas` runs."""
+"""Scalings and routing expressions as the arrays that `_kernels.common.formulas` runs."""
 
 from __future__ import annotations
 
@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn._kernels.formulas import OPERATIONS, RANGES
+from pfqn._kernels.common.formulas import OPERATIONS, RANGES
 from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.state import Counts
 from pfqn.model.arithmetic import Arithmetic, Array
 from pfqn.model.evaluation import UnboundParameterError
 from pfqn.model.expression import Expression, ExpressionError, Node, Value, uses_state
 from pfqn.model.frozen import EMPTY
-from pfqn.model.places import Gauge
+from pfqn.model.places import Scaling
 from pfqn.model.totals import out_of_range
 
 Span = tuple[int, int]
@@ -27,7 +27,7 @@ _REMEMBERED = 100_000
 
 class Arrays(NamedTuple):
     sums: Array
-    gauges: Array
+    scalings: Array
     steps: Array
     terms: Array
     tables: Array
@@ -51,8 +51,8 @@ class Programs:
         self.places = quantities.places
         self._fields_of, self._offsets = fields_of, offsets
         self._sums: dict[Members, int] = {(p,): p for p in range(self.places.size)}
-        self._spans: dict[tuple[Gauge, ...], Span] = {(): (0, 0)}
-        self._gauges: list[Gauge] = []
+        self._spans: dict[tuple[Scaling, ...], Span] = {(): (0, 0)}
+        self._scalings: list[Scaling] = []
         self._rows: list[tuple[int, ...]] = []
         self._steps: list[tuple[int, int]] = []
         self._tables = [1.0]
@@ -71,12 +71,12 @@ class Programs:
         self.exact_factor = lru_cache(_REMEMBERED)(self._exact_factor)
         self.exact_shares = lru_cache(_REMEMBERED)(self._exact_shares)
 
-    def span(self, gauges: Sequence[Gauge]) -> Span:
-        key = tuple(gauges)
+    def span(self, scalings: Sequence[Scaling]) -> Span:
+        key = tuple(scalings)
         if key not in self._spans:
-            self._spans[key] = len(self._rows), len(self._rows) + len(gauges)
-            self._gauges += gauges
-            self._rows += [self._row(gauge) for gauge in gauges]
+            self._spans[key] = len(self._rows), len(self._rows) + len(scalings)
+            self._scalings += scalings
+            self._rows += [self._row(scaling) for scaling in scalings]
         return self._spans[key]
 
     def share(self, p: int, value: Value) -> int:
@@ -87,17 +87,24 @@ class Programs:
     def _sum(self, members: Members) -> int:
         return self._sums.setdefault(members, len(self._sums))
 
-    def _row(self, gauge: Gauge) -> tuple[int, ...]:
+    def _row(self, scaling: Scaling) -> tuple[int, ...]:
         start, end, program = 0, 1, -1
-        if curve := gauge.curve:
+        if curve := scaling.curve:
             reading = next((k for k, value in enumerate(curve) if uses_state(value)), len(curve))
             start, end = len(self._tables), len(self._tables) + reading
             self._tables += [float(self.quantities.scope.value(v)) for v in curve[:reading]]
             if reading < len(curve):
-                tree = self._choice(curve[reading:], gauge.first + reading)
-                program = self._program(tree, gauge.members, gauge.station)
-        limits = gauge.least, gauge.most, gauge.first
-        return self._sum(gauge.members), *limits, start, end, program, RANGES[gauge.allowed.name]
+                tree = self._choice(curve[reading:], scaling.first + reading)
+                program = self._program(tree, scaling.members, scaling.station)
+        limits = scaling.least, scaling.most, scaling.first
+        return (
+            self._sum(scaling.members),
+            *limits,
+            start,
+            end,
+            program,
+            RANGES[scaling.allowed.name],
+        )
 
     def _choice(self, entries: Sequence[Value], first: int) -> Node:
         """A list from the count `first` on, as one expression that halves it."""
@@ -160,11 +167,11 @@ class Programs:
         )
 
     def _exact_factor(self, g: int, counts: Counts) -> float:
-        gauge = self._gauges[g]
+        scaling = self._scalings[g]
         try:
-            return float(self.quantities.factor([gauge], counts))
+            return float(self.quantities.factor([scaling], counts))
         except OverflowError:
-            raise out_of_range(f"The values of {gauge.key}") from None
+            raise out_of_range(f"The values of {scaling.key}") from None
 
     def _exact_shares(self, p: int, counts: Counts) -> list[float]:
         routing = self.quantities.routing(p, counts)

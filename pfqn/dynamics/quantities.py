@@ -12,7 +12,7 @@ from pfqn.model.evaluation import DIGITS, UnboundParameterError, bind
 from pfqn.model.expression import ExpressionError, Value
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.phases import Phases, phases_of
-from pfqn.model.places import Allowed, Gauge, Places
+from pfqn.model.places import Allowed, Places, Scaling
 from pfqn.model.station_reader import SUM_IS_RESCALED
 
 Counts = Sequence[int]
@@ -70,30 +70,30 @@ class Quantities:
         numbers = {key: k for k, key in enumerate(dict.fromkeys(keys.values()))}
         return {p: numbers[key] for p, key in keys.items()}
 
-    def factor(self, gauges: Iterable[Gauge], counts: Counts) -> Any:
-        """The product of the gauges. Those after a zero are not looked at."""
+    def factor(self, scalings: Iterable[Scaling], counts: Counts) -> Any:
+        """The product of the scalings. Those after a zero are not looked at."""
         product = self.one
-        for gauge in gauges:
-            total = sum(counts[p] for p in gauge.members)
-            if not gauge.least <= total <= gauge.most:
+        for scaling in scalings:
+            total = sum(counts[p] for p in scaling.members)
+            if not scaling.least <= total <= scaling.most:
                 return self.zero
-            if gauge.curve is not None:
-                product = product * self._entry(gauge, total, counts)
+            if scaling.curve is not None:
+                product = product * self._entry(scaling, total, counts)
             if product == 0:
                 break
         return product
 
-    def _entry(self, gauge: Gauge, total: int, counts: Counts) -> Any:
-        assert gauge.curve is not None
-        written = gauge.curve[min(total - gauge.first, len(gauge.curve) - 1)]
-        value = self._read(written, gauge.members, gauge.station, counts, gauge.key)
+    def _entry(self, scaling: Scaling, total: int, counts: Counts) -> Any:
+        assert scaling.curve is not None
+        written = scaling.curve[min(total - scaling.first, len(scaling.curve) - 1)]
+        value = self._read(written, scaling.members, scaling.station, counts, scaling.key)
         if isinstance(value, Fraction) and (
             value < 0
-            or (value == 0 and gauge.allowed is Allowed.POSITIVE)
-            or (value > 1 and gauge.allowed is Allowed.PROBABILITY)
+            or (value == 0 and scaling.allowed is Allowed.POSITIVE)
+            or (value > 1 and scaling.allowed is Allowed.PROBABILITY)
         ):
             cause = f"at n = {total} the value is {float(value) if abs(value) < 1e300 else 'huge'}."
-            raise self.layout.error(gauge.key, cause, f"It must be {gauge.allowed.value}.")
+            raise self.layout.error(scaling.key, cause, f"It must be {scaling.allowed.value}.")
         return self.number(value)
 
     def _read(

@@ -64,10 +64,10 @@ class Dynamics:
         always = self.mechanisms[p] in (Blocking.BAS, Blocking.LOSS)
         attempts = (a for a in self.attempts(state, self.places.station[p]) if a.job.place == p)
         total = sum(a.servers * (1 if always else a.passes) for a in attempts)
-        pace = self.pace(state.counts, p)
-        return total * (min(pace, 1) if _is_number(pace) else pace)
+        stop_factor = self.stop_factor(state.counts, p)
+        return total * (min(stop_factor, 1) if _is_number(stop_factor) else stop_factor)
 
-    def pace(self, counts: Counts, p: int) -> Any:
+    def stop_factor(self, counts: Counts, p: int) -> Any:
         """Under Stop, d(n)."""
         stops = self.mechanisms[p] is Blocking.STOP
         return self.quantities.factor(self.places.departure_control(p) if stops else (), counts)
@@ -103,7 +103,7 @@ class Dynamics:
         for position, count in self.disciplines.alike(state, i):
             job = state.lines[i].serving[position]
             servers = count * self.disciplines.share(state, i)
-            if servers == 0 or self.pace(state.counts, job.place) == 0:
+            if servers == 0 or self.stop_factor(state.counts, job.place) == 0:
                 continue
             routing = {job.target: self.quantities.one}
             if job.target == UNDRAWN:
@@ -114,12 +114,12 @@ class Dynamics:
 
     def _services(self, state: State) -> Iterator[Transition]:
         for i in range(self.layout.size):
-            paces: dict[int, Any] = {}
+            speeds: dict[int, Any] = {}
             for attempt in self.attempts(state, i):
-                if (p := attempt.job.place) not in paces:
+                if (p := attempt.job.place) not in speeds:
                     speed = self.quantities.factor(self._speed(p), state.counts)
-                    paces[p] = speed * self.pace(state.counts, p)
-                speed = paces[p] * attempt.servers
+                    speeds[p] = speed * self.stop_factor(state.counts, p)
+                speed = speeds[p] * attempt.servers
                 if self.mechanisms[p] in SUSPENDS:
                     speed *= attempt.passes
                     attempt = attempt._replace(passes=self.quantities.one)

@@ -16,7 +16,7 @@ from pfqn.equivalence.rule import Counts, Rule, Step
 from pfqn.model.layout import Layout
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import EXIT, Network
-from pfqn.model.places import Gauge
+from pfqn.model.places import Scaling
 from pfqn.results import Result
 
 _MOST_JOBS = 100_000
@@ -52,8 +52,8 @@ def _closed(subject: Subject) -> Step | str:
     quantities, most, held = Quantities(places), layout.jobs, places.departure_control(0)
     least = layout.count(layout.limits.min or 0) if layout.limits else 0
 
-    def factors(gauges: list[Gauge], counts: range) -> list[Fraction]:
-        alone = [gauge._replace(members=(0,)) for gauge in gauges]
+    def factors(scalings: list[Scaling], counts: range) -> list[Fraction]:
+        alone = [scaling._replace(members=(0,)) for scaling in scalings]
         return [quantities.factor(alone, (n,)) for n in counts]
 
     rates = factors(places.arrival_control(0), range(most - 1, least - 1, -1))

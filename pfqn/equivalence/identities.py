@@ -132,13 +132,13 @@ def _exchanged(subject: Subject) -> Step | str:
         if layout.uses(old).all():
             network = with_mechanisms(layout.network, [new] * layout.size)
             other = Subject(type(layout)(network))
-            gauges = [
+            scalings = [
                 g for p in subject.places.everywhere for g in subject.places.departure_control(p)
             ]
             counts = np.arange(1, min(layout.jobs, 10_000) + 1)
-            if any((subject.flows.along(gauge, counts) > 1).any() for gauge in set(gauges)):
+            if any((subject.flows.along(scaling, counts) > 1).any() for scaling in set(scalings)):
                 return "needs d(n) to be a probability (it exceeds 1)"
-            if gauges and PF8.applies(other):
+            if scalings and PF8.applies(other):
                 return Step(network, (DISTRIBUTION,), back=partial(state_by_state, subject, 1))
     return "needs a d(n), with Stop at every station or Recirculate at every station"
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfqn._kernels.gth import Elimination
-from pfqn._kernels.sweeps import inflows, smooth
+from pfqn._kernels.linalg.gth import Elimination
+from pfqn._kernels.linalg.sweeps import inflows, smooth
 from pfqn.errors import TooLargeError
 from pfqn.markov.building import Graph
 from pfqn.markov.krylov import Krylov

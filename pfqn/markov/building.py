@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pfqn._kernels.events import Events
-from pfqn._kernels.explore import Explorer
-from pfqn._kernels.orbits import Orbits
+from pfqn._kernels.markov.events import Events
+from pfqn._kernels.markov.explore import Explorer
+from pfqn._kernels.markov.orbits import Orbits
 from pfqn.errors import TooLargeError
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.lumping import orbits_of

@@ -1,4 +1,4 @@
-"""A network as the arrays of `_kernels/packing.pxd`, which also says what each column means."""
+"""A network as the arrays of `_kernels/common/packing.pxd`, which explains each column."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn._kernels.events import ORDERS, REACTIONS
+from pfqn._kernels.markov.events import ORDERS, REACTIONS
 from pfqn.dynamics.disciplines import Disciplines
 from pfqn.dynamics.programs import Members, Programs, Span
 from pfqn.dynamics.quantities import Quantities
@@ -19,15 +19,15 @@ from pfqn.model.mechanisms import Blocking, Discipline
 from pfqn.model.network import MAX_JOBS
 from pfqn.model.places import Allowed
 
-REPEAT, INSIST, SUSPEND, SUSPEND_ALL, HOLD, DROP = REACTIONS
+RS_RD, RS_FD, BBS, BBS_O, BAS, LOSS = REACTIONS
 UNORDERED, RANDOM, BEHIND, FIFO, LIFO = ORDERS
 _REACTIONS = {
-    Blocking.BAS: HOLD,
-    Blocking.BBS_SO: SUSPEND,
-    Blocking.BBS_SNO: SUSPEND,
-    Blocking.BBS_O: SUSPEND_ALL,
-    Blocking.RS_FD: INSIST,
-    Blocking.LOSS: DROP,
+    Blocking.BAS: BAS,
+    Blocking.BBS_SO: BBS,
+    Blocking.BBS_SNO: BBS,
+    Blocking.BBS_O: BBS_O,
+    Blocking.RS_FD: RS_FD,
+    Blocking.LOSS: LOSS,
 }
 _ORDERS = {Discipline.FCFS: FIFO, Discipline.RAND: RANDOM, Discipline.LCFS_PR: LIFO}
 _NONE = (0, 0)
@@ -35,7 +35,7 @@ _MOST_FIELDS = 1_000_000
 
 
 def reaction_of(mechanism: Blocking | None) -> int:
-    return _REACTIONS.get(mechanism or Blocking.RS_RD, REPEAT)
+    return _REACTIONS.get(mechanism or Blocking.RS_RD, RS_RD)
 
 
 class NotCompiledError(NotApplicableError):
@@ -59,7 +59,7 @@ class Node(NamedTuple):
     line: Span
 
 
-class Spot(NamedTuple):
+class PairRow(NamedTuple):
     """A place; or while a job is followed, one of its two copies."""
 
     station: int
@@ -76,7 +76,7 @@ class Spot(NamedTuple):
     counters: Span = _NONE
     entries: Span = _NONE
     speed: Span = _NONE
-    pace: Span = _NONE
+    stop_factor: Span = _NONE
     leaving: Span = _NONE
     arriving: Span = _NONE
 
@@ -89,7 +89,7 @@ class Arc(NamedTuple):
     held: int
     queue: int
     program: int
-    gauges: Span
+    scalings: Span
 
 
 class Encoding:
@@ -123,11 +123,11 @@ class Encoding:
         self._clocks: dict[int, int] = {}
         self._probabilities: list[float] = []
         self.node_rows: list[Node] = []
-        self.spot_rows: list[Spot] = []
+        self.pair_rows: list[PairRow] = []
         self.arc_rows: list[Arc] = []
         for i in range(layout.size):
             self._add_station(i)
-        self.spot_rows.append(Spot(layout.size))
+        self.pair_rows.append(PairRow(layout.size))
         self._add_entries()
         self._add_queues()
         self.status = self._new_fields(1, 1000)[0] if observes or follows else -1
@@ -146,7 +146,7 @@ class Encoding:
         for p in members:
             i = self.places.station[p]
             whole = inside.issuperset(self.places.at[i])
-            fields[i if whole else self.spot_rows[p].count_field] = None
+            fields[i if whole else self.pair_rows[p].count_field] = None
         return list(fields)
 
     def _order(self, i: int) -> int:
@@ -168,9 +168,9 @@ class Encoding:
         )
 
     def _binds(self, p: int) -> Any:
-        insists = self.layout.mechanisms[self.places.station[p]] is Blocking.RS_FD
-        insists &= self.disciplines.choosing[p]
-        return lambda q: self.disciplines.draws[p] or (insists and self._is_refusable(p, q))
+        keeps_target = self.layout.mechanisms[self.places.station[p]] is Blocking.RS_FD
+        keeps_target &= self.disciplines.choosing[p]
+        return lambda q: self.disciplines.draws[p] or (keeps_target and self._is_refusable(p, q))
 
     def _is_refusable(self, p: int, q: int) -> bool:
         return self.places.checked(p, q) >= 0 or bool(self.places.admission(p, q))
@@ -178,24 +178,24 @@ class Encoding:
     def _add_station(self, i: int) -> None:
         layout, own, most = self.layout, self.places.at[i], self.most[i]
         servers, order = int(layout.servers[i]), self._order(i)
-        spots = len(own) * self.copies
-        tracks = spots > 1 or any(map(self._remembers, own))
+        pairs = len(own) * self.copies
+        tracks = pairs > 1 or any(map(self._remembers, own))
         is_shared = self.disciplines.rules[i] is Discipline.PS
-        shares = order == UNORDERED and (spots > 1 or (is_shared and tracks))
-        counts = range(*self._new_fields(spots, most)) if spots > 1 else [i]
+        shares = order == UNORDERED and (pairs > 1 or (is_shared and tracks))
+        counts = range(*self._new_fields(pairs, most)) if pairs > 1 else [i]
         for p in own:
             self._add_clock(p)
-        first_spot, first_arc = len(self.spot_rows), len(self.arc_rows)
+        first_pair, first_arc = len(self.pair_rows), len(self.arc_rows)
         first_counter = len(self._largest)
-        for k, count in enumerate(counts[:spots]):
+        for k, count in enumerate(counts[:pairs]):
             serving = most if shares else min(most, servers)
-            self._add_spot(own[k // self.copies], k % self.copies, count, order, serving)
+            self._add_pair(own[k // self.copies], k % self.copies, count, order, serving)
         counters = first_counter, len(self._largest)
         line = _NONE
         if order in (RANDOM, BEHIND):
-            line = self._new_fields(spots if order == RANDOM else 1, most + 1)
+            line = self._new_fields(pairs if order == RANDOM else 1, most + 1)
         elif order in (FIFO, LIFO):
-            line = self._new_fields(most, spots + (counters[1] - counters[0]) * (order == LIFO))
+            line = self._new_fields(most, pairs + (counters[1] - counters[0]) * (order == LIFO))
         closes = layout.targets[layout.senders == i][0] if layout.server_not_occupied[i] else -1
         node = Node(
             servers=servers,
@@ -208,7 +208,7 @@ class Encoding:
             room=int(layout.room[i]),
             closes_with=int(closes),
             queue=-1,
-            places=(first_spot, len(self.spot_rows)),
+            places=(first_pair, len(self.pair_rows)),
             arcs=(first_arc, len(self.arc_rows)),
             counters=counters,
             line=line,
@@ -220,7 +220,7 @@ class Encoding:
         if clock is not None and clock not in self._clocks:
             self._clocks[clock] = self._new_fields(1, self.quantities.services[p].size - 1)[0]
 
-    def _add_spot(self, p: int, marked: int, count: int, order: int, serving: int) -> None:
+    def _add_pair(self, p: int, marked: int, count: int, order: int, serving: int) -> None:
         places, service, span = self.places, self.quantities.services[p], self.programs.span
         mechanism, draws = self.layout.mechanisms[places.station[p]], self.disciplines.draws[p]
         job_phases = service.size if service.is_per_job else 1
@@ -234,7 +234,7 @@ class Encoding:
             program = self.programs.share(p, share) if adaptive else -1
             self._add_arc(p, q, marked, routing.get(q, 0), bound, program)
         controls = places.departure_control
-        spot = Spot(
+        pair = PairRow(
             station=places.station[p],
             count_field=count,
             phases=service.size,
@@ -249,7 +249,7 @@ class Encoding:
             if len(self._largest) > first_counter
             else _NONE,
             speed=span(places.speed(p)),
-            pace=span(controls(p) if mechanism is Blocking.STOP else ()),
+            stop_factor=span(controls(p) if mechanism is Blocking.STOP else ()),
             leaving=span(
                 controls(p, Allowed.PROBABILITY) if mechanism is Blocking.RECIRCULATE else ()
             ),
@@ -257,21 +257,21 @@ class Encoding:
         )
         arcs = self.arc_rows[first_arc:]
         is_plain = (
-            (count, service.size, adaptive) == (spot.station, 1, False)
-            and spot.counters == spot.speed == spot.pace == spot.leaving == _NONE
+            (count, service.size, adaptive) == (pair.station, 1, False)
+            and pair.counters == pair.speed == pair.stop_factor == pair.leaving == _NONE
             and mechanism is not Blocking.LOSS
             and (mechanism is not Blocking.BBS_O or len(arcs) == 1)
-            and (mechanism is not Blocking.BAS or all(arc.gauges == _NONE for arc in arcs))
+            and (mechanism is not Blocking.BAS or all(arc.scalings == _NONE for arc in arcs))
         )
-        self.spot_rows.append(spot._replace(is_plain=is_plain))
+        self.pair_rows.append(pair._replace(is_plain=is_plain))
 
     def _add_arc(
         self, p: int, q: int, marked: int, chance: Any, bound: int = -1, program: int = -1
     ) -> None:
         sender, target = (k * self.copies + marked * (k < self.places.size) for k in (p, q))
-        gauges = self.programs.span(self.places.admission(p, q))
+        scalings = self.programs.span(self.places.admission(p, q))
         self.arc_rows.append(
-            Arc(sender, target, self.places.checked(p, q), bound, -1, -1, program, gauges)
+            Arc(sender, target, self.places.checked(p, q), bound, -1, -1, program, scalings)
         )
         self._probabilities.append(float(chance))
 
@@ -294,23 +294,23 @@ class Encoding:
                 for q in (q for q in chain.places if q in rates):
                     self._add_arc(places.size, q, marked, rates[q])
                 for k in (p * self.copies + marked for p in chain.places):
-                    self.spot_rows[k] = self.spot_rows[k]._replace(
+                    self.pair_rows[k] = self.pair_rows[k]._replace(
                         entries=(first, len(self.arc_rows))
                     )
 
     def _add_queues(self) -> None:
         """Blocked jobs queue by destination; with regions, all in one queue."""
-        spots, regions = self.spot_rows, bool(self.places.regions)
+        pairs, regions = self.pair_rows, bool(self.places.regions)
         groups: dict[int, list[int]] = {}
         for a, arc in enumerate(self.arc_rows[: self.arrivals[0]]):
-            holds = self.node_rows[spots[arc.sender].station].reaction == HOLD
-            if holds and (arc.checked >= 0 or arc.gauges != _NONE):
-                groups.setdefault(0 if regions else spots[arc.target].station, []).append(a)
+            holds = self.node_rows[pairs[arc.sender].station].reaction == BAS
+            if holds and (arc.checked >= 0 or arc.scalings != _NONE):
+                groups.setdefault(0 if regions else pairs[arc.target].station, []).append(a)
         self.queue_rows: list[tuple[int, int, int]] = []
         for j, members in sorted(groups.items()):
             servers = {}
             for a in members:
-                i = spots[self.arc_rows[a].sender].station
+                i = pairs[self.arc_rows[a].sender].station
                 servers[i] = min(self.node_rows[i].servers, self.most[i])
                 held = self._new_fields(1, servers[i])[0]
                 self.arc_rows[a] = self.arc_rows[a]._replace(held=held, queue=len(self.queue_rows))
@@ -320,8 +320,10 @@ class Encoding:
             self.queue_rows.append(
                 (members[0], self._new_fields(length, members[-1] + 1)[0], length)
             )
-        gauged = any(self.arc_rows[a].gauges != _NONE for own in groups.values() for a in own)
-        self.cascades_locally = not (gauged or (groups and self.layout.server_not_occupied.any()))
+        is_scaled = any(self.arc_rows[a].scalings != _NONE for own in groups.values() for a in own)
+        self.cascades_locally = not (
+            is_scaled or (groups and self.layout.server_not_occupied.any())
+        )
 
     def _pack(self) -> None:
         fields, word, shift = [], 0, 0
@@ -337,11 +339,11 @@ class Encoding:
         for node in (node for node in self.node_rows if node.order == RANDOM):
             for word, shift, mask in fields[slice(*node.line)]:
                 self.lasting[word] -= np.uint64(mask << shift)
-        self.nodes, self.spots = _matrix(self.node_rows), _matrix(self.spot_rows)
+        self.nodes, self.pairs = _matrix(self.node_rows), _matrix(self.pair_rows)
         self.arcs = _matrix(self.arc_rows)
         self.queues = np.array([*self.queue_rows, (0, 0, 0)], np.int64)
         self.pool, self.probabilities = np.array(self._pool), np.array(self._probabilities)
-        starting = {spot.station for spot in self.spot_rows if spot.unbound >= 0 or spot.draws_arc}
+        starting = {pair.station for pair in self.pair_rows if pair.unbound >= 0 or pair.draws_arc}
         self.drawing = np.array(sorted(starting), np.int64)
         # Two events of one state can lead to the same state.
         self.repeats_arcs = len(fields) > self.layout.size or not self.layout.is_closed

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from pfqn._kernels.bicgstab import ROWS, STEPS, VECTORS, Block
+from pfqn._kernels.linalg.bicgstab import ROWS, STEPS, VECTORS, Block
 from pfqn.markov.building import Graph
 from pfqn.model.arithmetic import Array
 

@@ -6,7 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from pfqn._kernels.orbits import Orbits
+from pfqn._kernels.markov.orbits import Orbits
 from pfqn.markov.encoding import UNORDERED, Encoding
 from pfqn.model.symmetry import Symmetry, find_symmetry
 
@@ -29,11 +29,14 @@ def symmetry_of(encoding: Encoding) -> Symmetry | None:
         return None
     routes = [quantities.routing(i, ()) for i in range(layout.size)]
     colours = []
-    for i, (node, spot) in enumerate(zip(encoding.node_rows, encoding.spot_rows, strict=False)):
-        service = encoding.pool[spot.matrices : spot.matrices + (2 * spot.phases + 1) * spot.phases]
-        curves = tuple(gauge.curve for gauge in places.filters[i]), layout.stations[i].rate_factors
+    for i, (node, pair) in enumerate(zip(encoding.node_rows, encoding.pair_rows, strict=False)):
+        service = encoding.pool[pair.matrices : pair.matrices + (2 * pair.phases + 1) * pair.phases]
+        curves = (
+            tuple(scaling.curve for scaling in places.filters[i]),
+            layout.stations[i].rate_factors,
+        )
         outside = quantities.arrival_rates.get(i), routes[i].get(layout.size)
-        rules = layout.mechanisms[i], node[:8], node.closes_with >= 0, spot.own_phase >= 0
+        rules = layout.mechanisms[i], node[:8], node.closes_with >= 0, pair.own_phase >= 0
         colours.append((service.tobytes(), curves, outside, rules, encoding.most[i]))
     arcs = [{j: share for j, share in route.items() if j < layout.size} for route in routes]
     return find_symmetry(colours, arcs)

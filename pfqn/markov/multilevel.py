@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from pfqn._kernels.gth import Elimination
-from pfqn._kernels.sweeps import pair_up, smooth
+from pfqn._kernels.linalg.gth import Elimination
+from pfqn._kernels.linalg.sweeps import pair_up, smooth
 from pfqn.markov.building import Arcs, Graph
 from pfqn.model.arithmetic import Array
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pfqn._kernels.events import Events
+from pfqn._kernels.markov.events import Events
 from pfqn.dynamics.state import UNDRAWN, Counts, Job, Line, State
 from pfqn.markov.encoding import FIFO, LIFO, UNORDERED, Encoding, Node
 from pfqn.model.arithmetic import Array, Integers
@@ -35,7 +35,7 @@ def first_states(encoding: Encoding, placements: Sequence[Counts] | Integers) ->
     for i, own in enumerate(encoding.places.at):
         node, before = encoding.node_rows[i], np.zeros(len(counts), np.int64)
         for p in own:
-            if (field := encoding.spot_rows[p * encoding.copies].count_field) != i:
+            if (field := encoding.pair_rows[p * encoding.copies].count_field) != i:
                 add(field, counts[:, p])
             code, after = p * encoding.copies - node.places[0] + 1, before + counts[:, p]
             for k in timed(range(before.min(), after.max()) if node.order in (FIFO, LIFO) else ()):
@@ -52,14 +52,14 @@ def unpacked(encoding: Encoding, state: Array) -> State:
     """A state of an encoding that follows no job."""
     words, shifts, masks = encoding.fields.astype(np.uint64).T
     values = ((state[words] >> shifts) & masks).tolist()
-    spots, arcs = encoding.spot_rows[:-1], encoding.arc_rows
+    pairs, arcs = encoding.pair_rows[:-1], encoding.arc_rows
     blocked = []
     for only, start, length in encoding.queue_rows:
         codes = values[start : start + length] or [only + 1] * values[arcs[only].held]
         blocked += [(arcs[code - 1].sender, arcs[code - 1].target) for code in codes if code]
-    clocks = {c: values[spots[p].own_phase] for p, c in encoding.quantities.clocks.items()}
+    clocks = {c: values[pairs[p].own_phase] for p, c in encoding.quantities.clocks.items()}
     return State(
-        tuple(values[spot.count_field] for spot in spots),
+        tuple(values[pair.count_field] for pair in pairs),
         tuple(_line(encoding, i, values, blocked) for i in range(encoding.layout.size)),
         tuple(blocked),
         tuple(clocks[clock] for clock in sorted(clocks)),
@@ -73,7 +73,7 @@ def _line(encoding: Encoding, i: int, values: list[int], blocked: list[tuple[int
     rest = []
     for p in range(*node.places):
         known = sum(job.place == p for job in serving) + sum(move[0] == p for move in blocked)
-        rest += [Job(p)] * (values[encoding.spot_rows[p].count_field] - known)
+        rest += [Job(p)] * (values[encoding.pair_rows[p].count_field] - known)
     if node.order in (FIFO, LIFO):
         by_code = [*map(Job, range(*node.places)), *(kinds[k] for k in range(*node.counters))]
         rest = [by_code[code - 1] for code in values[slice(*node.line)] if code]
@@ -89,9 +89,9 @@ def _counted_jobs(encoding: Encoding, node: Node) -> dict[int, Job]:
     """What each of a station's counters counts."""
     jobs = {}
     for p in range(*node.places):
-        spot = encoding.spot_rows[p]
-        arcs = encoding.arc_rows[slice(*spot.arcs)]
-        for first, target in [(spot.unbound, UNDRAWN), *((arc.bound, arc.target) for arc in arcs)]:
-            for k in range(spot.job_phases if first >= 0 else 0):
-                jobs[first + k] = Job(p, k if spot.job_phases > 1 else UNDRAWN, target)
+        pair = encoding.pair_rows[p]
+        arcs = encoding.arc_rows[slice(*pair.arcs)]
+        for first, target in [(pair.unbound, UNDRAWN), *((arc.bound, arc.target) for arc in arcs)]:
+            for k in range(pair.job_phases if first >= 0 else 0):
+                jobs[first + k] = Job(p, k if pair.job_phases > 1 else UNDRAWN, target)
     return jobs

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfqn._kernels.events import TALLIES, Events
-from pfqn._kernels.explore import leads_back
-from pfqn._kernels.runtime import Watch
+from pfqn._kernels.common.runtime import Watch
+from pfqn._kernels.markov.events import TALLIES, Events
+from pfqn._kernels.markov.explore import leads_back
 from pfqn.dynamics.state import Counts
 from pfqn.markov.building import Graph, build
 from pfqn.markov.encoding import Encoding
@@ -101,11 +101,11 @@ def deadlock_in(encoding: Encoding, states: Array, events: Events | None = None)
     stuck = stuck_places(encoding, dict(zip(TALLIES, sums.T, strict=True)))
     if not stuck:
         return None
-    spots = [encoding.spot_rows[p] for p in stuck]
-    jobs = sum(column(states[:1], encoding.fields[spot.count_field]).item() for spot in spots)
+    pairs = [encoding.pair_rows[p] for p in stuck]
+    jobs = sum(column(states[:1], encoding.fields[pair.count_field]).item() for pair in pairs)
     fields = encoding.fields[: encoding.layout.size]
     counts = tuple(column(states[:1], field).item() for field in fields)
-    return Deadlock(sorted({spot.station for spot in spots}), jobs, counts)
+    return Deadlock(sorted({pair.station for pair in pairs}), jobs, counts)
 
 
 def stuck_places(encoding: Encoding, tallies: dict[str, Array]) -> list[int]:

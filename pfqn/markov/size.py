@@ -35,7 +35,7 @@ def log_states(encoding: Encoding) -> float:
         total += math.log(encoding.quantities.services[p].size)
     for arc in encoding.arc_rows:
         if arc.held >= 0 and arc.checked >= 0:
-            i, room = encoding.spot_rows[arc.sender].station, most[arc.checked]
+            i, room = encoding.pair_rows[arc.sender].station, most[arc.checked]
             full = (2 * filled) ** room / (room + 1)
             total += math.log1p(full * min(held[i], encoding.node_rows[i].servers))
     return total

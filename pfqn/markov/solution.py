@@ -6,16 +6,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from pfqn._kernels.events import TALLIES, Events
-from pfqn._kernels.runtime import Watch
+from pfqn._kernels.common.runtime import Watch
+from pfqn._kernels.markov.events import TALLIES, Events
 from pfqn.dynamics.start import SEVERAL_CLASSES, first_counts, long_runs
 from pfqn.errors import NotApplicableError, TooLargeError
 from pfqn.markov.balance import LEAST_RARE, Balance, balance
 from pfqn.markov.building import Graph
+from pfqn.markov.cache import ChainCache
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.law import ChainLaw
 from pfqn.markov.lumping import orbits_of, symmetry_of
-from pfqn.markov.precedents import Precedents
 from pfqn.markov.recurrence import ClosedSet, Recurrent, closed_sets, deadlock_in, stuck_places
 from pfqn.model.arithmetic import Array
 from pfqn.model.deadlock import may_deadlock
@@ -58,16 +58,16 @@ class Solution:
     """
 
     def __init__(
-        self, encoding: Encoding, lumps: bool = True, precedents: Precedents | None = None
+        self, encoding: Encoding, lumps: bool = True, chain_cache: ChainCache | None = None
     ) -> None:
         self.encoding = encoding
         symmetry = symmetry_of(encoding) if lumps else None
         built = partial(recurrent_chain, encoding, symmetry)
-        chain = precedents.chain(encoding, symmetry, built) if precedents else built()
+        chain = chain_cache.chain(encoding, symmetry, built) if chain_cache else built()
         self.states, graph, self.symmetry, self.has_other_start = chain
         self.outflows, budget = graph.outflows, encoding.layout.budget
         found = self._take(
-            balance(graph, budget, precedents.start(self.states) if precedents else None)
+            balance(graph, budget, chain_cache.start(self.states) if chain_cache else None)
         )
         self.is_resolved = True
         if encoding.ceilings:
@@ -83,8 +83,8 @@ class Solution:
             except TooLargeError:
                 self.is_resolved = False
                 break
-        if precedents:
-            precedents.solved(self.states, self.probabilities)
+        if chain_cache:
+            chain_cache.solved(self.states, self.probabilities)
         if stuck_places(encoding, self.tallies) and (stuck := deadlock_in(encoding, self.states)):
             raise stuck.error(encoding.layout)
 
@@ -124,7 +124,7 @@ class Solution:
         encoding, places = self.encoding, self.encoding.places
         fields = {(i, -1): encoding.fields[i] for i in range(encoding.layout.size)}
         for p in range(places.size if len(places.classes) > 1 else 0):
-            field = encoding.spot_rows[p].count_field
+            field = encoding.pair_rows[p].count_field
             fields[places.station[p], places.kind[p]] = encoding.fields[field]
         return ChainLaw(self.states, self.probabilities, fields, encoding.most, self.symmetry)
 

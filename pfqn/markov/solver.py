@@ -14,9 +14,9 @@ from pfqn.dynamics.start import OTHER_START, long_runs
 from pfqn.dynamics.state import Counts
 from pfqn.errors import NotApplicableError, PfqnWarning, TooLargeError, listing
 from pfqn.markov.balance import RARE
+from pfqn.markov.cache import ChainCache
 from pfqn.markov.encoding import Encoding, NotCompiledError
 from pfqn.markov.packed import column
-from pfqn.markov.precedents import Precedents
 from pfqn.markov.recurrence import closed_sets
 from pfqn.markov.solution import Solution
 from pfqn.markov.truncation import solve_truncated
@@ -85,7 +85,7 @@ def running_start(layout: Layout) -> Counts | None:
         return None
     # A start gives job counts alone, which must not stand for a deadlock in another order.
     states = running[0].chain()[0]
-    fields = (encoding.fields[spot.count_field] for spot in encoding.spot_rows[:-1])
+    fields = (encoding.fields[pair.count_field] for pair in encoding.pair_rows[:-1])
     counts = np.unique(np.column_stack([column(states, field) for field in fields]), axis=0)
     for start in timed(map(tuple, counts.tolist())):
         if not any(deadlock for _, deadlock in closed_sets(encoding, [start])):
@@ -94,14 +94,17 @@ def running_start(layout: Layout) -> Counts | None:
 
 
 def solve_chain(
-    layout: Layout, arithmetic: Arithmetic, lumps: bool = True, precedents: Precedents | None = None
+    layout: Layout,
+    arithmetic: Arithmetic,
+    lumps: bool = True,
+    chain_cache: ChainCache | None = None,
 ) -> Result:
     quantities = quantities_of(layout)
     caveats = on_order(quantities.places)
     try:
         if arithmetic.digits:
             raise NotCompiledError
-        solution, ceilings, neglected, doubt = solve_truncated(quantities, lumps, precedents)
+        solution, ceilings, neglected, doubt = solve_truncated(quantities, lumps, chain_cache)
     except NotCompiledError:
         return _in_exact_numbers(layout, arithmetic, caveats)
     if _loses_a_refusal(solution):
@@ -129,7 +132,7 @@ def solve_chain(
 
 
 def _in_exact_numbers(layout: Layout, arithmetic: Arithmetic, caveats: list[str]) -> Result:
-    from pfqn.markov.readable import solve_readable
+    from pfqn.markov.rational import solve_readable
 
     result = solve_readable(layout, arithmetic)
     return replace(result, steps=(*result.steps, *caveats))
@@ -143,16 +146,16 @@ def _loses_a_refusal(solution: Solution) -> bool:
     """The kernel takes a refusal as 1 less the acceptance, in doubles."""
     places, tallies = solution.encoding.places, solution.tallies
     for p in places.everywhere:
-        for gauges, seen, whole in (
+        for scalings, seen, whole in (
             (places.filters[p], "refused", "offered"),
             (places.departure_control(p), "wasted", "busy"),
         ):
-            for gauge in gauges if tallies[seen][p] < _FAINT * tallies[whole][p] else ():
+            for scaling in scalings if tallies[seen][p] < _FAINT * tallies[whole][p] else ():
                 most = sum(
-                    solution.encoding.most[j] for j in {places.station[q] for q in gauge.members}
+                    solution.encoding.most[j] for j in {places.station[q] for q in scaling.members}
                 )
                 counts = np.arange(most + 1)
-                lacking = Flows(places).lacking([gauge], partial(_always, counts))
+                lacking = Flows(places).lacking([scaling], partial(_always, counts))
                 if np.any((lacking > 0) & (lacking < _FAINT)):
                     return True
     return False

@@ -20,7 +20,7 @@ from pfqn.model.evaluation import COMPARE
 from pfqn.model.expression import Expression, Node
 from pfqn.model.intervals import ANY_COUNT, SHARE, UNIT, Enclosure, Interval, Residue, enclose
 from pfqn.model.layout import UNLIMITED
-from pfqn.model.places import Gauge
+from pfqn.model.places import Scaling
 from pfqn.model.tails import growth_of, log_tail, next_residue, period_of, range_of
 
 # Stands for a comparison of two queues, which is the same however long both are.
@@ -55,8 +55,8 @@ class Queue:
         speeds = [g for p in own for g in places.speed(p)]
         controls = [g for p in every for g in places.departure_control(p)]
         self.rising, self.speeds, self.controls = (
-            [g for g in dict.fromkeys(gauges) if g.curve and set(g.members) & set(own)]
-            for gauges in (rising, speeds, controls)
+            [g for g in dict.fromkeys(scalings) if g.curve and set(g.members) & set(own)]
+            for scalings in (rising, speeds, controls)
         )
         self.shares = list(self._shares())
 
@@ -89,19 +89,19 @@ class Queue:
         is_endless = self.places.most_at[self._station(counts[0], at)] >= UNLIMITED
         return is_endless and bool(abs(offset) <= self.ceiling // 4)
 
-    def _gauge(
-        self, gauge: Gauge, low: int, high: float, residue: Residue = ANY_COUNT
+    def _scaling(
+        self, scaling: Scaling, low: int, high: float, residue: Residue = ANY_COUNT
     ) -> Enclosure:
         """Its values while the station holds so many jobs."""
         places, own = self.places, self.places.at[self.i]
-        if gauge.members == own:
-            return range_of(places, gauge, low, high, residue)
+        if scaling.members == own:
+            return range_of(places, scaling, low, high, residue)
         encoding = self.solution.encoding
-        others = {places.station[p] for p in gauge.members} - {self.i}
+        others = {places.station[p] for p in scaling.members} - {self.i}
         most = high + sum(encoding.most[j] for j in others)
-        if (held := sum(places.most[p] for p in gauge.members)) < UNLIMITED:
-            return range_of(places, gauge, 0, held)._replace(is_steady=True)
-        return range_of(places, gauge, low * (set(own) <= set(gauge.members)), most)
+        if (held := sum(places.most[p] for p in scaling.members)) < UNLIMITED:
+            return range_of(places, scaling, 0, held)._replace(is_steady=True)
+        return range_of(places, scaling, low * (set(own) <= set(scaling.members)), most)
 
     def _share(self, at: int, tree: Node, low: int, high: float) -> Enclosure:
         def others(leaf: Node) -> Enclosure | None:
@@ -117,8 +117,8 @@ class Queue:
         return found._replace(values=found.values.within(SHARE))
 
     def _ranges(self, low: int, high: float, speeds: bool = True) -> list[Enclosure]:
-        gauges = (*self.rising, *self.controls, *self.speeds * speeds)
-        found = [self._gauge(gauge, max(low, gauge.first), high) for gauge in gauges]
+        scalings = (*self.rising, *self.controls, *self.speeds * speeds)
+        found = [self._scaling(scaling, max(low, scaling.first), high) for scaling in scalings]
         return found + [self._share(*own, low, high) for own in self.shares]
 
     def is_steady(self, start: int) -> bool:
@@ -148,11 +148,11 @@ class Queue:
         first = self.window[0]
         ups, downs = (
             [
-                self._gauge(gauge, low + step, high + step, own).values
-                for gauge in gauges
-                if not self._gauge(gauge, first, math.inf).is_steady
+                self._scaling(scaling, low + step, high + step, own).values
+                for scaling in scalings
+                if not self._scaling(scaling, first, math.inf).is_steady
             ]
-            for gauges, step, own in (
+            for scalings, step, own in (
                 (self.rising, 0, residue),
                 ((*self.speeds, *self.controls), 1, next_residue(residue)),
             )

@@ -15,8 +15,8 @@ import numpy as np
 
 from pfqn.dynamics.quantities import Quantities
 from pfqn.errors import DeadlockError, ModelError, NotApplicableError, TooLargeError, listing
+from pfqn.markov.cache import ChainCache
 from pfqn.markov.encoding import UNORDERED, Encoding
-from pfqn.markov.precedents import Precedents
 from pfqn.markov.solution import Solution
 from pfqn.markov.tails import Queue, Tail
 from pfqn.model.flows import Flows, overload
@@ -46,12 +46,12 @@ class Truncated(NamedTuple):
 
 
 def solve_truncated(
-    quantities: Quantities, lumps: bool = True, precedents: Precedents | None = None
+    quantities: Quantities, lumps: bool = True, chain_cache: ChainCache | None = None
 ) -> Truncated:
     places, layout = quantities.places, quantities.layout
     endless = [i for i, most in enumerate(places.most_at) if most >= UNLIMITED]
     if not endless:
-        return Truncated(Solution(Encoding(quantities), lumps, precedents), {}, 0.0)
+        return Truncated(Solution(Encoding(quantities), lumps, chain_cache), {}, 0.0)
     Flows(places).require_capacity()
     least = max((least for _, least, _ in places.regions), default=0)
     if layout.limits:

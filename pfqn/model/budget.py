@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import NamedTuple, TypeVar
 
-from pfqn._kernels.runtime import DEADLINE, OutOfTime
+from pfqn._kernels.common.runtime import DEADLINE, OutOfTime
 from pfqn.errors import Fault, ModelError, TimeLimitError, TooLargeError, quote
 from pfqn.model.machine import usable_cores, usable_memory
 

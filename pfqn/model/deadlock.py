@@ -97,8 +97,8 @@ def certain_deadlock(layout: Layout) -> Deadlock | None:
         return found
     if not (guards(layout).any() or layout.server_not_occupied.any()):
         waits = ~layout.uses(Blocking.LOSS, Blocking.RECIRCULATE)
-        insists = layout.uses(*KEEPS_DESTINATION) | (waits & _has_one_way_out(layout))
-        if found := _filled_cycle(layout, insists & ~swaps):
+        keeps_target = layout.uses(*KEEPS_DESTINATION) | (waits & _has_one_way_out(layout))
+        if found := _filled_cycle(layout, keeps_target & ~swaps):
             return found
     if layout.is_closed and layout.jobs == layout.room.sum() and not swaps.all():
         return Deadlock(list(range(layout.size)), layout.jobs)

@@ -18,7 +18,7 @@ from pfqn.model.expression import Expression, Node, Value, uses_state
 from pfqn.model.layout import UNLIMITED, Layout
 from pfqn.model.mechanisms import KEEPS_DESTINATION, Blocking
 from pfqn.model.network import MAX_JOBS
-from pfqn.model.places import Allowed, Chain, Gauge, Places
+from pfqn.model.places import Allowed, Chain, Places, Scaling
 from pfqn.model.stationary import stationary
 from pfqn.model.tabulation import tabulate
 from pfqn.model.tails import endless, product_of
@@ -44,14 +44,14 @@ class Flows:
     def number(self, value: Value) -> Any:
         return self.arithmetic.number(self.scope.value(value))
 
-    def values(self, gauge: Gauge, count: Callable[[tuple[int, ...]], Integers]) -> Array:
-        """A gauge in many states, in which `count` gives the jobs at any places. NaN where none."""
-        totals = count(gauge.members)
-        inside = (totals >= max(gauge.least, gauge.first)) & (totals <= gauge.most)
+    def values(self, scaling: Scaling, count: Callable[[tuple[int, ...]], Integers]) -> Array:
+        """A scaling in many states, in which `count` gives the jobs. NaN where it has no value."""
+        totals = count(scaling.members)
+        inside = (totals >= max(scaling.least, scaling.first)) & (totals <= scaling.most)
         values: Array = np.where(inside, self.arithmetic.number(1), self.arithmetic.number(0))
-        if not (curve := gauge.curve) or not inside.any():
+        if not (curve := scaling.curve) or not inside.any():
             return values
-        position = np.minimum(totals - gauge.first, len(curve) - 1)
+        position = np.minimum(totals - scaling.first, len(curve) - 1)
         curve = curve[: position.max() + 1]
         constants = self.arithmetic.array(
             [0 if uses_state(v) else self.scope.value(v) for v in curve]
@@ -65,39 +65,41 @@ class Flows:
             ):
 
                 def read(leaf: Node, own: Array = own) -> Integers:
-                    return count(self.places.counted(leaf, gauge.members, gauge.station))[own]
+                    return count(self.places.counted(leaf, scaling.members, scaling.station))[own]
 
                 values[own] = tabulate(entry.tree, read, self.scope, self.arithmetic)
         return values
 
-    def lacking(self, gauges: Iterable[Gauge], count: Callable[[tuple[int, ...]], Integers]) -> Any:
-        """1 less the product of the gauges, with full relative accuracy where that is small."""
+    def lacking(
+        self, scalings: Iterable[Scaling], count: Callable[[tuple[int, ...]], Integers]
+    ) -> Any:
+        """1 less the product of the scalings, with full relative accuracy where that is small."""
         total, passed = self.arithmetic.number(0), self.arithmetic.number(1)
-        for gauge in gauges:
-            values = self.values(gauge, count)
+        for scaling in scalings:
+            values = self.values(scaling, count)
             with np.errstate(invalid="ignore"):
                 rest = 1 - values
-                if gauge.curve and (near := abs(rest) < _NEAR_ONE).any():
-                    turned = gauge._replace(curve=complement(gauge.curve))
+                if scaling.curve and (near := abs(rest) < _NEAR_ONE).any():
+                    turned = scaling._replace(curve=complement(scaling.curve))
                     rest = np.where(near, self.values(turned, count), rest)
                 total = total + np.where(passed == 0, 0 * passed, passed * rest)
                 passed = np.where(passed == 0, passed, passed * values)
         return total
 
-    def along(self, gauge: Gauge, totals: Integers) -> Array:
-        """A gauge that reads one count."""
-        return self.values(gauge, lambda _: totals)
+    def along(self, scaling: Scaling, totals: Integers) -> Array:
+        """A scaling that reads one count."""
+        return self.values(scaling, lambda _: totals)
 
-    def checked(self, gauge: Gauge, values: Array, totals: Integers, reached: Array) -> None:
-        """Raise if a gauge is out of its range in a state that is `reached`."""
+    def checked(self, scaling: Scaling, values: Array, totals: Integers, reached: Array) -> None:
+        """Raise if a scaling is out of its range in a state that is `reached`."""
         with np.errstate(invalid="ignore"):
-            fine = values > 0 if gauge.allowed is Allowed.POSITIVE else values >= 0
-            fine &= values <= 1 if gauge.allowed is Allowed.PROBABILITY else values < np.inf
+            fine = values > 0 if scaling.allowed is Allowed.POSITIVE else values >= 0
+            fine &= values <= 1 if scaling.allowed is Allowed.PROBABILITY else values < np.inf
         if (wrong := reached & ~fine).any():
             value = float(values[wrong][0])
             found = "there is no value" if np.isnan(value) else f"the value is {value:g}"
             cause = f"at n = {totals[wrong][0]} {found}."
-            raise self.layout.error(gauge.key, cause, f"It must be {gauge.allowed.value}.")
+            raise self.layout.error(scaling.key, cause, f"It must be {scaling.allowed.value}.")
 
     @cached_property
     def means(self) -> list[Any]:
@@ -195,14 +197,14 @@ class Flows:
         """Whether every arrival enters, and then follows the routing probabilities."""
         places, layout = self.places, self.layout
         choices = np.array([max(len(places.routes[p]) for p in own or [0]) for own in places.at])
-        insists = layout.uses(*KEEPS_DESTINATION, Blocking.BBS_O) | (choices <= 1)
+        keeps_target = layout.uses(*KEEPS_DESTINATION, Blocking.BBS_O) | (choices <= 1)
         return not (
             layout.is_closed
             or places.regions
             or layout.adaptive.any()
             or layout.refuses[layout.entries].any()
             or any(station.saturated for station in layout.stations)
-            or (layout.refusable & (layout.uses(Blocking.LOSS) | ~insists)).any()
+            or (layout.refusable & (layout.uses(Blocking.LOSS) | ~keeps_target)).any()
             or any(
                 places.arrival_control(p) or places.departure_control(p) for p in places.everywhere
             )

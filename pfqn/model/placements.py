@@ -13,7 +13,7 @@ from pfqn.model.flows import Flows
 from pfqn.model.frozen import EMPTY
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.places import Gauge, Places
+from pfqn.model.places import Places, Scaling
 
 MOST_PLACEMENTS = 3_000_000
 # Jobs beyond this many at a place with no limit are in nobody's way, and open no further one.
@@ -31,19 +31,19 @@ class Limit(NamedTuple):
 def capacities_of(places: Places) -> list[Limit]:
     """Those of the stations, and of their classes and groups."""
     rooms = zip(places.at, places.layout.room.tolist(), strict=True)
-    filters = dict.fromkeys(gauge for own in places.filters for gauge in own)
+    filters = dict.fromkeys(scaling for own in places.filters for scaling in own)
     return [
         *(Limit(own, 0, room) for own, room in rooms),
-        *(Limit(gauge.members, 0, places.room_of(gauge)) for gauge in filters),
+        *(Limit(scaling.members, 0, places.room_of(scaling)) for scaling in filters),
     ]
 
 
 def floors_of(places: Places) -> list[Limit]:
     """The open populations that Stop or Recirculate keeps from falling below a `min`."""
-    gauges = {
+    scalings = {
         g.members: g.least - 1 for p in places.everywhere for g in places.departure_control(p)
     }
-    return [Limit(members, least, UNLIMITED) for members, least in gauges.items() if least]
+    return [Limit(members, least, UNLIMITED) for members, least in scalings.items() if least]
 
 
 def placements(
@@ -90,7 +90,7 @@ class CountGraph(NamedTuple):
 
     @classmethod
     def of(
-        cls, flows: Flows, gates: Mapping[int, Gauge] = EMPTY, most_rows: int = MOST_PLACEMENTS
+        cls, flows: Flows, gates: Mapping[int, Scaling] = EMPTY, most_rows: int = MOST_PLACEMENTS
     ) -> CountGraph | None:
         """`gates` are further factors of the chance to enter a place. None if it is too large."""
         from scipy.sparse import coo_array
@@ -116,17 +116,17 @@ class CountGraph(NamedTuple):
         return cls(states, labels.astype(np.int64), is_closed)
 
 
-def _accepts(flows: Flows, gates: Mapping[int, Gauge], states: Integers, p: int, q: int) -> Flags:
+def _accepts(flows: Flows, gates: Mapping[int, Scaling], states: Integers, p: int, q: int) -> Flags:
     accepts = np.ones(len(states), dtype=bool)
-    for gauge in (*flows.places.filters[q], *filter(None, [gates.get(q)])):
-        if p not in gauge.members:
+    for scaling in (*flows.places.filters[q], *filter(None, [gates.get(q)])):
+        if p not in scaling.members:
             with np.errstate(invalid="ignore"):
-                accepts &= flows.values(gauge, lambda own: states[:, list(own)].sum(axis=1)) > 0
+                accepts &= flows.values(scaling, lambda own: states[:, list(own)].sum(axis=1)) > 0
     return accepts
 
 
 def _moves(
-    flows: Flows, gates: Mapping[int, Gauge], floors: list[Limit], states: Integers
+    flows: Flows, gates: Mapping[int, Scaling], floors: list[Limit], states: Integers
 ) -> tuple[Integers, Integers]:
     places = flows.places
     # Random weights give each state its own number, and a move adds a constant to it.

@@ -33,7 +33,7 @@ class Allowed(Enum):
     NOT_NEGATIVE = "0 or more"
 
 
-class Gauge(NamedTuple):
+class Scaling(NamedTuple):
     """A factor that depends on n, the number of jobs at the `members`, which are places.
 
     It is 0 unless `least` ≤ n ≤ `most`, and else `curve[n - first]`, or 1 with no curve.
@@ -187,12 +187,12 @@ class Places:
         among = range(self.size) if station is None else self.at[station]
         return tuple(p for p in among if self.classes[self.kind[p]] == leaf.value)
 
-    def speed(self, p: int) -> list[Gauge]:
+    def speed(self, p: int) -> list[Scaling]:
         """The factor of a working server's rate."""
         i, (owner, key) = self.station[p], self._owner(p, "rate_factors")
         curve = owner.rate_factors
-        gauge = Gauge(self.at[i], 0, UNLIMITED, curve, 1, i, key, Allowed.POSITIVE)
-        return [gauge] if curve else []
+        scaling = Scaling(self.at[i], 0, UNLIMITED, curve, 1, i, key, Allowed.POSITIVE)
+        return [scaling] if curve else []
 
     def checked(self, p: int, q: int) -> int:
         """The station that must have room for a move, or -1 if none can lack it."""
@@ -201,15 +201,15 @@ class Places:
             return -1
         return j if layout.room[j] < layout.jobs or layout.server_not_occupied[j] else -1
 
-    def admission(self, p: int, q: int) -> list[Gauge]:
+    def admission(self, p: int, q: int) -> list[Scaling]:
         """The factors of the chance that q takes a job from p, but for the station's `room`."""
-        gauges = []
+        scalings = []
         for members, least, most in self.regions:
             if q in members and p not in members:
-                gauges.append(Gauge(members, most=most - 1))
+                scalings.append(Scaling(members, most=most - 1))
             elif p in members and q not in members and least:
-                gauges.append(Gauge(members, least=least + 1))
-        return gauges + [g for g in self.filters[q] if p not in g.members]
+                scalings.append(Scaling(members, least=least + 1))
+        return scalings + [g for g in self.filters[q] if p not in g.members]
 
     @cached_property
     def regions(self) -> list[tuple[tuple[int, ...], int, int]]:
@@ -219,16 +219,16 @@ class Places:
         ]
 
     @cached_property
-    def filters(self) -> list[list[Gauge]]:
+    def filters(self) -> list[list[Scaling]]:
         """For each place, the acceptance of its station, and the limits of its class and groups."""
         layout = self.layout
-        filters: list[list[Gauge]] = [[] for _ in range(self.size + 1)]
+        filters: list[list[Scaling]] = [[] for _ in range(self.size + 1)]
         for i, station in enumerate(layout.stations):
             path = f"stations.{layout.names[i]}"
-            gauges = []
+            scalings = []
             if layout.refuses_at_random[i]:
                 key = f"{path}.acceptance"
-                gauges.append(Gauge(self.at[i], curve=station.acceptance, station=i, key=key))
+                scalings.append(Scaling(self.at[i], curve=station.acceptance, station=i, key=key))
             parts: dict[str, tuple[Workload | Group, tuple[str, ...]]] = {
                 **{f"classes.{name}": (own, (name,)) for name, own in station.classes.items()},
                 **{f"groups.{name}": (own, own.classes) for name, own in station.groups.items()},
@@ -237,23 +237,23 @@ class Places:
                 members = tuple(p for p in self.at[i] if self.classes[self.kind[p]] in classes)
                 most, key = layout.count(part.capacity) - 1, f"{path}.{name}.acceptance"
                 if part.acceptance or most + 1 < self.population_of(members):
-                    gauges.append(Gauge(members, 0, most, part.acceptance, 0, i, key))
-            for gauge in gauges:
-                for p in gauge.members:
-                    filters[p].append(gauge)
+                    scalings.append(Scaling(members, 0, most, part.acceptance, 0, i, key))
+            for scaling in scalings:
+                for p in scaling.members:
+                    filters[p].append(scaling)
         return filters
 
-    def room_of(self, gauge: Gauge) -> int:
+    def room_of(self, scaling: Scaling) -> int:
         """The first count at which a filter refuses for certain, as far as a table shows it."""
-        most = min(gauge.most + 1, self.population_of(gauge.members))
-        curve = gauge.curve
+        most = min(scaling.most + 1, self.population_of(scaling.members))
+        curve = scaling.curve
         if curve is None or reads_classes(curve):
-            return gauge.most + 1
+            return scaling.most + 1
         try:
             values = self._tabulator.acceptance(curve, min(most - 1, _MOST_LOOKED)).values
         except ExpressionError:  # it is reported with its key if a job meets it
-            return gauge.most + 1
-        return len(values) - 1 if values[-1] == 0 else gauge.most + 1
+            return scaling.most + 1
+        return len(values) - 1 if values[-1] == 0 else scaling.most + 1
 
     @cached_property
     def _tabulator(self) -> Tabulator:
@@ -283,7 +283,7 @@ class Places:
         """The most jobs that each place can come to hold."""
         most = [min(int(self.layout.room[i]), self.layout.jobs) for i in self.station[:-1]]
         for p in range(self.size):
-            limits = [self.room_of(gauge) for gauge in self.filters[p]]
+            limits = [self.room_of(scaling) for scaling in self.filters[p]]
             limits += [limit for members, _, limit in self.regions if p in members]
             if self.layout.stations[i := self.station[p]].saturated:
                 limits.append(int(self.layout.servers[i]))
@@ -353,22 +353,24 @@ class Places:
     def everywhere(self) -> tuple[int, ...]:
         return tuple(range(self.size))
 
-    def arrival_control(self, p: int) -> list[Gauge]:
+    def arrival_control(self, p: int) -> list[Scaling]:
         """The factors of a(n)."""
-        gauges = []
+        scalings = []
         for limits, members, key in self._controls(p):
             if limits.max is not None or limits.arrival_factors:
-                gauge = Gauge(members, 0, self.layout.count(limits.max) - 1, limits.arrival_factors)
+                scaling = Scaling(
+                    members, 0, self.layout.count(limits.max) - 1, limits.arrival_factors
+                )
                 key = f"{key}.arrival_factors"
-                gauges.append(gauge._replace(key=key, allowed=Allowed.NOT_NEGATIVE))
-        return gauges
+                scalings.append(scaling._replace(key=key, allowed=Allowed.NOT_NEGATIVE))
+        return scalings
 
-    def departure_control(self, p: int, allowed: Allowed = Allowed.NOT_NEGATIVE) -> list[Gauge]:
+    def departure_control(self, p: int, allowed: Allowed = Allowed.NOT_NEGATIVE) -> list[Scaling]:
         """The factors of d(n)."""
-        gauges = []
+        scalings = []
         for limits, members, key in self._controls(p):
             least = self.layout.count(limits.min or 0)
             if least or limits.departure_factors:
-                gauge = Gauge(members, least + 1, UNLIMITED, limits.departure_factors)
-                gauges.append(gauge._replace(key=f"{key}.departure_factors", allowed=allowed))
-        return gauges
+                scaling = Scaling(members, least + 1, UNLIMITED, limits.departure_factors)
+                scalings.append(scaling._replace(key=f"{key}.departure_factors", allowed=allowed))
+        return scalings

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pfqn._kernels.gth import Elimination
+from pfqn._kernels.linalg.gth import Elimination
 from pfqn.errors import TooLargeError
 from pfqn.model.arithmetic import Arithmetic, Array, Integers
 from pfqn.model.budget import Budget, checkpoint, timed

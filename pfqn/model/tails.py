@@ -26,7 +26,7 @@ from pfqn.model.intervals import (
     enclose,
 )
 from pfqn.model.layout import UNLIMITED
-from pfqn.model.places import Allowed, Gauge, Places
+from pfqn.model.places import Allowed, Places, Scaling
 
 # From this count on, an expression is taken to show its eventual form; the intervals still hold.
 FAR = 10**100
@@ -54,42 +54,42 @@ def unbounded_tail(names: Sequence[str]) -> str:
 
 
 def range_of(
-    places: Places, gauge: Gauge, low: int, high: float, residue: Residue = ANY_COUNT
+    places: Places, scaling: Scaling, low: int, high: float, residue: Residue = ANY_COUNT
 ) -> Enclosure:
-    """A gauge's values while its members hold from `low` to `high` jobs."""
-    first, last = max(low, gauge.least, gauge.first), min(high, endless(gauge.most + 1) - 1)
+    """A scaling's values while its members hold from `low` to `high` jobs."""
+    first, last = max(low, scaling.least, scaling.first), min(high, endless(scaling.most + 1) - 1)
     if first > last:
         return Enclosure.of(NOTHING, True)
     parts = [Enclosure.of(NOTHING, True)] * ((first, last) != (low, high))
-    curve, scope = gauge.curve or (1,), places.network.scope
+    curve, scope = scaling.curve or (1,), places.network.scope
 
     def others(leaf: Node) -> Enclosure | None:
-        counted = places.counted(leaf, gauge.members, gauge.station)
-        if counted == gauge.members:
+        counted = places.counted(leaf, scaling.members, scaling.station)
+        if counted == scaling.members:
             return None
         most = endless(sum(places.most[p] for p in counted))
-        is_part = set(counted) <= set(gauge.members)
+        is_part = set(counted) <= set(scaling.members)
         return Enclosure.of(Interval.of(0, min(most, last) if is_part else most))
 
     end = len(curve) - 1
-    entries = range(min(first - gauge.first, end), int(min(last - gauge.first, end)) + 1)
+    entries = range(min(first - scaling.first, end), int(min(last - scaling.first, end)) + 1)
     constants = {scope.value(own) for own in {curve[k] for k in entries} if not uses_state(own)}
     if constants:
         parts.append(Enclosure.of(Interval.of(min(constants), max(constants)), len(constants) == 1))
     for k in entries:
         if isinstance(entry := curve[k], Expression) and entry.state:
-            span = max(first, gauge.first + k), last if k == end else gauge.first + k
+            span = max(first, scaling.first + k), last if k == end else scaling.first + k
             parts.append(enclose(entry.tree, scope, *span, others, residue))
     values = reduce(Interval.hull, (part.values for part in parts))
-    values = values.within(SHARE if gauge.allowed is Allowed.PROBABILITY else NOT_NEGATIVE)
+    values = values.within(SHARE if scaling.allowed is Allowed.PROBABILITY else NOT_NEGATIVE)
     is_steady = values.low == values.high or (len(parts) == 1 and parts[0].is_steady)
     return Enclosure.of(values, is_steady)
 
 
 def product_of(
-    places: Places, gauges: Iterable[Gauge], low: int, high: float, residue: Residue = ANY_COUNT
+    places: Places, scalings: Iterable[Scaling], low: int, high: float, residue: Residue = ANY_COUNT
 ) -> Interval:
-    ranges = (range_of(places, gauge, low, high, residue).values for gauge in gauges)
+    ranges = (range_of(places, scaling, low, high, residue).values for scaling in scalings)
     return reduce(Interval.times, ranges, UNIT)
 
 
@@ -97,22 +97,22 @@ def next_residue(residue: Residue) -> Residue:
     return (residue[0] + 1) % residue[1], residue[1]
 
 
-def steady_from(places: Places, gauges: Sequence[Gauge], last: float, most: int) -> int | None:
-    """The least count, up to `most`, from which the gauges are constant as far as `last`."""
+def steady_from(places: Places, scalings: Sequence[Scaling], last: float, most: int) -> int | None:
+    """The least count, up to `most`, from which the scalings are constant as far as `last`."""
 
     def is_steady(count: int) -> bool:
-        return all(range_of(places, gauge, count, last).is_steady for gauge in gauges)
+        return all(range_of(places, scaling, count, last).is_steady for scaling in scalings)
 
     if not is_steady(most):
         return None
     low = 0
-    while low < most and gauges:
+    while low < most and scalings:
         middle = (low + most) // 2
         low, most = (low, middle) if is_steady(middle) else (middle + 1, most)
     return low
 
 
-def period_of(places: Places, gauges: Iterable[Gauge]) -> int:
+def period_of(places: Places, scalings: Iterable[Scaling]) -> int:
     """The common multiple of each m in an `n % m`, if that is small."""
 
     def divisors(node: Node) -> Iterable[int]:
@@ -122,7 +122,7 @@ def period_of(places: Places, gauges: Iterable[Gauge]) -> int:
         for arg in node.args:
             yield from divisors(arg)
 
-    lasts: list[Value] = [gauge.curve[-1] for gauge in gauges if gauge.curve]
+    lasts: list[Value] = [scaling.curve[-1] for scaling in scalings if scaling.curve]
     found = math.lcm(*(m for v in lasts if isinstance(v, Expression) for m in divisors(v.tree)))
     return found if found <= _LONGEST_PERIOD else 1
 

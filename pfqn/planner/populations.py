@@ -37,7 +37,7 @@ def solve_populations(
             weights = next((own.weights(subject) for own in forms if own.applies(subject)), None)
         except PfqnError:
             return None
-        usable = weights and not (weights.steering or weights.holdups)
+        usable = weights and not (weights.hub_routing or weights.blocked_sets)
         return (subject, weights) if weights and usable else None
 
     def solved(

@@ -24,7 +24,7 @@ from pfqn.results import Figures, Result
 
 if TYPE_CHECKING:
     from pfqn.equivalence.search import Found
-    from pfqn.markov.precedents import Precedents
+    from pfqn.markov.cache import ChainCache
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Request:
     seed: int
     precision: float
     symmetry: bool
-    precedents: Precedents | None = None
+    chain_cache: ChainCache | None = None
     # Ends a simulation, in the place of `precision`, once its figures answer the caller's question.
     decides: Callable[[Figures], bool] | None = None
 
@@ -55,7 +55,7 @@ class Request:
     def by_chain(self, layout: Layout) -> Result:
         from pfqn.markov.solver import solve_chain
 
-        return solve_chain(layout, self.arithmetic, self.symmetry, self.precedents)
+        return solve_chain(layout, self.arithmetic, self.symmetry, self.chain_cache)
 
     def routed(self, solve: Callable[[Layout], Result]) -> Result:
         require_values(self.network)

@@ -58,14 +58,14 @@ class Solver:
     """
 
     def __init__(self, shares: int = 1) -> None:
-        from pfqn.markov.precedents import Precedents
+        from pfqn.markov.cache import ChainCache
 
-        self.precedents, self.shares = Precedents(), shares
+        self.chain_cache, self.shares = ChainCache(), shares
 
     def __call__(self, network: Network, **options: Any) -> Result:
         request = request_of(network, **options)
         budget = request.budget.shared(self.shares)
-        return run(replace(request, budget=budget, precedents=self.precedents))
+        return run(replace(request, budget=budget, chain_cache=self.chain_cache))
 
 
 def request_of(

@@ -13,7 +13,7 @@ from pfqn.model.budget import Budget, whole_argument
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.network import MAX_JOBS
 from pfqn.productform.engine import Engine
-from pfqn.productform.probes import Packer, alone
+from pfqn.productform.rewards import Packer, alone
 from pfqn.productform.shortcuts import Plain, solve_plain
 from pfqn.productform.solver import engine_for
 from pfqn.results import ArrayResult
@@ -148,8 +148,8 @@ def _solve_limited(engine: Engine, factors: Factors, room: Integers) -> tuple[An
     roomy = np.flatnonzero(room >= factors.population)
     witness = roomy[[np.argmax(factors.demands[roomy])]] if len(roomy) else roomy
     packer.add(witness, first=1, servers=factors.servers[witness])
-    probes = packer.packed()
-    log_g, means = engine.expect(tight, probes, alone(np.arange(len(probes.rows))))
+    rewards = packer.packed()
+    log_g, means = engine.expect(tight, rewards, alone(np.arange(len(rewards.rows))))
     if len(witness) and means[-1] > 1e-250:
         throughput = means[-1] / factors.demands[witness[0]]
     else:

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from pfqn._kernels import convolution, independent, marginals
-from pfqn._kernels.runtime import Watch
-from pfqn._kernels.tilt import Tilted, log_weights
+from pfqn._kernels.common.runtime import Watch
+from pfqn._kernels.productform import buzen, convolution, load_dependent_mva, mva
+from pfqn._kernels.productform.tilt import Tilted, log_weights
 from pfqn.catalog.weights import Factors
 from pfqn.errors import TooLargeError
 from pfqn.model.arithmetic import Array, Integers
 from pfqn.productform import spectral
-from pfqn.productform.agenda import Agenda, Schedule
 from pfqn.productform.engine import Engine, head_lengths
-from pfqn.productform.probes import Rows, factor_rows, tightened
+from pfqn.productform.query_plan import QueryPlan, Schedule
+from pfqn.productform.rewards import Rows, factor_rows, tightened
 from pfqn.productform.shortcuts import Plain
 
 # Each is some hours of one core.
@@ -35,7 +35,7 @@ class _Compiled(Engine):
         rows, pool = factor_rows(factors)
         return log_weights(rows, factors.demands, pool, stations, counts)
 
-    def tilted(self, factors: Factors, probes: Rows) -> Tilted | None:
+    def tilted(self, factors: Factors, rewards: Rows) -> Tilted | None:
         """The factors as distributions, unless what those drop could matter."""
         rows = factor_rows(factors)
         # A head with no curve is a Poisson bell, of which 75 deviations are kept.
@@ -45,8 +45,8 @@ class _Compiled(Engine):
         self.budget.require(8.0 * kept, "Tabulating the weights")
         tilted = Tilted(rows.rows, factors.demands, rows.pool, factors.population)
         least, _, most = tilted.support.sum(axis=0)
-        # A huge probe could lift an entry that underflowed back into view.
-        usable = least <= factors.population <= most and probes.pool.max() <= _WIDEST_CURVE
+        # A huge reward could lift an entry that underflowed back into view.
+        usable = least <= factors.population <= most and rewards.pool.max() <= _WIDEST_CURVE
         return tilted if usable else None
 
 
@@ -58,11 +58,11 @@ class Convolution(_Compiled):
         return fits and not plain.delays.any()
 
     def solve_plain(self, demands: Array, population: int, _: Any) -> tuple[Any, Any, Array]:
-        return independent.buzen(demands, population)
+        return buzen.buzen(demands, population)
 
-    def sums(self, factors: Factors, probes: Rows, terms: Integers) -> tuple[Any, Array]:
-        if tilted := self.tilted(factors, probes):
-            values = self._tilted_sums(tilted, probes, terms)
+    def sums(self, factors: Factors, rewards: Rows, terms: Integers) -> tuple[Any, Array]:
+        if tilted := self.tilted(factors, rewards):
+            values = self._tilted_sums(tilted, rewards, terms)
             if values[0] > _LEAST_CHANCE:
                 values[values < _NOISE] = 0
                 return tilted.log_scale + np.log(values[0]), values / values[0]
@@ -71,9 +71,9 @@ class Convolution(_Compiled):
         from pfqn.productform.precise import convolve_in_wide_range
 
         self.note("convolution in mpmath, since the weights exceed the range of a double")
-        return convolve_in_wide_range(factors, probes, terms, self.budget)
+        return convolve_in_wide_range(factors, rewards, terms, self.budget)
 
-    def _tilted_sums(self, tilted: Tilted, probes: Rows, terms: Integers) -> Array:
+    def _tilted_sums(self, tilted: Tilted, rewards: Rows, terms: Integers) -> Array:
         first, knee, last = tilted.support.T
         low, high = tightened(first, last, tilted.population)
         heads = np.maximum(np.minimum(knee, high + 1) - low, 0)
@@ -83,29 +83,29 @@ class Convolution(_Compiled):
             spans = high - low
             width = min(spans.sum() / 2, tilted.population, 70.0 * spans.max() * len(low) ** 0.5)
             direct_work = 3 * float(width) * float((heads + 8).sum())
-            if found := spectral.sums(tilted, probes, terms, direct_work, self.budget):
+            if found := spectral.sums(tilted, rewards, terms, direct_work, self.budget):
                 values[:], todo = found[0], ~found[1]
                 self.note("characteristic functions, under an error bound")
         if todo.any():
-            agenda = Agenda(tilted.population, low, high, heads, probes, terms[todo])
-            values[todo] = self._convolve(tilted, agenda, probes)
+            query_plan = QueryPlan(tilted.population, low, high, heads, rewards, terms[todo])
+            values[todo] = self._convolve(tilted, query_plan, rewards)
         return values
 
-    def _convolve(self, tilted: Tilted, agenda: Agenda, probes: Rows) -> Array:
-        size = convolution.bytes_needed(agenda.whole.depth, agenda.whole.width)
+    def _convolve(self, tilted: Tilted, query_plan: QueryPlan, rewards: Rows) -> Array:
+        size = convolution.bytes_needed(query_plan.whole.depth, query_plan.whole.width)
         instead = 'Raise max_memory. With single servers and no limits, method="mva" needs none.'
-        agenda.admit(self.budget, size, _MOST_CONVOLUTION_WORK, "Convolution", instead)
-        out = np.zeros(len(agenda.terms), dtype=np.longdouble)
+        query_plan.admit(self.budget, size, _MOST_CONVOLUTION_WORK, "Convolution", instead)
+        out = np.zeros(len(query_plan.terms), dtype=np.longdouble)
 
         def kernel(schedule: Schedule, watch: Watch) -> None:
             convolution.run(
-                tilted, agenda.low, agenda.high, *schedule[:3], *probes,
-                agenda.terms, agenda.starts, out, watch,
+                tilted, query_plan.low, query_plan.high, *schedule[:3], *rewards,
+                query_plan.terms, query_plan.starts, out, watch,
             )  # fmt: skip
 
-        agenda.run(kernel, self.budget, size)
+        query_plan.run(kernel, self.budget, size)
         self.note("convolution of tilted factors")
-        return agenda.in_given_order(out)
+        return query_plan.in_given_order(out)
 
 
 class MeanValues(_Compiled):
@@ -115,38 +115,41 @@ class MeanValues(_Compiled):
         return True
 
     def solve_plain(self, demands: Array, population: int, think: Any) -> tuple[Any, Any, Array]:
-        return independent.mva(demands, population, think)
+        return mva.mva(demands, population, think)
 
-    def sums(self, factors: Factors, probes: Rows, terms: Integers) -> tuple[Any, Array]:
+    def sums(self, factors: Factors, rewards: Rows, terms: Integers) -> tuple[Any, Array]:
         """First on the counts that tilting finds not to be negligible, and if need be on all."""
-        if tilted := self.tilted(factors, probes):
+        if tilted := self.tilted(factors, rewards):
             likely, dropped = self.narrowed(factors, tilted.support[:, 0], tilted.support[:, 2])
-            log_g, values = self._recurse(likely, probes, terms)
+            log_g, values = self._recurse(likely, rewards, terms)
             chance = np.exp(log_g + dropped - tilted.log_scale)
             if chance > _LEAST_CHANCE:
                 values[values * chance < _NOISE] = 0
                 return log_g + dropped, values
-        return self._recurse(factors, probes, terms)
+        return self._recurse(factors, rewards, terms)
 
-    def _recurse(self, factors: Factors, probes: Rows, terms: Integers) -> tuple[Any, Array]:
+    def _recurse(self, factors: Factors, rewards: Rows, terms: Integers) -> tuple[Any, Array]:
         rows = factor_rows(factors)
         heads = head_lengths(factors, rows)
-        agenda = Agenda(factors.population, factors.low, factors.high, heads, probes, terms)
-        size = marginals.bytes_needed(agenda.whole.depth, agenda.whole.width)
+        query_plan = QueryPlan(factors.population, factors.low, factors.high, heads, rewards, terms)
+        size = load_dependent_mva.bytes_needed(query_plan.whole.depth, query_plan.whole.width)
         instead = 'Use method="convolution", which is faster and keeps less.'
-        agenda.admit(self.budget, size, _MOST_MVA_WORK, "Load-dependent MVA", instead)
+        query_plan.admit(self.budget, size, _MOST_MVA_WORK, "Load-dependent MVA", instead)
         mantissas = np.zeros(len(terms), dtype=np.longdouble)
         exponents = np.zeros(len(terms), dtype=np.int64)
 
         def kernel(schedule: Schedule, watch: Watch) -> None:
-            marginals.run(
+            load_dependent_mva.run(
                 rows.rows, factors.demands, rows.pool, factors.population, *schedule[:3],
-                *probes, agenda.terms, agenda.starts, mantissas, exponents, watch,
+                *rewards, query_plan.terms, query_plan.starts, mantissas, exponents, watch,
             )  # fmt: skip
 
-        agenda.run(kernel, self.budget, size)
+        query_plan.run(kernel, self.budget, size)
         self.note("load-dependent recursion on truncated marginals")
-        mantissas, exponents = agenda.in_given_order(mantissas), agenda.in_given_order(exponents)
+        mantissas, exponents = (
+            query_plan.in_given_order(mantissas),
+            query_plan.in_given_order(exponents),
+        )
         log_g = np.log(mantissas[0]) + exponents[0] * np.log(np.longdouble(2))
         shifts = (exponents - exponents[0]).clip(-(10**6), 10**4).astype(np.int32)
         with np.errstate(under="ignore"):

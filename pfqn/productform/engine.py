@@ -10,7 +10,7 @@ import numpy as np
 from pfqn.catalog.weights import Factors
 from pfqn.model.arithmetic import Arithmetic, Array, Integers
 from pfqn.model.budget import Budget
-from pfqn.productform.probes import (
+from pfqn.productform.rewards import (
     ALL_JOBS,
     ALONE,
     FIRST,
@@ -51,7 +51,7 @@ class Engine(ABC):
         """A `PlainSolver`."""
 
     @abstractmethod
-    def sums(self, factors: Factors, probes: Rows, terms: Integers) -> tuple[Any, Array]:
+    def sums(self, factors: Factors, rewards: Rows, terms: Integers) -> tuple[Any, Array]:
         """log G and the expectations, for tight factors. The first term must be the constant 1."""
 
     def note(self, algorithm: str) -> None:
@@ -72,16 +72,16 @@ class Engine(ABC):
         packer.add([int(np.argmax(factors.high - factors.low))])
         return self.sums(factors, packer.packed(), np.array([[0, ALONE]]))[0]
 
-    def expect(self, factors: Factors, probes: Rows, terms: Integers) -> tuple[Any, Array]:
+    def expect(self, factors: Factors, rewards: Rows, terms: Integers) -> tuple[Any, Array]:
         """log G and each term's expectation, for tight factors."""
-        scales, terms = self._simplified(factors, probes, terms)
+        scales, terms = self._simplified(factors, rewards, terms)
         todo = (terms[:, 0] != ALONE) & (scales != 0)
         values = self.arithmetic.full(len(terms), 1)
         plain = plain_network(factors)
         log_g = None
         if plain and self.takes(plain):
             log_g, found, known = plain_terms(
-                factors, plain, self.solve_plain, self.arithmetic, probes, terms[todo]
+                factors, plain, self.solve_plain, self.arithmetic, rewards, terms[todo]
             )
             values[todo] = found
             todo[todo] = ~known
@@ -90,28 +90,28 @@ class Engine(ABC):
             )
             self.note(f"one pass over {kind}, which no limit binds")
         if log_g is None or todo.any():
-            # One more probe, the constant 1, at a station that is asked about anyway.
-            station = probes.rows[terms[np.argmax(todo), 0], STATION]
+            # One more reward, the constant 1, at a station that is asked about anyway.
+            station = rewards.rows[terms[np.argmax(todo), 0], STATION]
             one = np.array([[station, 0, ALL_JOBS, 0, 0, 0, 0]])
-            asked = np.concatenate([[[len(probes.rows), ALONE]], terms[todo]])
-            probes = Rows(np.concatenate([probes.rows, one]), probes.pool)
-            log_g, found = self.sums(factors, probes, asked)
+            asked = np.concatenate([[[len(rewards.rows), ALONE]], terms[todo]])
+            rewards = Rows(np.concatenate([rewards.rows, one]), rewards.pool)
+            log_g, found = self.sums(factors, rewards, asked)
             values[todo] = found[1:]
         return log_g, values * scales
 
     def _simplified(
-        self, factors: Factors, probes: Rows, terms: Integers
+        self, factors: Factors, rewards: Rows, terms: Integers
     ) -> tuple[Array, Integers]:
-        """Take out the probes that are constant on their station's range, as factors."""
-        rows = probes.rows
+        """Take out the rewards that are constant on their station's range, as factors."""
+        rows = rewards.rows
         low, high = factors.low[rows[:, STATION]], factors.high[rows[:, STATION]]
         empty = np.maximum(rows[:, FIRST], low) > np.minimum(rows[:, LAST], high)
-        steady = (rows[:, FIRST] <= low) & (rows[:, LAST] >= high) & (probes.steady_from() <= low)
+        steady = (rows[:, FIRST] <= low) & (rows[:, LAST] >= high) & (rewards.steady_from() <= low)
         scales = self.arithmetic.full(len(rows) + 1, 1)
         if not (empty | steady).any():
             return scales[terms[:, 0]], terms
         flat = np.flatnonzero(steady)
-        levels = probes.pool[np.maximum(rows[flat, START] + rows[flat, LENGTH] - 1, 0)]
+        levels = rewards.pool[np.maximum(rows[flat, START] + rows[flat, LENGTH] - 1, 0)]
         scales[flat] = scales[flat] * levels * np.maximum(rows[flat, SERVERS], 1)
         scales[:-1][empty] = self.arithmetic.number(0)
         kept = np.where(np.append(steady, True)[terms], ALONE, terms)

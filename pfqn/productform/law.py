@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pfqn.catalog.weights import Factors, Holdup
+from pfqn.catalog.weights import BlockedStates, Factors
 from pfqn.model.arithmetic import Array, Integers
 from pfqn.productform.engine import Engine
-from pfqn.productform.probes import Packer, alone
+from pfqn.productform.rewards import Packer, alone
 
 # One pass gives many marginals for little more than the cost of one, up to this many entries.
 _BATCH = 200_000
@@ -21,24 +21,32 @@ class ProductLaw:
     """A mixture of the product form on tight `factors`, and of the states with blocked jobs."""
 
     def __init__(
-        self, engine: Engine, factors: Factors, most: Integers, holdups: tuple[Holdup, ...]
+        self,
+        engine: Engine,
+        factors: Factors,
+        most: Integers,
+        blocked_sets: tuple[BlockedStates, ...],
     ) -> None:
         self.engine = engine
         self.arithmetic = arithmetic = engine.arithmetic
         self.factors = factors
         self.most = most
         self._marginals: dict[int, Array] = {}
-        # For each holdup, its two stations and their job counts.
-        self._held_at = np.array([h[:2] for h in holdups], dtype=np.int64).reshape(-1, 2)
-        self._held_jobs = np.array([h[2:4] for h in holdups], dtype=np.int64).reshape(-1, 2)
-        self.holdup_chances = arithmetic.full(0, 0)
+        # For each blocked_set, its two stations and their job counts.
+        self._held_at = np.array([h[:2] for h in blocked_sets], dtype=np.int64).reshape(-1, 2)
+        self._held_jobs = np.array([h[2:4] for h in blocked_sets], dtype=np.int64).reshape(-1, 2)
+        self.blocked_set_chances = arithmetic.full(0, 0)
         self.unblocked = arithmetic.number(1)
-        if holdups:
+        if blocked_sets:
             logs = engine.log_weights(factors, self._held_at.ravel(), self._held_jobs.ravel())
-            logs = logs[::2] + logs[1::2] + np.array([holdup.log_odds for holdup in holdups])
+            logs = (
+                logs[::2]
+                + logs[1::2]
+                + np.array([blocked_set.log_odds for blocked_set in blocked_sets])
+            )
             logs = np.append(logs, self._log_product)
             odds = arithmetic.exp(logs - logs.max())
-            self.holdup_chances, self.unblocked = odds[:-1] / odds.sum(), odds[-1] / odds.sum()
+            self.blocked_set_chances, self.unblocked = odds[:-1] / odds.sum(), odds[-1] / odds.sum()
             self.log_g = logs.max() + arithmetic.log(odds.sum())
 
     @cached_property
@@ -67,13 +75,13 @@ class ProductLaw:
 
         counts = np.concatenate([np.arange(factors.low[i], factors.high[i] + 1) for i in batch])
         packer = Packer(arithmetic.dtype)
-        probes = packer.add(np.repeat(batch, widths[batch]), counts, counts)
-        _, values = self.engine.expect(factors, packer.packed(), alone(probes))
+        rewards = packer.add(np.repeat(batch, widths[batch]), counts, counts)
+        _, values = self.engine.expect(factors, packer.packed(), alone(rewards))
         parts = np.split(values * self.unblocked, np.cumsum(widths[batch])[:-1])
         for i, part in zip(batch, parts, strict=True):
             marginal = arithmetic.full(int(self.most[i]) + 1, 0)
             marginal[factors.low[i] : factors.high[i] + 1] = part
-            np.add.at(marginal, self._counts_when_held(i), self.holdup_chances)
+            np.add.at(marginal, self._counts_when_held(i), self.blocked_set_chances)
             self._marginals[i] = arithmetic.published(np.minimum(marginal, arithmetic.number(1)))
             self._marginals[i].flags.writeable = False
 
@@ -89,11 +97,11 @@ class ProductLaw:
                 rest, dropped = self.engine.narrowed(factors, low, high)
                 log_share = dropped + self.engine.log_constant(rest) - self._log_product
                 chance += self.unblocked * arithmetic.exp(log_share)
-                chance += self.holdup_chances[self._agree(stations, wanted)].sum()
+                chance += self.blocked_set_chances[self._agree(stations, wanted)].sum()
         return arithmetic.published(np.minimum(chance, arithmetic.number(1))).item()
 
     def _agree(self, stations: Integers, wanted: Integers) -> Array:
-        """The holdups whose job counts are as wanted."""
+        """The blocked_sets whose job counts are as wanted."""
         asked = np.full(len(self.most), -1)
         asked[stations] = wanted
         at_own = asked[self._held_at]

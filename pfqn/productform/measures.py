@@ -14,7 +14,7 @@ from pfqn.model.layout import UNLIMITED
 from pfqn.model.traffic import Traffic
 from pfqn.productform.engine import Engine
 from pfqn.productform.law import ProductLaw
-from pfqn.productform.probes import Packer, Rows, alone, paired
+from pfqn.productform.rewards import Packer, Rows, alone, paired
 
 # Below this, a double no longer has ten digits to spare for a quotient.
 SMALLEST = 1e-280
@@ -30,8 +30,8 @@ def measure(
     """
     layout, arithmetic = traffic.layout, traffic.arithmetic
     factors, dropped = engine.narrowed(weights.factors, weights.factors.low, weights.factors.high)
-    probes, terms, places = questions(traffic, weights)
-    log_g, values = engine.expect(factors, probes, terms)
+    rewards, terms, places = questions(traffic, weights)
+    log_g, values = engine.expect(factors, rewards, terms)
     found = {name: values[own] for name, own in places.items()}
     transfers = weights.transfers
 
@@ -42,22 +42,27 @@ def measure(
     useful = transfers.free * busy + by_sender("accepted")
     wasted = by_sender("refused")
     work = transfers.free * found["work"] + by_sender("accepted work")
-    if weights.steering and weights.steering.loops:
-        hub = weights.steering.hub
+    if weights.hub_routing and weights.hub_routing.loops:
+        hub = weights.hub_routing.hub
         useful[hub] = max(useful[hub], busy[hub] - wasted[hub])
         work[hub] = max(work[hub], found["work"][hub] - by_sender("refused work")[hub])
 
-    law = ProductLaw(engine, factors, layout.most, weights.holdups)
-    if weights.holdups:
+    law = ProductLaw(engine, factors, layout.most, weights.blocked_sets)
+    if weights.blocked_sets:
         log_g = law.log_g
         jobs, busy, useful, wasted, work = (
             x * law.unblocked for x in (jobs, busy, useful, wasted, work)
         )
-    for holdup, chance in zip(weights.holdups, law.holdup_chances, strict=True):
-        serving = min(holdup.target_jobs, int(layout.servers[holdup.target]))
+    for blocked_set, chance in zip(weights.blocked_sets, law.blocked_set_chances, strict=True):
+        serving = min(blocked_set.target_jobs, int(layout.servers[blocked_set.target]))
         for i, count, active, stalled in (
-            (holdup.sender, holdup.sender_jobs, holdup.active, holdup.held),
-            (holdup.target, holdup.target_jobs, serving * holdup.useful, serving * holdup.wasted),
+            (blocked_set.sender, blocked_set.sender_jobs, blocked_set.active, blocked_set.held),
+            (
+                blocked_set.target,
+                blocked_set.target_jobs,
+                serving * blocked_set.useful,
+                serving * blocked_set.wasted,
+            ),
         ):
             jobs[i] += chance * count
             busy[i] += chance * (active + stalled)
@@ -83,31 +88,31 @@ def measure(
 
 
 def questions(traffic: Traffic, weights: Weights) -> tuple[Rows, Integers, dict[str, Integers]]:
-    """The probes, the terms, and where among those each of these expectations is.
+    """The rewards, the terms, and where among those each of these expectations is.
 
     By station: jobs, busy servers, and work (busy servers times the rate factor).
 
     By transfer: the sender's busy servers, and its work, while the target accepts or refuses.
     """
-    layout, steering = traffic.layout, weights.steering
+    layout, hub_routing = traffic.layout, weights.hub_routing
     senders, targets = weights.transfers.senders, weights.transfers.targets
     stations = np.arange(layout.size)
     packer = Packer(traffic.arithmetic.dtype)
-    paced = traffic.rate_factors
+    varying = traffic.rate_factors
 
     def variant(base: Integers, curves: dict[int, Table], **columns: Any) -> Integers:
-        """`base`, but with new probes at the stations that have these curves."""
+        """`base`, but with new rewards at the stations that have these curves."""
         having = np.fromiter(curves, dtype=np.int64, count=len(curves))
         own = {key: value[having] if np.ndim(value) else value for key, value in columns.items()}
-        probes = base.copy()
-        probes[having] = packer.add(having, **own, curves=dict(enumerate(curves.values())))
-        return probes
+        rewards = base.copy()
+        rewards[having] = packer.add(having, **own, curves=dict(enumerate(curves.values())))
+        return rewards
 
     def serving(base: Integers, curves: dict[int, Table]) -> Integers:
         return variant(base, curves, first=1, servers=layout.servers)
 
     busy = packer.add(stations, first=1, servers=layout.servers)
-    work = serving(busy, paced)
+    work = serving(busy, varying)
     blocks = {
         "jobs": alone(packer.add(stations, first=1, servers=UNLIMITED)),
         "busy": alone(busy),
@@ -123,14 +128,14 @@ def questions(traffic: Traffic, weights: Weights) -> tuple[Rows, Integers, dict[
             below = table.at(np.arange(room[j])) if room[j] < layout.jobs else table.values
             refusing[j] = Table(np.concatenate([below, one if room[j] < layout.jobs else one[:0]]))
         starts = np.where(layout.refuses_at_random, 0, room)
-        if steering:
-            hub, hub_factor = steering.hub, steering.hub_factor
+        if hub_routing:
+            hub, hub_factor = hub_routing.hub, hub_routing.hub_factor
             busy = serving(busy, {hub: hub_factor})
-            if hub in paced:
-                work = serving(work, {hub: product(paced[hub], hub_factor)})
+            if hub in varying:
+                work = serving(work, {hub: product(varying[hub], hub_factor)})
             else:
                 work = np.where(stations == hub, busy, work)
-            for j, own in steering.rim_factors.items():
+            for j, own in hub_routing.rim_factors.items():
                 accepting[j] = product(accepting.get(j), own)
                 refusing[j] = product(refusing.get(j), own)
         accepts = packer.add(stations, last=room - 1, curves=accepting)[targets]
@@ -138,16 +143,16 @@ def questions(traffic: Traffic, weights: Weights) -> tuple[Rows, Integers, dict[
     blocks["accepted"] = paired(busy[senders], accepts)
     blocks["refused"] = paired(busy[senders], refuses)
     blocks["accepted work"] = paired(work[senders], accepts)
-    if steering and steering.loops:
+    if hub_routing and hub_routing.loops:
         blocks["refused work"] = paired(work[senders], refuses)
 
-    # Without rate factors, work is the same probe as busy; ask for each term once.
-    probes = packer.packed()
+    # Without rate factors, work is the same reward as busy; ask for each term once.
+    rewards = packer.packed()
     terms = np.concatenate(list(blocks.values()))
-    keys = terms[:, 0] * (len(probes.rows) + 1) + terms[:, 1]
+    keys = terms[:, 0] * (len(rewards.rows) + 1) + terms[:, 1]
     _, firsts, places = np.unique(keys, return_index=True, return_inverse=True)
     ends = np.cumsum([len(block) for block in blocks.values()])
-    return probes, terms[firsts], dict(zip(blocks, np.split(places, ends[:-1]), strict=True))
+    return rewards, terms[firsts], dict(zip(blocks, np.split(places, ends[:-1]), strict=True))
 
 
 def _rate_factor(traffic: Traffic, station: int, count: int) -> Any:

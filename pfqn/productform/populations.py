@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfqn._kernels.slides import convolved
-from pfqn._kernels.tilt import Tilted
+from pfqn._kernels.productform.geometric_convolution import convolved
+from pfqn._kernels.productform.tilt import Tilted
 from pfqn.catalog.form import Subject
 from pfqn.catalog.weights import Factors, Weights
 from pfqn.model.arithmetic import Array, Flags, Integers
 from pfqn.model.totals import columns_of
 from pfqn.productform.measures import SMALLEST, questions
-from pfqn.productform.probes import ALONE, Rows, factor_rows, tightened
+from pfqn.productform.rewards import ALONE, Rows, factor_rows, tightened
 from pfqn.productform.solver import require_in_range
 
 _TINY = np.finfo(np.longdouble).tiny
@@ -41,7 +41,7 @@ def over_populations(
     """
     layout, factors, transfers = subject.layout, weights.factors, weights.transfers
     require_in_range(factors)
-    probes, terms, places = questions(subject, weights)
+    rewards, terms, places = questions(subject, weights)
     rows = factor_rows(factors)
     heads = np.minimum(rows.steady_from(), factors.high)
     width = min(factors.population, int(populations[-1] - populations[0] + factors.high.sum() / 2))
@@ -50,7 +50,7 @@ def over_populations(
     if work > _PER_SOLVE * len(populations) * layout.size**0.5 or size > layout.budget.memory:
         return None
     with np.errstate(all="ignore"), layout.budget.enforced("The convolution"):
-        sums = _Sums(factors, rows, probes, terms, populations)
+        sums = _Sums(factors, rows, rewards, terms, populations)
         if not sums.in_range:
             return None
         total, values = sums.all()
@@ -81,9 +81,9 @@ class _Sums:
     """Each term needs the product of all factors but its own one or two; halving shares those."""
 
     def __init__(
-        self, factors: Factors, rows: Rows, probes: Rows, terms: Integers, populations: Integers
+        self, factors: Factors, rows: Rows, rewards: Rows, terms: Integers, populations: Integers
     ) -> None:
-        self.factors, self.probes, self.terms = factors, probes, terms.tolist()
+        self.factors, self.rewards, self.terms = factors, rewards, terms.tolist()
         self.populations, self.highs = populations, factors.high.tolist()
         self.knees = rows.steady_from().tolist()
         middle = int(populations[(len(populations) - 1) // 2])
@@ -104,7 +104,7 @@ class _Sums:
             self.ratios.append(ratios[-1] if most else 0)
         self.values = np.zeros((len(terms) + 1, len(populations)), np.longdouble)
         self.groups: dict[tuple[int, ...], list[int]] = defaultdict(list)
-        self.rows = probes.rows.tolist()
+        self.rows = rewards.rows.tolist()
         for k, term in enumerate(self.terms):
             self.groups[tuple(sorted(self.rows[p][0] for p in term if p != ALONE))].append(k)
 
@@ -125,19 +125,19 @@ class _Sums:
             return
         for k in self.groups[groups[0]] or [-1]:
             own, left = partial, room
-            for probe in (p for p in self.terms[k] if p != ALONE and k >= 0):
-                left -= self.highs[self.rows[probe][0]]
-                own = self._times(own, self.rows[probe][0], probe, left)
+            for reward in (p for p in self.terms[k] if p != ALONE and k >= 0):
+                left -= self.highs[self.rows[reward][0]]
+                own = self._times(own, self.rows[reward][0], reward, left)
             places = self.populations - own.start
             inside = (places >= 0) & (places < len(own.weights))
             self.values[k, inside] = own.weights[places[inside]]
 
-    def _times(self, partial: _Partial, i: int, probe: int, room: int) -> _Partial:
+    def _times(self, partial: _Partial, i: int, reward: int, room: int) -> _Partial:
         """With one more factor. The stations that are still to come have this much `room`."""
         first, last, servers, curve, knee = 0, self.highs[i], 0, None, self.knees[i]
-        if probe != ALONE:
-            _, first, end, servers, start, length, origin = self.rows[probe]
-            last, curve = min(last, end), self.probes.pool[start : start + length]
+        if reward != ALONE:
+            _, first, end, servers, start, length, origin = self.rows[reward]
+            last, curve = min(last, end), self.rewards.pool[start : start + length]
             knee = max(knee, first, servers * (servers < last), (origin + length) * bool(length))
         knee = min(knee, last)
         count = (

@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn._kernels.schedule import KINDS
+from pfqn._kernels.productform.schedule import KINDS
 from pfqn.catalog.weights import Factors
 from pfqn.model.arithmetic import Arithmetic, Array, Integers, Multiprecision
 from pfqn.model.budget import Budget, checkpoint, timed
 from pfqn.model.curves import Table
-from pfqn.productform.agenda import Agenda
 from pfqn.productform.engine import Engine, head_lengths
-from pfqn.productform.probes import ALONE, FIRST, LAST, SERVERS, STATION, Rows, factor_rows
+from pfqn.productform.query_plan import QueryPlan
+from pfqn.productform.rewards import ALONE, FIRST, LAST, SERVERS, STATION, Rows, factor_rows
 from pfqn.productform.shortcuts import Plain
 
 ENTER, ABSORB, LEAF = KINDS
@@ -51,9 +51,9 @@ class _Precise(Engine):
 
     @abstractmethod
     def combine(
-        self, rest: Series, factor: Series, probe: Series | None, low: int, high: int
+        self, rest: Series, factor: Series, reward: Series | None, low: int, high: int
     ) -> Series:
-        """The constants of `rest` with one more station, weighted by its probe, for low..high."""
+        """The constants of `rest` with one more station, weighted by its reward, for low..high."""
 
     def takes(self, plain: Plain) -> bool:
         return plain.population * len(plain.demands) < _MOST_WORK / 10
@@ -70,35 +70,37 @@ class _Precise(Engine):
                 logs[k] += (count - knee) * self.context.log(tail)
         return logs
 
-    def sums(self, factors: Factors, probes: Rows, terms: Integers) -> tuple[Any, Array]:
+    def sums(self, factors: Factors, rewards: Rows, terms: Integers) -> tuple[Any, Array]:
         rows = factor_rows(factors)
         heads = head_lengths(factors, rows)
         population = factors.population
-        agenda = Agenda(population, factors.low, factors.high, heads, probes, terms)
-        count = (agenda.whole.depth + 6) * agenda.whole.width + (factors.high - factors.low).sum()
+        query_plan = QueryPlan(population, factors.low, factors.high, heads, rewards, terms)
+        count = (query_plan.whole.depth + 6) * query_plan.whole.width + (
+            factors.high - factors.low
+        ).sum()
         size = float(count) * self.arithmetic.bytes_per_number
         instead = 'Use method="mva" without `digits`: its kernel has an extended exponent.'
-        agenda.admit(self.budget, size, _MOST_WORK, "Solving in mpmath", instead)
+        query_plan.admit(self.budget, size, _MOST_WORK, "Solving in mpmath", instead)
         series = [_factor(factors, rows, i, int(heads[i])) for i in range(len(heads))]
-        steady = probes.steady_from().tolist()
+        steady = rewards.steady_from().tolist()
         out = self.arithmetic.full(len(terms), 0)
         stack = {-1: Series(0, [self.context.mpf(1)])}
-        for kind, depth, index, low, high in agenda.whole.steps.tolist():
+        for kind, depth, index, low, high in query_plan.whole.steps.tolist():
             if kind == ENTER:
                 stack[depth] = stack[depth - 1]
             elif kind == ABSORB:
                 stack[depth] = self.combine(stack[depth], series[index], None, low, high)
-            for t in range(*agenda.starts[index : index + 2]) if kind == LEAF else ():
-                left, right = agenda.terms[t].tolist()
-                outer = _weighted(*_restricted(series, probes, left, steady[left]))
+            for t in range(*query_plan.starts[index : index + 2]) if kind == LEAF else ():
+                left, right = query_plan.terms[t].tolist()
+                outer = _weighted(*_restricted(series, rewards, left, steady[left]))
                 rest = stack[depth]
                 if right != ALONE:
-                    inner = _restricted(series, probes, right, steady[right])
+                    inner = _restricted(series, rewards, right, steady[right])
                     rest = self.combine(
                         rest, *inner, population - outer.high, population - outer.low
                     )
                 out[t] = _entry(self.context, rest, outer, outer.high, population)
-        out = agenda.in_given_order(out)
+        out = query_plan.in_given_order(out)
         self.note("the same recursion in mpmath" if self.notes else "the recursion in mpmath")
         return self.context.log(out[0]), out / out[0]
 
@@ -123,9 +125,9 @@ class PreciseConvolution(_Precise):
         )
 
     def combine(
-        self, rest: Series, factor: Series, probe: Series | None, low: int, high: int
+        self, rest: Series, factor: Series, reward: Series | None, low: int, high: int
     ) -> Series:
-        factor = _weighted(factor, probe)
+        factor = _weighted(factor, reward)
         totals = range(low, high + 1)
         if factor.high - factor.knee < 8 or len(rest.values) < 8:
             return Series(low, [_entry(self.context, rest, factor, factor.high, n) for n in totals])
@@ -146,9 +148,9 @@ class PreciseMeanValues(_Precise):
         return self.context.log(constant), throughput, queues
 
     def combine(
-        self, rest: Series, factor: Series, probe: Series | None, low: int, high: int
+        self, rest: Series, factor: Series, reward: Series | None, low: int, high: int
     ) -> Series:
-        """The recursion of _kernels/marginals.pyx. `shares[m]` is p(n - m | n)."""
+        """As the kernel load_dependent_mva. `shares[m]` is p(n - m | n)."""
         out = dict.fromkeys(range(low, high + 1), self.context.mpf(0))
         if not (factor.values and rest.values):
             return Series(low, list(out.values()))
@@ -174,18 +176,18 @@ class PreciseMeanValues(_Precise):
             throughput = 1 / (self.context.fsum(shares.values()) + lump)
             shares = {m: p * throughput for m, p in shares.items()}
             constant, fresh, lump = constant / throughput, fresh * throughput, lump * throughput
-            if n >= low and probe:
+            if n >= low and reward:
                 mean = self.context.fsum(
-                    p * probe.values[n - m - probe.low] for m, p in shares.items()
+                    p * reward.values[n - m - reward.low] for m, p in shares.items()
                 )
-                out[n] = constant * (mean + lump * probe.values[-1])
+                out[n] = constant * (mean + lump * reward.values[-1])
             elif n >= low:
                 out[n] = constant
         return Series(low, list(out.values()))
 
 
 def convolve_in_wide_range(
-    factors: Factors, probes: Rows, terms: Integers, budget: Budget
+    factors: Factors, rewards: Rows, terms: Integers, budget: Budget
 ) -> tuple[Any, Array]:
     """`Engine.sums` for long doubles whose sums do not fit the range of a double."""
     wide = Multiprecision(1)
@@ -196,7 +198,7 @@ def convolve_in_wide_range(
     curves = {i: Table(widened(c.values), c.origin) for i, c in factors.curves.items()}
     log_g, values = PreciseConvolution(wide, budget).sums(
         factors._replace(demands=widened(factors.demands), curves=curves),
-        Rows(probes.rows, widened(probes.pool)),
+        Rows(rewards.rows, widened(rewards.pool)),
         terms,
     )
     digits = [wide.context.nstr(x, 25) if abs(x) > 1e-300 else "0" for x in (log_g, *values)]
@@ -220,22 +222,22 @@ def _factor(factors: Factors, rows: Rows, i: int, head: int) -> Series:
 
 
 def _restricted(
-    series: list[Series], probes: Rows, probe: int, steady: int
+    series: list[Series], rewards: Rows, reward: int, steady: int
 ) -> tuple[Series, Series]:
-    """A probe's factor, cut to the probe's range, and the probe's values there."""
-    station, first, last, servers = probes.rows[probe, [STATION, FIRST, LAST, SERVERS]].tolist()
+    """A reward's factor, cut to the reward's range, and the reward's values there."""
+    station, first, last, servers = rewards.rows[reward, [STATION, FIRST, LAST, SERVERS]].tolist()
     factor = series[station]
     counts = range(max(first, factor.low), min(last, factor.high) + 1)
-    values = [probes.curve(probe, n) * (min(n, servers) if servers else 1) for n in timed(counts)]
+    values = [rewards.curve(reward, n) * (min(n, servers) if servers else 1) for n in timed(counts)]
     cut = factor.values[counts.start - factor.low : counts.start - factor.low + len(counts)]
     knee = max(factor.knee, steady, counts.start)
     return Series(counts.start, cut, knee, factor.ratio), Series(counts.start, values)
 
 
-def _weighted(factor: Series, probe: Series | None) -> Series:
-    if probe is None:
+def _weighted(factor: Series, reward: Series | None) -> Series:
+    if reward is None:
         return factor
-    return factor._replace(values=list(map(mul, timed(factor.values), probe.values)))
+    return factor._replace(values=list(map(mul, timed(factor.values), reward.values)))
 
 
 def _entry(context: Any, rest: Series, factor: Series, last: int, total: int) -> Any:

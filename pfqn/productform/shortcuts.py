@@ -14,7 +14,7 @@ import numpy as np
 
 from pfqn.catalog.weights import Factors
 from pfqn.model.arithmetic import Arithmetic, Array, Flags, Integers
-from pfqn.productform.probes import ALONE, FIRST, LAST, LENGTH, SERVERS, STATION, Rows
+from pfqn.productform.rewards import ALONE, FIRST, LAST, LENGTH, SERVERS, STATION, Rows
 
 # Given demands, a population and a think time: log G, the throughput, and the queue lengths.
 PlainSolver = Callable[[Array, int, Any], tuple[Any, Any, Array]]
@@ -72,12 +72,12 @@ def plain_terms(
     plain: Plain,
     solver: PlainSolver,
     arithmetic: Arithmetic,
-    probes: Rows,
+    rewards: Rows,
     terms: Integers,
 ) -> tuple[Any, Array, Flags]:
     """log G, each term's expectation, and whether that could be given."""
     log_g, throughput, queues = solve_plain(plain, solver, arithmetic)
-    rows = probes.rows
+    rows = rewards.rows
     stations = rows[:, STATION]
     low, high, servers = factors.low[stations], factors.high[stations], rows[:, SERVERS]
     first, last = np.maximum(rows[:, FIRST], low), np.minimum(rows[:, LAST], high)

@@ -16,7 +16,7 @@ from pfqn.model.totals import of_one_class, out_of_range
 from pfqn.productform.compiled import MOST_FOR_BUZEN, Convolution, MeanValues
 from pfqn.productform.engine import Engine
 from pfqn.productform.measures import measure
-from pfqn.productform.probes import tightened
+from pfqn.productform.rewards import tightened
 from pfqn.productform.shortcuts import plain_network
 from pfqn.results import Figures, Result
 

@@ -1,6 +1,6 @@
 """Many stations at once, through the characteristic functions of their tilted factors.
 
-With φ_i the characteristic function of station i, and ψ that of a probe times its factor,
+With φ_i the characteristic function of station i, and ψ that of a reward times its factor,
 
     Σ_states u(n_i) v(n_j) Π p(n) = (1/L) Σ_k e^(-iNω) Π φ(ω) · ψ_u/φ_i · ψ_v/φ_j,   ω = 2πk/L,
 
@@ -17,11 +17,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pfqn._kernels import spectrum
-from pfqn._kernels.tilt import Tilted
+from pfqn._kernels.productform import spectrum
+from pfqn._kernels.productform.tilt import Tilted
 from pfqn.model.arithmetic import Array, Flags, Integers
 from pfqn.model.budget import Budget
-from pfqn.productform.probes import ALONE, FIRST, LAST, STATION, Packer, Rows
+from pfqn.productform.rewards import ALONE, FIRST, LAST, STATION, Packer, Rows
 
 FEWEST_STATIONS = 64
 _TOLERANCE = 1e-11
@@ -37,17 +37,17 @@ class _Grid(NamedTuple):
     frequencies: int
     centres: Integers
     reach: int
-    omitted: float  # bounds both omissions, for probes of total mass 1
+    omitted: float  # bounds both omissions, for rewards of total mass 1
 
 
 def sums(
-    tilted: Tilted, probes: Rows, terms: Integers, direct_work: float, budget: Budget
+    tilted: Tilted, rewards: Rows, terms: Integers, direct_work: float, budget: Budget
 ) -> tuple[Array, Flags] | None:
     """Each term's sum and whether it is certified, or None if this way does not pay."""
     support = tilted.support
     widths = support[:, 2] - support[:, 0] + 1
     spans = np.minimum(
-        probes.rows[:, LAST] - probes.rows[:, FIRST] + 1, widths[probes.rows[:, STATION]]
+        rewards.rows[:, LAST] - rewards.rows[:, FIRST] + 1, widths[rewards.rows[:, STATION]]
     )
     entries = float(widths.sum() + np.maximum(spans, 0).sum())
     grid = _choose_grid(tilted) if 16 * entries < direct_work else None
@@ -85,8 +85,8 @@ def sums(
     for start in range(0, len(terms), _TERMS_AT_ONCE):
         chunk = slice(start, start + _TERMS_AT_ONCE)
         needed, places = np.unique(terms[chunk], return_inverse=True)
-        rows = probes.rows[needed]
-        each = transform(rows, probes.pool) * inverse[rows[:, STATION]]
+        rows = rewards.rows[needed]
+        each = transform(rows, rewards.pool) * inverse[rows[:, STATION]]
         each[needed == ALONE] = 1
         left, right = places.reshape(-1, 2).T
         ratios = each[left] * each[right]

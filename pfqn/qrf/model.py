@@ -103,12 +103,14 @@ class Model:
             ending = ending * np.array(service.start)
         counts = np.arange(self.most[i] + 1)
         speeds, accepts = np.ones(len(counts)), (counts < self.room[i]).astype(float)
-        for values, gauges, reached in (
+        for values, scalings, reached in (
             (speeds, self.places.speed(i), counts > 0),
             (accepts, self.places.filters[i], counts < self.most[i]),
         ):
-            for gauge in gauges:
-                self.flows.checked(gauge, own := self.flows.along(gauge, counts), counts, reached)
+            for scaling in scalings:
+                self.flows.checked(
+                    scaling, own := self.flows.along(scaling, counts), counts, reached
+                )
                 values *= np.where(reached, own, 0).astype(float)
         jobs, phase = np.divmod(np.arange(len(counts) * service.size), service.size)
         return Queue(jobs, phase, np.array(service.hidden), ending, speeds, accepts)

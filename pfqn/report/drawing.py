@@ -11,7 +11,7 @@ from pfqn.model.description import escaped
 from pfqn.model.graph import reachable
 from pfqn.model.layout import Layout
 
-Spot = complex
+Point = complex
 MOST_STATIONS = 400
 _MOST_ARCS = 3000
 _RADIUS, _ACROSS, _DOWN = 17, 104, 84
@@ -22,16 +22,18 @@ _KINDS = ("useful", "blocked", "idle")
 def network_svg(layout: Layout, shares: Array, bottleneck: str | None) -> str:
     arcs = layout.arc_list(layout.moves)
     layered = _in_layers(layout)
-    spots = layered or _on_a_ring(layout)
+    points = layered or _on_a_ring(layout)
     margin = complex(70, 62) if layered else complex(125, 125)
-    low = complex(min(z.real for z in spots), min(z.imag for z in spots)) - margin
-    size = complex(max(z.real for z in spots), max(z.imag for z in spots)) + margin - low
+    low = complex(min(z.real for z in points), min(z.imag for z in points)) - margin
+    size = complex(max(z.real for z in points), max(z.imag for z in points)) + margin - low
     both = set(arcs)
-    parts = [_arc(spots[i], spots[j], (j, i) in both, bool(layered)) for i, j in arcs[:_MOST_ARCS]]
+    parts = [
+        _arc(points[i], points[j], (j, i) in both, bool(layered)) for i, j in arcs[:_MOST_ARCS]
+    ]
     for i, name in enumerate(layout.names):
-        outward = None if layered or not spots[i] else spots[i] / abs(spots[i])
-        parts += _ends(layout, i, spots[i])
-        parts.append(_station(name, spots[i], shares[i], name == bottleneck, outward))
+        outward = None if layered or not points[i] else points[i] / abs(points[i])
+        parts += _ends(layout, i, points[i])
+        parts.append(_station(name, points[i], shares[i], name == bottleneck, outward))
     box = f"{low.real:.0f} {low.imag:.0f} {size.real:.0f} {size.imag:.0f}"
     return (
         f'<svg class="network" viewBox="{box}" width="{size.real:.0f}" role="img" '
@@ -41,7 +43,7 @@ def network_svg(layout: Layout, shares: Array, bottleneck: str | None) -> str:
     )
 
 
-def _in_layers(layout: Layout) -> list[Spot] | None:
+def _in_layers(layout: Layout) -> list[Point] | None:
     """By the distance from the entries. A long line winds to and fro."""
     parents = reachable(layout.successors(layout.moves), layout.entries or [0])
     depth: dict[int, int] = {}
@@ -49,34 +51,34 @@ def _in_layers(layout: Layout) -> list[Spot] | None:
         depth[i] = depth.get(parent, -1) + 1
     for i in range(layout.size):
         depth.setdefault(i, 0 if layout.has_routing else i)
-    widths, seen, spots = Counter(depth.values()), Counter[int](), []
+    widths, seen, points = Counter(depth.values()), Counter[int](), []
     if (widest := max(widths.values())) > _WIDEST:
         return None
     for i in range(layout.size):
         row, column = divmod(depth[i], _COLUMNS)
         column = _COLUMNS - 1 - column if row % 2 else column
         height = row * widest + seen[depth[i]] - (widths[depth[i]] - 1) / 2
-        spots.append(complex(column * _ACROSS * (1.5 if len(widths) < 5 else 1), height * _DOWN))
+        points.append(complex(column * _ACROSS * (1.5 if len(widths) < 5 else 1), height * _DOWN))
         seen[depth[i]] += 1
-    return spots
+    return points
 
 
-def _on_a_ring(layout: Layout) -> list[Spot]:
+def _on_a_ring(layout: Layout) -> list[Point]:
     """A station that is on most of the arcs goes in the middle."""
     ends = Counter(end for arc in layout.arc_list(layout.moves) for end in arc)
     hub = next((i for i, count in ends.items() if 3 * count > ends.total()), -1)
     rim = [i for i in range(layout.size) if i != hub]
-    radius, spots = max(130, 6.2 * len(rim)), [0j] * layout.size
+    radius, points = max(130, 6.2 * len(rim)), [0j] * layout.size
     for k, i in enumerate(rim):
-        spots[i] = -1j * radius * 1j ** (4 * k / len(rim))
-    return spots
+        points[i] = -1j * radius * 1j ** (4 * k / len(rim))
+    return points
 
 
-def _at(spot: Spot) -> str:
-    return f"{spot.real:.1f} {spot.imag:.1f}"
+def _at(point: Point) -> str:
+    return f"{point.real:.1f} {point.imag:.1f}"
 
 
-def _arc(start: Spot, end: Spot, has_return: bool, is_layered: bool) -> str:
+def _arc(start: Point, end: Point, has_return: bool, is_layered: bool) -> str:
     """It bends to pass its return, or the stations that lie between."""
     length = abs(end - start)
     bend = 44 * (is_layered and length > 1.9 * _ACROSS) or 11 * has_return
@@ -85,16 +87,16 @@ def _arc(start: Spot, end: Spot, has_return: bool, is_layered: bool) -> str:
     return f'<path class="arc" d="M{_at(start)}Q{_at(middle)} {_at(end)}"/>'
 
 
-def _ends(layout: Layout, i: int, spot: Spot) -> Iterator[str]:
+def _ends(layout: Layout, i: int, point: Point) -> Iterator[str]:
     """Short arrows from and to the outside."""
     if i in layout.entries:
-        yield f'<path class="arc" d="M{_at(spot - 42 - 20j)}L{_at(spot - 20 - 9j)}"/>'
+        yield f'<path class="arc" d="M{_at(point - 42 - 20j)}L{_at(point - 20 - 9j)}"/>'
     if (layout.targets[layout.senders == i] == layout.size).any():
-        yield f'<path class="arc" d="M{_at(spot + 20 - 9j)}L{_at(spot + 42 - 20j)}"/>'
+        yield f'<path class="arc" d="M{_at(point + 20 - 9j)}L{_at(point + 42 - 20j)}"/>'
 
 
 def _station(
-    name: str, spot: Spot, shares: Array, is_bottleneck: bool, outward: Spot | None
+    name: str, point: Point, shares: Array, is_bottleneck: bool, outward: Point | None
 ) -> str:
     """A ring of its three shares."""
     rings = "".join(
@@ -112,7 +114,7 @@ def _station(
     mark = f'<circle class="mark" r="{_RADIUS + 2}"/>' * is_bottleneck
     note = '<text y="-26" text-anchor="middle">bottleneck</text>' * (is_bottleneck and not outward)
     return (
-        f'<g class="station{" bottleneck" * is_bottleneck}" transform="translate({_at(spot)})">'
+        f'<g class="station{" bottleneck" * is_bottleneck}" transform="translate({_at(point)})">'
         f"<title>{escaped(name)}: {words}</title>{rings}{mark}{note}"
         f"<text {place}>{escaped(short)}</text></g>"
     )

@@ -107,8 +107,8 @@ class Search:
     def _changes_from(self, total: int) -> bool:
         """Whether a rate factor changes beyond a station's even share of this total."""
         places, count = self.scorer.subject.places, total // max(len(self.scorer.least), 1)
-        gauges = (g for i in self.scorer.chosen for p in places.at[i] for g in places.speed(p))
-        return not all(range_of(places, gauge, count, math.inf).is_steady for gauge in gauges)
+        scalings = (g for i in self.scorer.chosen for p in places.at[i] for g in places.speed(p))
+        return not all(range_of(places, scaling, count, math.inf).is_steady for scaling in scalings)
 
     def rounding_decides(self, best: Score) -> bool:
         """Whether the target is the very limit, which a larger design need only come near to."""

@@ -45,8 +45,8 @@ class Workers(ExitStack):
         """Each point's number and outcome, as they finish."""
         for k, point in enumerate(points):
             # The first solves also pay for imports, and so overstate the rest.
-            pace = self._seconds / max(1, self._solved - 1)
-            expected = pace * (len(points) - k) + self._here
+            stop_factor = self._seconds / max(1, self._solved - 1)
+            expected = stop_factor * (len(points) - k) + self._here
             if self._executor is None and self.count > 1 and expected > _WORTH_PROCESSES:
                 self._start()
             if self._executor is not None and (self.client is not None or len(points) - k > 1):

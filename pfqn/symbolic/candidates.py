@@ -234,8 +234,8 @@ class _Standard:
         parts = [
             self._station(i, tuple(counts[p] for p in own)) for i, own in enumerate(self.places.at)
         ]
-        for rising, gauges in zip((True, False), self._controls, strict=True):
-            parts += [self._total(g, rising, sum(counts[p] for p in g.members)) for g in gauges]
+        for rising, scalings in zip((True, False), self._controls, strict=True):
+            parts += [self._total(g, rising, sum(counts[p] for p in g.members)) for g in scalings]
         return (*parts, self._steering(counts)) if self.layout.adaptive.any() else tuple(parts)
 
     def _station_factor(self, i: int, own: Counts) -> Exact:
@@ -261,9 +261,9 @@ class _Standard:
         counts[p] += more
         return counts
 
-    def _total_factor(self, gauge: Any, rising: bool, total: int) -> Exact:
+    def _total_factor(self, scaling: Any, rising: bool, total: int) -> Exact:
         """Π a(k - 1), or 1 / Π d(k), without the zeros below the least population."""
-        product, alone = self.one, gauge._replace(members=(0,))
+        product, alone = self.one, scaling._replace(members=(0,))
         for n in range(total):
             value = self.quantities.factor([alone], (n + (not rising),))
             product = product if value == 0 else product * value if rising else product / value

@@ -88,13 +88,13 @@ class Setting:
         """What the rates and the probabilities that read no count must meet."""
         places = self.places
         given = [*places.arrivals.values(), *(s for route in places.routes for s in route.values())]
-        gauges = {g for p in places.everywhere for g in (*places.filters[p], *places.speed(p))}
-        given += [value for gauge in gauges for value in gauge.curve or ()]
+        scalings = {g for p in places.everywhere for g in (*places.filters[p], *places.speed(p))}
+        given += [value for scaling in scalings for value in scaling.curve or ()]
         gaps = [scope.value(value) for value in given if not uses_state(value)]
         gaps += [places.service(p).mean(scope) for p in places.everywhere]
         yield from (Relation(">", gap) for gap in dict.fromkeys(gaps) if _is_open(gap))
-        for gauge in (gauge for gauge in gauges if gauge.allowed is Allowed.PROBABILITY):
-            rests = (1 - scope.value(v) for v in gauge.curve or () if not uses_state(v))
+        for scaling in (scaling for scaling in scalings if scaling.allowed is Allowed.PROBABILITY):
+            rests = (1 - scope.value(v) for v in scaling.curve or () if not uses_state(v))
             yield from (Relation(">=", gap) for gap in rests if _is_open(gap))
 
     @property
@@ -168,9 +168,9 @@ class Setting:
 
     def _acceptances(self) -> Iterator[Any]:
         """So that a symbol in one is given a value of at most 1."""
-        for gauge in {gauge for own in self.places.filters for gauge in own if gauge.curve}:
+        for scaling in {scaling for own in self.places.filters for scaling in own if scaling.curve}:
             for counts in {state.counts for state in self.chain.states[:200]}:
-                yield self.quantities.factor([gauge], counts).expr
+                yield self.quantities.factor([scaling], counts).expr
 
     def describe(self, state: State) -> dict[str, int]:
         return {self.places.name(p): n for p, n in enumerate(state.counts)}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse
 
-from pfqn._kernels.events import STATUSES
+from pfqn._kernels.markov.events import STATUSES
 from pfqn.errors import Fault, ModelError, NotApplicableError
 from pfqn.model.arithmetic import Array
 from pfqn.model.budget import Budget, whole_argument

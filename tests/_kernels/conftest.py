@@ -1,6 +1,6 @@
 import pytest
 
-from pfqn._kernels import runtime
+from pfqn._kernels.common import runtime
 
 
 @pytest.fixture(params=runtime.instruction_sets())

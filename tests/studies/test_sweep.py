@@ -74,7 +74,7 @@ def test_a_chain_that_is_made_from_two_others_is_the_same_chain():
                 break
             for measure, found in solver(own, method="markov").stations.columns.items():
                 assert found == pytest.approx(exact[measure], rel=1e-8, abs=1e-13)
-        reused += solver.precedents.reused
+        reused += solver.chain_cache.reused
     assert reused > 50
 
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pfqn._kernels.runtime import Watch
+from pfqn._kernels.common.runtime import Watch
 from pfqn.catalog.axes import Axis
 from pfqn.errors import TooLargeError
 from pfqn.model.arithmetic import Array
@@ -26,7 +26,7 @@ from pfqn.productform.lattice.grid import Absorber, Grid, Pair, Scratch
 from pfqn.productform.lattice.tilting import slopes_for
 
 if TYPE_CHECKING:
-    from pfqn.catalog.steering import Steering
+    from pfqn.catalog.class_hub_routing import ClassHubRouting
 
 _CELLS_PER_THREAD = 20_000
 _PER_SECOND = {True: 2e5, False: 2e9}
@@ -62,13 +62,17 @@ class Engine:
     """
 
     def __init__(
-        self, flows: Flows, axes: Sequence[Axis], steering: Steering | None, log_tolerance: float
+        self,
+        flows: Flows,
+        axes: Sequence[Axis],
+        hub_routing: ClassHubRouting | None,
+        log_tolerance: float,
     ) -> None:
         self.flows, self.arithmetic = flows, flows.arithmetic
         self.axes = axes = sorted(axes, key=lambda axis: axis.most)
         shared = Shared()
         self.factors = [
-            Factor(flows, i, axes, steering, shared, log_tolerance)
+            Factor(flows, i, axes, hub_routing, shared, log_tolerance)
             for i in timed(range(flows.layout.size))
         ]
         self.tied = frozenset(i for i, factor in enumerate(self.factors) if factor.bound)

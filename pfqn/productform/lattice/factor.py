@@ -20,7 +20,7 @@ from pfqn.model.tails import LOG_UNDERFLOW, endless, log_tail, product_of, stead
 from pfqn.productform.lattice.tails import GeometricTail, StationRatio
 
 if TYPE_CHECKING:
-    from pfqn.catalog.steering import Steering
+    from pfqn.catalog.class_hub_routing import ClassHubRouting
 
 _FIRST_CUT = 64
 _KEPT_ROWS = 20_000
@@ -70,7 +70,7 @@ class Factor:
         flows: Flows,
         i: int,
         axes: Sequence[Axis],
-        steering: Steering | None,
+        hub_routing: ClassHubRouting | None,
         shared: Shared,
         log_tolerance: float,
     ) -> None:
@@ -78,7 +78,7 @@ class Factor:
         self._shared = shared
         places = flows.places
         vectors = {p: tuple(int(p in axis.members) for axis in axes) for p in places.at[i]}
-        own = dimensions(places, i, steering, lambda p: any(vectors[p]))
+        own = dimensions(places, i, hub_routing, lambda p: any(vectors[p]))
         own.sort(key=lambda members: not any(vectors[members[0]]))
         self.bound = sum(any(vectors[members[0]]) for members in own)
         self.loads = [flows.loads[list(members)].sum() for members in own]
@@ -94,7 +94,7 @@ class Factor:
         )
         self.tail: GeometricTail | None = None
         self.log_neglected, self.is_bounded = -math.inf, True
-        self._tabulate(i, own, steering, log_tolerance)
+        self._tabulate(i, own, hub_routing, log_tolerance)
         touched = [
             {part.dimension for part in self.tied if part.vector[a]} for a in range(len(axes))
         ]
@@ -105,7 +105,7 @@ class Factor:
         )
 
     def _tabulate(
-        self, i: int, own: list[Members], steering: Steering | None, log_tolerance: float
+        self, i: int, own: list[Members], hub_routing: ClassHubRouting | None, log_tolerance: float
     ) -> None:
         """A free dimension is doubled until it can be summed, or cut off within the tolerance."""
         places, layout = self.flows.places, self.flows.layout
@@ -132,7 +132,7 @@ class Factor:
             short = [d for d, n in enumerate(most) if n < limits[d]]
             if short and len(own) == 1 and self._sum_tail(i, own, limits[0], cut):
                 return
-            self.table = StationTable(self.flows, i, own, most, steering)
+            self.table = StationTable(self.flows, i, own, most, hub_routing)
             self._reduce(*self._logs())
             end = min(endless(sum(limits[d] for d in short)), endless(places.most_at[i]))
             if not short or self._can_cut(short, cut, end, log_tolerance):

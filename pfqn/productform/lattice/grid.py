@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn._kernels.lattice import PADDING, correlate, paired
-from pfqn._kernels.runtime import Watch
+from pfqn._kernels.common.runtime import Watch
+from pfqn._kernels.productform.lattice import PADDING, correlate, paired
 from pfqn.model.arithmetic import Array, Integers
 from pfqn.model.budget import timed
 from pfqn.productform.lattice.factor import Factor

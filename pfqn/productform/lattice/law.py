@@ -24,19 +24,19 @@ _LOG_LISTED = math.log(1e-20)
 
 
 class LatticeLaw:
-    """`holdups` has the chance that jobs of one station are blocked, after service, for another."""
+    """`blocked_sets` has the chance that one station's jobs are blocked for another."""
 
     def __init__(
         self,
         flows: Flows,
         engine_for: Callable[[float], Engine],
-        holdups: Mapping[tuple[int, int], Any] = EMPTY,
+        blocked_sets: Mapping[tuple[int, int], Any] = EMPTY,
         engine: Engine | None = None,
     ) -> None:
-        self.flows, self._engine_for, self.holdups, self._engine = (
+        self.flows, self._engine_for, self.blocked_sets, self._engine = (
             flows,
             engine_for,
-            holdups,
+            blocked_sets,
             engine,
         )
         self.arithmetic, self.places = flows.arithmetic, flows.places
@@ -60,7 +60,7 @@ class LatticeLaw:
         return {pair[0]: self.flows.layout.jobs - room, pair[1]: room}.get(station, 0)
 
     def distribution(self, station: int, job_class: int | None = None) -> Array:
-        if job_class is not None and self.holdups:
+        if job_class is not None and self.blocked_sets:
             raise NotApplicableError("Under BAS, a class's distribution needs the method markov.")
         with np.errstate(under="ignore"):
             engine = self._within(_LOG_LISTED + self._log_precision)
@@ -75,7 +75,7 @@ class LatticeLaw:
                 length = len(own)
             found = self.arithmetic.full(length, 0)
             found[: len(own)] = own[:length]
-            for pair, chance in self.holdups.items():
+            for pair, chance in self.blocked_sets.items():
                 found[self._when_held(pair, station)] += chance
             return self.publisher.published(np.minimum(found, 1))
 
@@ -134,7 +134,7 @@ class LatticeLaw:
                 wanted = max(known + self._log_precision, LOG_UNDERFLOW)
                 if engine.log_neglected <= wanted:
                     break
-            for pair, held in self.holdups.items():
+            for pair, held in self.blocked_sets.items():
                 chance += held * all(self._when_held(pair, i) == n for i, n in counts.items())
             return self.publisher.published(np.array([min(chance, 1)])).item()
 

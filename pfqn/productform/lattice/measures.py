@@ -10,7 +10,7 @@ import numpy as np
 
 from pfqn.model.arithmetic import Array, Integers
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.places import Gauge
+from pfqn.model.places import Scaling
 from pfqn.model.totals import TOTALS
 from pfqn.productform.lattice.engine import Engine, Question
 from pfqn.productform.lattice.factor import Factor, Rows
@@ -18,7 +18,7 @@ from pfqn.productform.lattice.factor import Factor, Rows
 # What is known of a place: its jobs; its busy servers, and those times the rate factor; the same
 # two times the hub's part of the routing; its jobs that are really blocked on the way here; and
 # its share of the chance that any are.
-JOBS, BUSY, WORK, STEERED_BUSY, STEERED_WORK, BLOCKED, BLOCKING = range(7)
+JOBS, BUSY, WORK, ROUTED_BUSY, ROUTED_WORK, BLOCKED, BLOCKING = range(7)
 
 
 class Weighting(NamedTuple):
@@ -27,13 +27,13 @@ class Weighting(NamedTuple):
     `part` takes the `control` whole, up to 1 ("capped"), or what it lacks of 1 ("lacking").
     """
 
-    control: tuple[Gauge, ...] = ()
+    control: tuple[Scaling, ...] = ()
     part: str = "whole"
-    regions: tuple[Gauge, ...] = ()
+    regions: tuple[Scaling, ...] = ()
     admitted: bool = True
 
 
-class Probe(NamedTuple):
+class Admission(NamedTuple):
     """That a station accepts, or refuses, a job for a place. A `sender` is at that station."""
 
     place: int
@@ -49,16 +49,16 @@ class Term(NamedTuple):
     kind: int | None
     scale: Any
     weighting: Weighting = Weighting()
-    probe: Probe | None = None
+    admission: Admission | None = None
 
 
 class Measurement:
     def __init__(self, engine: Engine) -> None:
         self.engine, self.flows = engine, engine.flows
         self.places, self.layout = engine.flows.places, engine.flows.layout
-        self.steering = engine.factors[0].table.steering
+        self.hub_routing = engine.factors[0].table.hub_routing
         self._known: dict[Hashable, Array] = {}
-        self._scale = cache(self._probe_scale)
+        self._scale = cache(self._admission_scale)
         # The mean of the rarest refusal, or of the smallest share of service that is stopped.
         self.rarest: Any = 1
         terms = [term for p in self.places.everywhere for term in self._terms(p)]
@@ -66,86 +66,96 @@ class Measurement:
         self.totals = {name: engine.arithmetic.full(self.places.size, 0) for name in names}
         self._add_up(terms)
         self._mend_loops()
-        self.holdups = self._move_blocked_jobs()
+        self.blocked_sets = self._move_blocked_jobs()
 
     def _terms(self, p: int) -> list[Term]:
         places, i, rate = self.places, self.places.station[p], self.flows.rates[p]
         mechanism = self.layout.mechanisms[i]
-        pace = tuple(places.departure_control(p)) if mechanism is Blocking.STOP else ()
+        stop_factor = tuple(places.departure_control(p)) if mechanism is Blocking.STOP else ()
         terms = [Term("jobs", p, JOBS, 1), Term("busy", p, BUSY, 1)]
         if self.engine.factors[i].table.extra:
             terms += [Term("blocked", p, BLOCKED, 1), Term("blocking", p, BLOCKING, 1)]
-        if pace:
-            terms.append(Term("wasted", p, BUSY, 1, Weighting(pace, "lacking")))
-        steers = self.steering is not None and p in self.steering.gauges and i == self.steering.hub
-        if steers and p in places.routes[p]:
+        if stop_factor:
+            terms.append(Term("wasted", p, BUSY, 1, Weighting(stop_factor, "lacking")))
+        routes_by_state = (
+            self.hub_routing is not None
+            and p in self.hub_routing.scalings
+            and i == self.hub_routing.hub
+        )
+        if routes_by_state and p in places.routes[p]:
             terms.append(Term("work", p, WORK, rate))
-        shares: dict[tuple[tuple[Gauge, ...], Probe | None], Any] = {}
+        shares: dict[tuple[tuple[Scaling, ...], Admission | None], Any] = {}
         for q, share in self.flows.routes[p].items() or [(p, 1)]:
-            if not (steers and q == p):
-                way = ((), None) if mechanism is Blocking.BAS else self._way(p, q, steers)
-                shares[way] = shares.get(way, 0) + (1 if steers else share)
-        for (regions, probe), share in shares.items():
-            whole = Weighting(pace, "whole", regions)
-            capped = whole._replace(part="capped") if pace else whole
-            terms.append(Term("useful", p, STEERED_BUSY, share, capped, probe))
-            terms.append(Term("leaving", p, STEERED_WORK, share * rate, whole, probe))
+            if not (routes_by_state and q == p):
+                way = ((), None) if mechanism is Blocking.BAS else self._way(p, q, routes_by_state)
+                shares[way] = shares.get(way, 0) + (1 if routes_by_state else share)
+        for (regions, admission), share in shares.items():
+            whole = Weighting(stop_factor, "whole", regions)
+            capped = whole._replace(part="capped") if stop_factor else whole
+            terms.append(Term("useful", p, ROUTED_BUSY, share, capped, admission))
+            terms.append(Term("leaving", p, ROUTED_WORK, share * rate, whole, admission))
             if regions:
-                terms.append(
-                    Term("wasted", p, STEERED_BUSY, share, capped._replace(admitted=False))
-                )
-            if probe:
-                refusal = probe._replace(accepts=False)
-                terms.append(Term("wasted", p, STEERED_BUSY, share, capped, refusal))
-                terms.append(Term("refused work", p, STEERED_WORK, share * rate, capped, refusal))
+                terms.append(Term("wasted", p, ROUTED_BUSY, share, capped._replace(admitted=False)))
+            if admission:
+                refusal = admission._replace(accepts=False)
+                terms.append(Term("wasted", p, ROUTED_BUSY, share, capped, refusal))
+                terms.append(Term("refused work", p, ROUTED_WORK, share * rate, capped, refusal))
         if p in places.arrivals and self.layout.has_routing:
-            regions, probe = self._way(places.size, p, False)
+            regions, admission = self._way(places.size, p, False)
             weighting = Weighting(tuple(places.arrival_control(p)), "whole", regions)
             rate = self.flows.arrivals[p]
             if regions:
                 terms.append(Term("lost", p, None, rate, weighting._replace(admitted=False)))
-            if probe:
-                terms.append(Term("lost", p, None, rate, weighting, probe._replace(accepts=False)))
+            if admission:
+                terms.append(
+                    Term("lost", p, None, rate, weighting, admission._replace(accepts=False))
+                )
         return terms
 
-    def _way(self, p: int, q: int, steers: bool) -> tuple[tuple[Gauge, ...], Probe | None]:
+    def _way(
+        self, p: int, q: int, routes_by_state: bool
+    ) -> tuple[tuple[Scaling, ...], Admission | None]:
         """What a move must get past: the regions, and its destination."""
         places = self.places
-        gauges = places.admission(p, q)
-        regions = tuple(gauge for gauge in gauges if gauge.station is None)
+        scalings = places.admission(p, q)
+        regions = tuple(scaling for scaling in scalings if scaling.station is None)
         i, j = places.station[p], places.station[q]
         if q == places.size:
             return regions, None
         tight = i != j and self.layout.room[j] < places.population_of(places.at[j])
-        if not (tight or steers or len(gauges) > len(regions)):
+        if not (tight or routes_by_state or len(scalings) > len(regions)):
             return regions, None
         # All places of one dimension are treated alike.
         like = next(own[0] for own in self.engine.factors[j].table.dimensions if q in own)
-        return regions, Probe(like, True, p if i == j else None)
+        return regions, Admission(like, True, p if i == j else None)
 
-    def _probed(self, probe: Probe) -> Array:
-        table = self.engine.factors[self.places.station[probe.place]].table
-        values = (table.acceptance if probe.accepts else table.refusal)(probe.place, probe.sender)
-        if self.steering and table.station != self.steering.hub:
-            values = values * table.steer(probe.place)
+    def _admitted(self, admission: Admission) -> Array:
+        table = self.engine.factors[self.places.station[admission.place]].table
+        values = (table.acceptance if admission.accepts else table.refusal)(
+            admission.place, admission.sender
+        )
+        if self.hub_routing and table.station != self.hub_routing.hub:
+            values = values * table.routing_factor(admission.place)
         # Past the end of a table a curve may have no value, and no job is there to ask for it.
         return np.where(values == values, values, 0)
 
-    def _probe_scale(self, probe: Probe) -> Array:
-        return self.engine.factors[self.places.station[probe.place]].mean(self._probed(probe))
+    def _admission_scale(self, admission: Admission) -> Array:
+        return self.engine.factors[self.places.station[admission.place]].mean(
+            self._admitted(admission)
+        )
 
-    def _values(self, i: int, probe: Probe | None) -> Array:
+    def _values(self, i: int, admission: Admission | None) -> Array:
         """With no free dimension, the loads do not enter, and like stations share the values."""
         factor = self.engine.factors[i]
-        key = factor.table.likeness if factor.bound == len(factor.loads) else i, probe
+        key = factor.table.likeness if factor.bound == len(factor.loads) else i, admission
         if key not in self._known:
-            self._known[key] = self._cell_values(i, probe)
+            self._known[key] = self._cell_values(i, admission)
         return self._known[key]
 
-    def _cell_values(self, i: int, probe: Probe | None) -> Array:
+    def _cell_values(self, i: int, admission: Admission | None) -> Array:
         """By kind, by dimension and by cell; the last kind is 1."""
         factor = self.engine.factors[i]
-        own = 1 if probe is None else self._probed(probe)
+        own = 1 if admission is None else self._admitted(admission)
         rows = [
             [factor.mean(values * own) for values in _quantities(factor, d)]
             for d in range(len(factor.loads))
@@ -154,19 +164,19 @@ class Measurement:
             0, 1
         )
 
-    def _question(self, i: int, probe: Probe | None) -> Question:
+    def _question(self, i: int, admission: Admission | None) -> Question:
         factor, j = (
             self.engine.factors[i],
-            -1 if probe is None else self.places.station[probe.place],
+            -1 if admission is None else self.places.station[admission.place],
         )
-        values = self._values(i, probe if j == i else None)
+        values = self._values(i, admission if j == i else None)
 
         def read(rows: Rows, weights: Array) -> Array:
             return _means(factor, values, rows, weights)
 
-        if probe is None or j == i:
+        if admission is None or j == i:
             return Question(i, read)
-        return Question(i, read, j, self._scale(probe))
+        return Question(i, read, j, self._scale(admission))
 
     def _weight(self, weighting: Weighting) -> Array | None:
         if weighting == Weighting():
@@ -185,18 +195,18 @@ class Measurement:
         (a,) = (a for a, axis in enumerate(axes) if axis.members == members)
         return np.arange(axes[a].most + 1).reshape([-1] + [1] * (len(axes) - a - 1))
 
-    def _lacking(self, gauges: Sequence[Gauge]) -> Any:
+    def _lacking(self, scalings: Sequence[Scaling]) -> Any:
         """1 less their product. Each reads its own axis alone."""
         total: Any = 0
-        for k, gauge in enumerate(gauges):
-            rest = self.flows.lacking([gauge], self._totals)
-            total = total + self._on_lattice(gauges[:k]) * rest
+        for k, scaling in enumerate(scalings):
+            rest = self.flows.lacking([scaling], self._totals)
+            total = total + self._on_lattice(scalings[:k]) * rest
         return total
 
-    def _on_lattice(self, gauges: Sequence[Gauge]) -> Any:
+    def _on_lattice(self, scalings: Sequence[Scaling]) -> Any:
         product: Any = 1
-        for gauge in gauges:
-            values = self.flows.along(gauge, self._totals(gauge.members))
+        for scaling in scalings:
+            values = self.flows.along(scaling, self._totals(scaling.members))
             product = product * np.where(values == values, values, 0)
         return product
 
@@ -206,7 +216,7 @@ class Measurement:
         for term in terms:
             passes.setdefault(term.weighting, []).append(term)
         for weighting, own in passes.items():  # the first is the plain one
-            keys = dict.fromkeys((station[term.place], term.probe) for term in own)
+            keys = dict.fromkeys((station[term.place], term.admission) for term in own)
             found = self.engine.ask(
                 {key: self._question(*key) for key in keys}, self._weight(weighting)
             )
@@ -215,7 +225,7 @@ class Measurement:
                 if not self.constant > (0 if self.engine.dtype is object else 1e-200):
                     raise FloatingPointError
             for term in own:
-                means, i = found[station[term.place], term.probe], station[term.place]
+                means, i = found[station[term.place], term.admission], station[term.place]
                 row = -1 if term.kind is None else term.kind
                 mean = means[row, self.places.at[i].index(term.place)] / self.constant
                 self.totals[term.total][term.place] += term.scale * mean
@@ -234,15 +244,15 @@ class Measurement:
     def _move_blocked_jobs(self) -> dict[tuple[int, int], Any]:
         """Put them back at their senders. Gives the chance that each station blocks for each."""
         totals, station, flows = self.totals, self.places.station, self.flows
-        holdups: dict[tuple[int, int], Any] = {}
+        blocked_sets: dict[tuple[int, int], Any] = {}
         for p, route in enumerate(flows.routes):
             for q in (q for q in route if q < self.places.size and totals["blocked"][q]):
                 share = flows.visits[p] * route[q] / flows.visits[q]
                 for name in ("jobs", "busy", "wasted"):
                     totals[name][p] += share * totals["blocked"][q]
                 pair = station[p], station[q]
-                holdups[pair] = holdups.get(pair, 0) + share * totals["blocking"][q]
-        return holdups
+                blocked_sets[pair] = blocked_sets.get(pair, 0) + share * totals["blocking"][q]
+        return blocked_sets
 
 
 def _quantities(factor: Factor, d: int) -> list[Array]:
@@ -252,14 +262,18 @@ def _quantities(factor: Factor, d: int) -> list[Array]:
     over = np.maximum(table.total - table.room, 0)
     busy = share * table.serving
     work = busy * np.where(share > 0, table.rate_factor(p), one)
-    steer = table.steer(p) if table.steering and table.station == table.steering.hub else 1
+    routing_factor = (
+        table.routing_factor(p)
+        if table.hub_routing and table.station == table.hub_routing.hub
+        else 1
+    )
     jobs = share * (factor.jobs - over)
     return [
         jobs,
         busy,
         work,
-        busy * steer,
-        work * steer,
+        busy * routing_factor,
+        work * routing_factor,
         share * over,
         share * (over > 0),
         0 * share + 1,

@@ -1,4 +1,4 @@
-"""Multichain mean value analysis of single servers and delays; see `_kernels/chains.pyx`."""
+"""Multichain mean value analysis of single servers and delays (Reiser and Lavenberg 1980)."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn._kernels.chains import WIDTH, Lanes
-from pfqn._kernels.runtime import Watch
+from pfqn._kernels.common.runtime import Watch
+from pfqn._kernels.productform.multichain_mva import WIDTH, Lanes
 from pfqn.errors import TooLargeError
 from pfqn.model.arithmetic import Arithmetic, Array, Flags, Integers
 from pfqn.model.budget import Budget, timed

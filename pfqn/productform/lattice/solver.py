@@ -35,8 +35,8 @@ _LOG_LEAST_DOUBLE = math.log(1e-300)
 def solve_on_lattice(subject: Subject, form: ProductForm, method: str) -> Result:
     """`auto` takes MVA where it applies."""
     flows, arithmetic = subject.flows, subject.arithmetic
-    steering = subject.steering if subject.has_classes else None
-    assert not isinstance(steering, str)
+    hub_routing = subject.hub_routing if subject.has_classes else None
+    assert not isinstance(hub_routing, str)
     obstacle = obstacle_to_mva(subject)
     if method == "mva" and obstacle:
         require_stable(Flows(flows.places, Multiprecision(_RESCUE_DIGITS)))
@@ -45,7 +45,7 @@ def solve_on_lattice(subject: Subject, form: ProductForm, method: str) -> Result
             f"{obstacle}.\n  Use convolution."
         )
     method = "convolution" if method == "convolution" or obstacle else "mva"
-    solve = _by_mva if method == "mva" else partial(_convolved, steering=steering)
+    solve = _by_mva if method == "mva" else partial(_convolved, hub_routing=hub_routing)
     with np.errstate(under="ignore"):
         totals, log_g, law, note, unbounded = _in_enough_precision(flows, solve)
     steps = [f"{form.name} applies: {form.summary}", f"{method}: {note}"]
@@ -133,13 +133,13 @@ def by_mean_values(
     return totals, log_g + taken[delays].sum() - arithmetic.log(left).sum()
 
 
-def engine_of(flows: Flows, steering: Any, log_tolerance: float | None = None) -> Engine:
+def engine_of(flows: Flows, hub_routing: Any, log_tolerance: float | None = None) -> Engine:
     """The axes with no end are doubled until at most exp(`log_tolerance`) lies beyond them."""
     if log_tolerance is None:
         log_tolerance = _log_precision(flows) - _LOG_MARGIN
     bounds = bounds_of(flows)
-    gauges = [gauge for own in controls(flows) for gauge in own]
-    floors = [g.least + len(g.curve or ()) for g in gauges]
+    scalings = [scaling for own in controls(flows) for scaling in own]
+    floors = [g.least + len(g.curve or ()) for g in scalings]
     floors += [low for _, low, _ in flows.places.regions]
     fixed = sum(chain.population or 0 for chain in flows.places.chains)
     cut = _FIRST_CUT + 2 * (fixed + sum(floors))
@@ -147,7 +147,7 @@ def engine_of(flows: Flows, steering: Any, log_tolerance: float | None = None) -
         sizes = {members: most if most < UNLIMITED else cut for members, most in bounds.items()}
         require_lattice(flows, [size + 1 for size in sizes.values()])
         axes = [axis(flows, own, size, size < bounds[own]) for own, size in sizes.items()]
-        engine = Engine(flows, axes, steering, log_tolerance)
+        engine = Engine(flows, axes, hub_routing, log_tolerance)
         short = {a: own.members for a, own in enumerate(engine.axes) if own.is_cut}
         if not short:
             return engine
@@ -175,17 +175,17 @@ def _log_precision(flows: Flows) -> float:
     return -math.log(10) * (flows.arithmetic.digits or 12)
 
 
-def _convolved(flows: Flows, steering: Any) -> _Solved:
+def _convolved(flows: Flows, hub_routing: Any) -> _Solved:
     """An axis is cut further out until the rest is small beside the rarest figure too."""
     wanted = None
     while True:
-        engine = engine_of(flows, steering, wanted)
+        engine = engine_of(flows, hub_routing, wanted)
         found = Measurement(engine)
         rarest = float(flows.arithmetic.log(found.rarest)) if found.rarest > 0 else None
         wanted = 2 * engine.log_beyond if rarest is None else rarest + _log_precision(flows)
         if engine.log_beyond <= (wanted := max(wanted, LOG_UNDERFLOW)):
             break
-    law = LatticeLaw(flows, partial(engine_of, flows, steering), found.holdups, engine)
+    law = LatticeLaw(flows, partial(engine_of, flows, hub_routing), found.blocked_sets, engine)
     note = (
         f"a lattice of {engine.cells:,} totals" if engine.axes else "the stations are independent"
     )

@@ -19,7 +19,7 @@ from pfqn.model.flows import Flows, overload
 from pfqn.model.intervals import ANY_COUNT, NOTHING, UNIT, Interval, Residue
 from pfqn.model.layout import UNLIMITED
 from pfqn.model.network import MAX_JOBS
-from pfqn.model.places import Gauge
+from pfqn.model.places import Scaling
 from pfqn.model.tails import (
     FAR,
     endless,
@@ -103,15 +103,15 @@ class StationRatio(NamedTuple):
         places, level = self.flows.places, {p for own in self.dimensions for p in own}
         servers = endless(int(self.flows.layout.servers[places.station[min(level)]]))
 
-        def values(gauges: Sequence[Gauge], step: int) -> Interval:
+        def values(scalings: Sequence[Scaling], step: int) -> Interval:
             found = UNIT
-            for gauge in gauges:
-                is_whole = level <= set(gauge.members)
+            for scaling in scalings:
+                is_whole = level <= set(scaling.members)
                 least = low if is_whole else low // spread if spread > 1 else 0
                 own = next_residue(residue) if step else residue
                 own = own if is_whole and not self.others else ANY_COUNT
                 span = least + step, high + self.others + step
-                found = found.times(range_of(places, gauge, *span, own).values)
+                found = found.times(range_of(places, scaling, *span, own).values)
             return found
 
         # n / (level · min(n, servers)), after the step.
@@ -129,8 +129,8 @@ class StationRatio(NamedTuple):
     @property
     def period(self) -> int:
         places = self.flows.places
-        gauges = (g for p, *_ in self.dimensions for g in (*places.filters[p], *places.speed(p)))
-        return period_of(places, gauges)
+        scalings = (g for p, *_ in self.dimensions for g in (*places.filters[p], *places.speed(p)))
+        return period_of(places, scalings)
 
 
 def require_stable(flows: Flows) -> None:
@@ -151,7 +151,7 @@ def require_stable(flows: Flows) -> None:
             raise overload(flows.layout, i, load)
 
 
-def _control(flows: Flows, p: int) -> tuple[list[Gauge], list[Gauge]]:
+def _control(flows: Flows, p: int) -> tuple[list[Scaling], list[Scaling]]:
     """The factors of a(n) and of d(n) that weigh a job at this place."""
     rising, falling = ([g for g in own if p in g.members] for own in controls(flows))
     return rising, falling
@@ -187,9 +187,9 @@ def _eventual_load(flows: Flows, unlimited: list[int]) -> float:
     return math.exp(min(far if far > DELICATE else near, 700))
 
 
-def _is_positive(flows: Flows, gauge: Gauge) -> bool:
+def _is_positive(flows: Flows, scaling: Scaling) -> bool:
     spans = (0, 0), (1, 64), (64, MAX_JOBS)
-    return all(range_of(flows.places, gauge, *span).values.low > 0 for span in spans)
+    return all(range_of(flows.places, scaling, *span).values.low > 0 for span in spans)
 
 
 def log_axis_tail(flows: Flows, cut: Sequence[Members], start: int) -> float | None:
@@ -208,11 +208,11 @@ def log_axis_tail(flows: Flows, cut: Sequence[Members], start: int) -> float | N
     kinds = {tuple(map(tuple, _control(flows, p))) for p in movable}
 
     def control(low: int, high: float, spread: int) -> list[Interval]:
-        def values(gauge: Gauge, step: int) -> Interval:
-            is_whole, is_cut = level <= set(gauge.members), gauge.members in cut
+        def values(scaling: Scaling, step: int) -> Interval:
+            is_whole, is_cut = level <= set(scaling.members), scaling.members in cut
             least = low if is_whole else (low - fixed) // spread if spread > 1 and is_cut else 0
-            most = high + step if set(gauge.members) <= level else math.inf
-            return range_of(places, gauge, max(least + step, gauge.least), most).values
+            most = high + step if set(scaling.members) <= level else math.inf
+            return range_of(places, scaling, max(least + step, scaling.least), most).values
 
         return [
             reduce(
@@ -266,9 +266,9 @@ def _line(flows: Flows, own: list[int], start: int) -> tuple[Interval, Interval]
             step = _load(flows, [p]).times(
                 product_of(places, places.speed(p), low + 1, high + 1).inverse()
             )
-            for gauge in places.filters[p]:
-                least = low if gauge.members == whole else 0
-                step = step.times(range_of(places, gauge, least, high).values)
+            for scaling in places.filters[p]:
+                least = low if scaling.members == whole else 0
+                step = step.times(range_of(places, scaling, least, high).values)
             steps.append(step)
         busy = Interval.of(min(low + 1, endless(int(flows.layout.servers[i]))))
         return _sum(steps).times(busy.inverse()).high

@@ -1,0 +1,1 @@
+"""What the kernels share: the inner loops, interrupts, hash tables, packed states and formulas."""

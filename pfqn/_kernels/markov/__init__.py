@@ -1,0 +1,1 @@
+"""The events of a chain, and the search of its states."""

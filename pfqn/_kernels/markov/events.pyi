@@ -1,0 +1,20 @@
+import numpy as np
+from numpy.typing import NDArray
+
+from pfqn._kernels.common.runtime import Watch
+from pfqn._kernels.markov.orbits import Orbits
+
+REACTIONS: tuple[int, int, int, int, int, int]
+ORDERS: tuple[int, int, int, int, int]
+STATUSES: tuple[int, int, int]
+TALLIES: tuple[str, ...]
+
+class Events:
+    def __init__(self, encoding: object, watched: int = -1, goal: int = -1) -> None: ...
+    def settled(self, state: NDArray[np.uint64]) -> NDArray[np.uint64]: ...
+    def listed(
+        self, states: NDArray[np.uint64], orbits: Orbits | None
+    ) -> tuple[NDArray[np.uint64], NDArray[np.int64]]: ...
+    def tally(
+        self, states: NDArray[np.uint64], chances: NDArray[np.float64], watch: Watch
+    ) -> NDArray[np.float64]: ...
