@@ -19,7 +19,7 @@ from benchmarks import (
 )
 from benchmarks.measure import Comparison, Growth, duration
 from pfqn._kernels.common.runtime import instruction_set
-from pfqn.model.budget import Budget
+from pfqn.numerics.budget import Budget
 
 SUITES = (product_forms, start_up, classes, chains, theorems, times, approximations, studies)
 CASES = {name: case for suite in SUITES for name, case in suite.CASES.items()}

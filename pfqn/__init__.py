@@ -19,10 +19,10 @@ from pfqn.formats.files import dumps, load, loads, save
 from pfqn.model.builders import central_server, cyclic, merge, split, tandem
 from pfqn.model.mechanisms import Blocking, Discipline
 from pfqn.model.network import Network
-from pfqn.model.topology import Topology, topology
 from pfqn.planner import classify, solve
 from pfqn.productform.arrays import convolution, mva
 from pfqn.results import ArrayResult, Result, StationResult
+from pfqn.structure.topology import Topology, topology
 
 if TYPE_CHECKING:
     from pfqn.equivalence.rule import Rewrite

@@ -16,10 +16,9 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 
 import pfqn
-from pfqn.model.layout import layout_of
 from pfqn.model.mechanisms import REDRAWS, Blocking
-from pfqn.model.places import Places
 from pfqn.results import MEASURES
+from pfqn.structure.view import View
 from tests.extremes import extreme
 from tests.networks import balanced, model, reordered, symmetric, varied
 
@@ -127,31 +126,30 @@ def rewrites(network, exact, seed):
 
 
 def conservation(network, exact, _):
-    """Closed chains keep their jobs. Where each job goes as drawn, each place's flows balance."""
-    layout = layout_of(network)
-    places, figures = Places(layout), table_of(exact)
+    """Closed chains keep their jobs. Where each job goes as drawn, each pair's flows balance."""
+    view, figures = View(network), table_of(exact)
 
     def at(p, measure):
-        return figures[layout.names[places.station[p]], places.classes[places.kind[p]], measure]
+        return figures[view.names[view.station_of[p]], view.classes[view.class_of[p]], measure]
 
-    for chain in (own for own in places.chains if own.population is not None):
-        jobs = sum(at(p, "queue_length") for p in chain.places)
+    for chain in (own for own in view.chains if own.population is not None):
+        jobs = sum(at(p, "queue_length") for p in chain.pairs)
         assert abs(jobs - chain.population) <= 1e-8 * chain.population
-    controls = [layout.limits, *layout.class_limits.values()]
+    controls = [view.limits, *view.class_limits.values()]
     if (
-        layout.adaptive.any()
-        or (layout.uses(*REDRAWS, Blocking.RECIRCULATE) & (layout.destinations > 1)).any()
-        or Blocking.RECIRCULATE in layout.mechanisms
-        or (len(layout.classes) > 1 and layout.uses(*REDRAWS).any())
+        view.adaptive.any()
+        or (view.uses(*REDRAWS, Blocking.RECIRCULATE) & (view.destinations > 1)).any()
+        or Blocking.RECIRCULATE in view.mechanisms
+        or (len(view.classes) > 1 and view.uses(*REDRAWS).any())
         or any(own and (own.max or own.arrival_factors) for own in controls)
     ):
         return
-    offered = Counter({p: float(network.scope.value(r)) for p, r in places.arrivals.items()})
-    for p in places.everywhere:
-        for q, share in places.routes[p].items():
+    offered = Counter({p: float(network.scope.value(r)) for p, r in view.arrivals.items()})
+    for p in view.pairs:
+        for q, share in view.routes[p].items():
             offered[q] += at(p, "throughput") * float(network.scope.value(share))
-    for p in (p for p in places.everywhere if not layout.stations[places.station[p]].saturated):
-        if not (layout.regions and Blocking.LOSS in layout.mechanisms):
+    for p in (p for p in view.pairs if not view.stations[view.station_of[p]].saturated):
+        if not (view.regions and Blocking.LOSS in view.mechanisms):
             gap = offered[p] - at(p, "throughput") - at(p, "loss_rate")
             assert abs(gap) <= 3e-8 * offered[p], p
     yield "flows"
@@ -166,7 +164,7 @@ def limits(network, exact, _):
         for own, figures in parts:
             if figures and own.capacity is not None:
                 assert not figures.distribution[int(known(own.capacity)) + 1 :].any(), name
-    used = set(layout_of(network).mechanisms)
+    used = set(View(network).mechanisms)
     loses = used & {Blocking.LOSS, Blocking.RECIRCULATE}
     spans = [(own.stations, own, not loses) for own in network.regions.values()]
     if network.population_limits:

@@ -13,8 +13,8 @@ import mpmath
 import pytest
 
 import pfqn
-from pfqn.model.budget import Budget, CrowdedError
-from pfqn.model.machine import cgroup_limits
+from pfqn.numerics.budget import Budget, CrowdedError
+from pfqn.numerics.machine import cgroup_limits
 from pfqn.studies import workers
 from tests.samples import with_service
 
@@ -174,7 +174,7 @@ def test_the_limits_of_a_cgroup_are_read(tmp_path, membership, files, limits):
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
 def test_the_default_memory_stays_within_the_address_space():
     program = (
-        "import resource; from pfqn.model.budget import Budget\n"
+        "import resource; from pfqn.numerics.budget import Budget\n"
         "resource.setrlimit(resource.RLIMIT_AS, (2**31, 2**31)); print(Budget.of().memory)"
     )
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=True)

@@ -8,8 +8,8 @@ import mpmath
 import pytest
 
 import pfqn
-from pfqn.model.evaluation import Scope
-from pfqn.model.expression import parse
+from pfqn.model.expressions.evaluation import Scope
+from pfqn.model.expressions.parser import parse
 from tests.oracles import assert_close
 
 EXACT = ("auto", "markov")

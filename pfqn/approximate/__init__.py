@@ -1,1 +1,1 @@
-"""Simulation, decomposition and cheap bounds, for models that no exact method fits."""
+"""Approximations with no error bound: decomposition, Linearizer, MEM and MMI."""

@@ -7,16 +7,15 @@ from typing import Any
 from pfqn.approximate.linearizer import linearizer
 from pfqn.approximate.lines import decompose_line
 from pfqn.approximate.loops import decompose_loop
-from pfqn.catalog.form import Subject
-from pfqn.catalog.forms import BCMP
+from pfqn.catalog.form import Property
+from pfqn.catalog.forms import form_of
 from pfqn.errors import NotApplicableError
-from pfqn.model.arithmetic import Array, Multiprecision
-from pfqn.model.flows import Flows
-from pfqn.model.layout import Layout
-from pfqn.model.totals import stations_of
+from pfqn.numerics.arithmetic import Array, Multiprecision
 from pfqn.productform.lattice.solver import by_mean_values, obstacle_to_mva
 from pfqn.productform.lattice.tails import require_stable
 from pfqn.results import Result
+from pfqn.results.building import stations_of
+from pfqn.structure.view import View
 
 
 class MeansOnly:
@@ -27,31 +26,27 @@ class MeansOnly:
         return self.distribution(0)
 
 
-def decompose(layout: Layout) -> Result:
-    subject = Subject(layout)
-    if subject.deadlock and not subject.has_classes:
-        raise subject.deadlock.error(layout)
-    if subject.has_classes or not layout.has_routing:
-        if not BCMP.applies(subject) or obstacle_to_mva(subject):
+def decompose(view: View) -> Result:
+    view.require_no_deadlock()
+    if view.has_classes or not view.has_routing:
+        if not form_of(view, Property.MEAN_VALUES) or obstacle_to_mva(view):
             raise NotApplicableError(
-                "With classes or visits, decomposition needs BCMP with single servers and delays."
+                "With classes or visits, decomposition needs single servers, delays and no limits."
                 "\n  Use simulation."
             )
-        require_stable(Flows(subject.places, Multiprecision(1)))
-        totals, note = by_mean_values(subject.flows, linearizer)[0], "Linearizer"
-    elif layout.regions or layout.adaptive.any():
+        require_stable(view.using(Multiprecision(1)))
+        totals, note = by_mean_values(view, linearizer)[0], "Linearizer"
+    elif view.regions or view.adaptive.any():
         raise NotApplicableError(
             "Decomposition needs fixed routing, and no regions.\n  Use simulation."
         )
     else:
-        totals, note = (
-            decompose_loop(subject) if layout.is_closed else decompose_line(subject.flows)
-        )
+        totals, note = decompose_loop(view) if view.is_closed else decompose_line(view)
     return Result(
         method="decomposition",
         exact=False,
         product_form=None,
         steps=(f"decomposition: {note}; it has no error bound",),
-        stations=stations_of(subject.places, totals, MeansOnly(), subject.arithmetic),
-        delay_stations=layout.delays,
+        stations=stations_of(view, totals, MeansOnly(), view.arithmetic),
+        delay_stations=view.delays,
     )

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from pfqn.errors import NotApplicableError
-from pfqn.model.arithmetic import Array, Flags, Integers
-from pfqn.productform.engine import Engine
+from pfqn.numerics.arithmetic import Array, Flags, Integers
 from pfqn.productform.lattice.mva import MeanValues
+from pfqn.productform.single_chain.engine import Engine
 
 _TOLERANCE = 1e-9
 _MOST_STEPS = 100_000

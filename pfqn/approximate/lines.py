@@ -14,12 +14,13 @@ import numpy as np
 
 from pfqn._kernels.markov.decomposition import FIELDS, sweep
 from pfqn.errors import NotApplicableError
-from pfqn.model.arithmetic import Array
-from pfqn.model.flows import Flows, overload
-from pfqn.model.layout import UNLIMITED, Layout
 from pfqn.model.mechanisms import REDRAWS, Blocking, Discipline
 from pfqn.model.moments import scv_of
-from pfqn.model.totals import Totals
+from pfqn.numerics.arithmetic import Array
+from pfqn.results.measures import Totals
+from pfqn.structure.stability import overload, require_capacity
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 
 # The weight of variability in a buffer's length. It was fitted on lines other than those of
 # benchmarks/accuracy.py.
@@ -29,9 +30,9 @@ _MOST_SWEEPS = 200_000
 _MOST_SERVERS = 100_000
 
 
-def _order(layout: Layout) -> list[int]:
-    graph: dict[int, list[int]] = {j: [] for j in range(layout.size)}
-    for i, j in layout.arc_list(layout.targets < layout.size):
+def _order(view: View) -> list[int]:
+    graph: dict[int, list[int]] = {j: [] for j in range(view.size)}
+    for i, j in view.arc_list(view.targets < view.size):
         graph[j].append(i)
     try:
         return list(TopologicalSorter(graph).static_order())
@@ -41,67 +42,63 @@ def _order(layout: Layout) -> list[int]:
         ) from None
 
 
-def _require_supported(flows: Flows) -> None:
-    layout = flows.layout
+def _require_supported(view: View) -> None:
     unfit = (
-        layout.refusable
-        & (layout.destinations > 1)
-        & layout.uses(*REDRAWS, Blocking.BBS_O, Blocking.RECIRCULATE)
+        view.refusable
+        & (view.destinations > 1)
+        & view.uses(*REDRAWS, Blocking.BBS_O, Blocking.RECIRCULATE)
     )
     unfit |= (
-        layout.server_not_occupied
-        | layout.refuses_at_random
-        | (np.minimum(layout.servers, layout.room) > _MOST_SERVERS)
+        view.server_not_occupied
+        | view.refuses_at_random
+        | (np.minimum(view.servers, view.room) > _MOST_SERVERS)
     )
-    for i, station in enumerate(layout.stations):
+    for i, station in enumerate(view.stations):
         service, repeats = (
-            flows.places.service(i),
-            layout.refusable[i] and not layout.uses(Blocking.BAS, Blocking.LOSS)[i],
+            view.service(i),
+            view.refusable[i] and not view.uses(Blocking.BAS, Blocking.LOSS)[i],
         )
         in_order = station.discipline in (Discipline.FCFS, Discipline.RAND) and service.is_renewal()
         unfit[i] |= bool(station.rate_factors) or not (
-            service.is_exponential(flows.scope) or (in_order and not repeats)
+            service.is_exponential(view.scope) or (in_order and not repeats)
         )
-    if unfit.any() or layout.limits:
-        what = layout.named(unfit) if unfit.any() else "the population"
+    if unfit.any() or view.limits:
+        what = view.named(unfit) if unfit.any() else "the population"
         raise NotApplicableError(
             f"Decomposition does not cover the rules of {what}.\n  Use simulation."
         )
 
 
-def decompose_line(flows: Flows) -> tuple[Totals, str]:
-    layout, places = flows.layout, flows.places
-    order = _order(layout)
-    _require_supported(flows)
-    flows.require_capacity()
-    rank, arcs = np.argsort(order), np.flatnonzero(layout.moves)
-    arcs = arcs[np.argsort(rank[layout.targets[arcs]], kind="stable")]
-    senders, targets = layout.senders[arcs], layout.targets[arcs]
-    chances = np.array([float(flows.routes[i][j]) for i, j in zip(senders, targets, strict=True)])
-    lossy, holds = layout.uses(Blocking.LOSS)[senders], layout.uses(Blocking.BAS)[senders]
-    extra = np.bincount(targets, holds, layout.size) > 0
-    if (extra[targets] & ~holds & ~lossy & layout.refuses[targets]).any():
+def decompose_line(view: View) -> tuple[Totals, str]:
+    order = _order(view)
+    _require_supported(view)
+    require_capacity(view)
+    rank, arcs = np.argsort(order), np.flatnonzero(view.moves)
+    arcs = arcs[np.argsort(rank[view.targets[arcs]], kind="stable")]
+    senders, targets = view.senders[arcs], view.targets[arcs]
+    chances = np.array([float(view.chances[i][j]) for i, j in zip(senders, targets, strict=True)])
+    lossy, holds = view.uses(Blocking.LOSS)[senders], view.uses(Blocking.BAS)[senders]
+    extra = np.bincount(targets, holds, view.size) > 0
+    if (extra[targets] & ~holds & ~lossy & view.refuses[targets]).any():
         raise NotApplicableError(
             "Decomposition needs the senders of a station to block alike.\n  Use simulation."
         )
-    saturated = np.array([station.saturated for station in layout.stations])
-    scvs = {
-        service: scv_of(service, flows.scope) for service in map(places.service, places.everywhere)
-    }
+    saturated = np.array([station.saturated for station in view.stations])
+    scvs = {service: scv_of(service, view.scope) for service in map(view.service, view.pairs)}
     given = {
-        "mean": 1 / flows.rates,
-        "scv": [scvs[places.service(i)] for i in places.everywhere],
-        "servers": np.minimum(layout.servers, layout.room),
-        "room": np.where(saturated, 0, np.where(layout.room < UNLIMITED, layout.room, -1)),
-        "arrivals": [flows.arrivals.get(i, 0) for i in places.everywhere],
+        "mean": 1 / view.rates,
+        "scv": [scvs[view.service(i)] for i in view.pairs],
+        "servers": np.minimum(view.servers, view.room),
+        "room": np.where(saturated, 0, np.where(view.room < UNLIMITED, view.room, -1)),
+        "arrivals": [view.arrival_rates.get(i, 0) for i in view.pairs],
         "extra": extra,
-        "service": 1 / flows.rates,
+        "service": 1 / view.rates,
     }
     table = np.column_stack(
         [np.asarray(given.get(name, 0 * rank), float)[order] for name in FIELDS]
     )
     links = np.column_stack([rank[senders], rank[targets], chances, lossy]).reshape(-1, 4)
-    by_sender, edges = np.argsort(rank[senders], kind="stable"), np.arange(layout.size + 1)
+    by_sender, edges = np.argsort(rank[senders], kind="stable"), np.arange(view.size + 1)
     ends = np.searchsorted(rank[targets], edges), np.searchsorted(rank[senders][by_sender], edges)
     sweeps, change = sweep(table, links, by_sender, *ends, _STEADINESS, _TOLERANCE, _MOST_SWEEPS)
     if not (change < _TOLERANCE and np.isfinite(table).all()):
@@ -111,7 +108,7 @@ def decompose_line(flows: Flows) -> tuple[Totals, str]:
     found = dict(zip(FIELDS, table[rank].T, strict=True))
     loads = found["offers"] * found["service"] / found["servers"]
     for i in (i for i in order if found["room"][i] < 0 and loads[i] >= 1):
-        cause = overload(layout, i, loads[i], True).faults[0].cause
+        cause = overload(view, i, loads[i], True).faults[0].cause
         raise NotApplicableError(f"By decomposition, {cause}\n  Use simulation.")
     return _totals(
         found, senders, targets, chances, lossy

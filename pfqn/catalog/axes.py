@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pfqn.errors import NotApplicableError
-from pfqn.model.arithmetic import Array, Flags
-from pfqn.model.curves import reads_classes
-from pfqn.model.flows import Flows
-from pfqn.model.layout import UNLIMITED
+from pfqn.model.expressions.curves import reads_classes
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.places import Allowed, Scaling
+from pfqn.numerics.arithmetic import Array, Flags
+from pfqn.structure.scaling import Allowed, Scaling
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 
 Members = tuple[int, ...]
 
@@ -35,48 +35,44 @@ class Axis(NamedTuple):
         return len(self.logs) - 1
 
 
-def bounds_of(flows: Flows) -> dict[Members, int]:
+def bounds_of(view: View) -> dict[Members, int]:
     """The members of each axis, and the most jobs that they can hold."""
-    places = flows.places
-    sets = [chain.places for chain in places.chains if chain.population is not None]
-    sets += [members for members, _, _ in places.regions]
-    sets += [scaling.members for own in controls(flows) for scaling in own]
+    sets = [chain.pairs for chain in view.chains if chain.population is not None]
+    sets += [members for members, _, _ in view.region_pairs]
+    sets += [scaling.members for own in controls(view) for scaling in own]
     bounds = {}
     for members in sets:
-        rooms = sum(places.most_at[i] for i in {places.station[p] for p in members})
-        limits = [most for own, _, most in places.regions if own == members]
-        bounds[members] = min(places.population_of(members), rooms, *limits, UNLIMITED)
+        rooms = sum(view.most_at[i] for i in {view.station_of[p] for p in members})
+        limits = [most for own, _, most in view.region_pairs if own == members]
+        bounds[members] = min(view.population_of(members), rooms, *limits, UNLIMITED)
     return bounds
 
 
-def controls(flows: Flows) -> tuple[list[Scaling], list[Scaling]]:
+def controls(view: View) -> tuple[list[Scaling], list[Scaling]]:
     """The distinct factors of a(n), and of d(n)."""
-    places = flows.places
-    if flows.layout.is_closed:
+    if view.is_closed:
         return [], []
-    returns = Blocking.STOP not in flows.layout.mechanisms
+    returns = Blocking.STOP not in view.mechanisms
     allowed = Allowed.PROBABILITY if returns else Allowed.NOT_NEGATIVE
     rising = (
         g
-        for p in places.everywhere
-        if not flows.layout.has_routing or p in places.arrivals
-        for g in places.arrival_control(p)
+        for p in view.pairs
+        if not view.has_routing or p in view.arrivals
+        for g in view.arrival_control(p)
     )
-    falling = (g for p in places.everywhere for g in places.departure_control(p, allowed))
+    falling = (g for p in view.pairs for g in view.departure_control(p, allowed))
     up, down = ({g._replace(key=g.key.split(".")[0]): g for g in own} for own in (rising, falling))
     return list(up.values()), list(down.values())
 
 
-def axis(flows: Flows, members: Members, most: int, is_cut: bool) -> Axis:
-    places, arithmetic, counts = flows.places, flows.arithmetic, np.arange(most + 1)
-    closed = [
-        c.population for c in places.chains if c.population is not None and c.places == members
-    ]
+def axis(view: View, members: Members, most: int, is_cut: bool) -> Axis:
+    arithmetic, counts = (view.arithmetic, np.arange(most + 1))
+    closed = [c.population for c in view.chains if c.population is not None and c.pairs == members]
     allowed = counts == closed[0] if closed else counts >= 0
-    for own, least, _ in places.regions:
+    for own, least, _ in view.region_pairs:
         allowed &= counts >= least * (own == members)
     scalings = [
-        [scaling for scaling in own if scaling.members == members] for own in controls(flows)
+        [scaling for scaling in own if scaling.members == members] for own in controls(view)
     ]
     logs = arithmetic.full(most + 1, 0)
     if not any(scalings):
@@ -84,16 +80,18 @@ def axis(flows: Flows, members: Members, most: int, is_cut: bool) -> Axis:
     if any(reads_classes(scaling.curve or ()) for own in scalings for scaling in own):
         raise NotApplicableError("A population limit reads the counts of single classes.")
     up, down = (
-        np.prod([logs + 1, *(flows.along(g, counts) for g in own)], axis=0) for own in scalings
+        np.prod([logs + 1, *(view.along(g, counts) for g in own)], axis=0) for own in scalings
     )
-    fixed = sum(c.population or 0 for c in places.chains if set(c.places) <= set(members))
+    fixed = sum(c.population or 0 for c in view.chains if set(c.pairs) <= set(members))
     with np.errstate(invalid="ignore"):
         top = fixed + int(np.argmin(np.append(up[fixed:-1] > 0, False)))
     reached = (counts >= fixed) & (counts <= top)
     for scaling in scalings[0]:
-        flows.checked(scaling, flows.along(scaling, counts), counts, reached & (counts < most))
+        view.require_in_range(
+            scaling, view.along(scaling, counts), counts, reached & (counts < most)
+        )
     for scaling in scalings[1]:
-        flows.checked(scaling, flows.along(scaling, counts), counts, reached & (counts > 0))
+        view.require_in_range(scaling, view.along(scaling, counts), counts, reached & (counts > 0))
     bottom = int(np.flatnonzero((reached & (counts > 0) & (down == 0)) | (counts == fixed))[-1])
     if bottom == top and (top > fixed or (fixed and down[fixed] == 0)):
         raise NotApplicableError(f"With {top} jobs, none can come and none can leave.")

@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from pfqn.catalog.conditions import insensitive_stations, is_insensitive
-from pfqn.catalog.form import Check, Subject, Undecided
+from pfqn.catalog.conditions import insensitive_stations
+from pfqn.catalog.form import Check, Property, Undecided
 from pfqn.catalog.forms import FORMS
 from pfqn.errors import NotApplicableError, printable
-from pfqn.model.evaluation import UnboundParameterError
-from pfqn.model.layout import layout_of
+from pfqn.model.expressions.evaluation import UnboundParameterError
 from pfqn.model.network import Network, require_network
-from pfqn.model.topology import Topology, recognize
+from pfqn.structure.topology import SUPPORTS as SHAPED
+from pfqn.structure.topology import Topology, recognize
+from pfqn.structure.view import View
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def classify(network: Network) -> Classification:
     """Which product forms the network has, and why it lacks the others."""
     require_network(network)
     try:
-        return examine(Subject(layout_of(network)))
+        return examine(View(network))
     except NotApplicableError as error:
         obstacle = Check("a plain routing table", False, str(error))
     except UnboundParameterError as error:
@@ -74,11 +75,11 @@ def classify(network: Network) -> Classification:
     return Classification([], {name: [obstacle] for name in sorted(f.name for f in FORMS)}, None)
 
 
-def examine(subject: Subject) -> Classification:
-    checks = {form.name: list(form.checks(subject)) for form in sorted(FORMS)}
+def examine(view: View) -> Classification:
+    checks = {form.name: list(form.checks(view)) for form in sorted(FORMS)}
     forms = [name for name, own in checks.items() if all(check.met for check in own)]
-    insensitive = []
-    if any(form.name in forms and is_insensitive in form.conditions for form in FORMS):
-        names = subject.layout.names
-        insensitive = [names[i] for i in np.flatnonzero(insensitive_stations(subject))]
-    return Classification(forms, checks, recognize(subject), insensitive)
+    shapes, insensitive = recognize(view) if view.is_within(SHAPED) else None, []
+    if any(form.name in forms and Property.INSENSITIVE in form.properties for form in FORMS):
+        names = view.names
+        insensitive = [names[i] for i in np.flatnonzero(insensitive_stations(view))]
+    return Classification(forms, checks, shapes, insensitive)

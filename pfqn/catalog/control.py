@@ -5,28 +5,28 @@ from __future__ import annotations
 import numpy as np
 
 from pfqn.catalog import classes
-from pfqn.catalog.form import Subject, Verdict, condition
+from pfqn.catalog.form import Verdict, condition
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.places import Scaling
+from pfqn.structure.scaling import Scaling
+from pfqn.structure.view import View
 
 
-def _is_controlled(subject: Subject) -> bool:
-    if subject.layout.is_closed:
+def _is_controlled(view: View) -> bool:
+    if view.is_closed:
         return False
-    places = subject.places
-    samples = {places.kind[p]: p for p in places.everywhere}.values()
-    return any(places.arrival_control(p) or places.departure_control(p) for p in samples)
+    samples = {view.class_of[p]: p for p in view.pairs}.values()
+    return any(view.arrival_control(p) or view.departure_control(p) for p in samples)
 
 
 @condition("limits on the population")
-def is_present(subject: Subject) -> Verdict:
-    found = _is_controlled(subject)
+def is_present(view: View) -> Verdict:
+    found = _is_controlled(view)
     return found, "it has some" if found else "it has none"
 
 
 @condition("no limits on the population")
-def is_absent(subject: Subject) -> Verdict:
-    found = _is_controlled(subject)
+def is_absent(view: View) -> Verdict:
+    found = _is_controlled(view)
     return not found, "it has some" if found else "it has none"
 
 
@@ -35,44 +35,43 @@ def _bare(scalings: list[Scaling]) -> tuple[Scaling, ...]:
 
 
 @condition("d(n) acts through Stop at every station, or Recirculate at every exit")
-def is_uniform(subject: Subject) -> Verdict:
-    if not _is_controlled(subject):
+def is_uniform(view: View) -> Verdict:
+    if not _is_controlled(view):
         return True, "there is no d(n)"
-    places, layout = subject.places, subject.layout
-    for chain in places.chains:
-        entries = (p for p in chain.places if p in places.arrivals)
+    for chain in view.chains:
+        entries = (p for p in chain.pairs if p in view.arrivals)
         if (
-            len({_bare(places.arrival_control(p)) for p in entries}) > 1
-            or len({_bare(places.departure_control(p)) for p in chain.places}) > 1
+            len({_bare(view.arrival_control(p)) for p in entries}) > 1
+            or len({_bare(view.departure_control(p)) for p in chain.pairs}) > 1
         ):
             return (
                 False,
-                f"the classes linked to {layout.classes[chain.classes[0]]} differ in limits",
+                f"the classes linked to {view.classes[chain.classes[0]]} differ in limits",
             )
-    held = [p for p in places.everywhere if places.departure_control(p)]
-    stops, returns = layout.uses(Blocking.STOP), layout.uses(Blocking.RECIRCULATE)
-    if any(stops[places.station[p]] for p in held):
-        if others := [p for p in held if not stops[places.station[p]]]:
-            return False, f"{places.name(others[0])} does not use Stop"
-        symmetric = classes.is_symmetric(subject, with_stacks=False)
+    held = [p for p in view.pairs if view.departure_control(p)]
+    stops, returns = view.uses(Blocking.STOP), view.uses(Blocking.RECIRCULATE)
+    if any(stops[view.station_of[p]] for p in held):
+        if others := [p for p in held if not stops[view.station_of[p]]]:
+            return False, f"{view.pair_name(others[0])} does not use Stop"
+        symmetric = classes.is_symmetric(view, with_stacks=False)
         for i in np.flatnonzero(~symmetric):
-            if len({_bare(places.departure_control(p)) for p in places.at[i]}) > 1:
-                return False, f"a stopped class would hold up the others at {layout.names[i]}"
+            if len({_bare(view.departure_control(p)) for p in view.at[i]}) > 1:
+                return False, f"a stopped class would hold up the others at {view.names[i]}"
     elif others := [
-        p for p in held if places.size in places.routes[p] and not returns[places.station[p]]
+        p for p in held if view.pair_count in view.routes[p] and not returns[view.station_of[p]]
     ]:
-        return False, f"{places.name(others[0])} uses neither"
-    elif held and not layout.has_routing:
+        return False, f"{view.pair_name(others[0])} uses neither"
+    elif held and not view.has_routing:
         return False, "visits do not say where jobs leave"
     return True, "so it does" if held else "there is no d(n)"
 
 
 @condition("no recirculation")
-def never_recirculates(subject: Subject) -> Verdict:
-    if not _is_controlled(subject):
+def never_recirculates(view: View) -> Verdict:
+    if not _is_controlled(view):
         return True, "there is no d(n)"
-    places, returns = subject.places, subject.layout.uses(Blocking.RECIRCULATE)
-    for p in places.everywhere:
-        if returns[places.station[p]] and places.departure_control(p):
-            return False, f"{places.name(p)} recirculates"
+    returns = view.uses(Blocking.RECIRCULATE)
+    for p in view.pairs:
+        if returns[view.station_of[p]] and view.departure_control(p):
+            return False, f"{view.pair_name(p)} recirculates"
     return True, "no station does it"

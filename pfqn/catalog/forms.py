@@ -8,7 +8,6 @@ from pfqn.catalog.conditions import (
     has_no_regions,
     has_one_class,
     is_closed,
-    is_connected,
     is_exponential,
     is_insensitive,
     is_reversible,
@@ -16,14 +15,18 @@ from pfqn.catalog.conditions import (
     repeats_service,
     uses_somewhere,
 )
-from pfqn.catalog.form import ProductForm
+from pfqn.catalog.connection import is_connected
+from pfqn.catalog.form import Condition, ProductForm, Property, Verdict
+from pfqn.catalog.tables import is_invariant
 from pfqn.catalog.weights import standard_weights
+from pfqn.model.features import BASIC
 from pfqn.model.mechanisms import Blocking
+from pfqn.structure.view import View
 
 SURVEY = "Balsamo's survey of networks with finite capacities"
 
 CLOSED = (is_closed, has_no_regions, *SHARED)
-UNBLOCKED = (nothing_binds, has_fixed_routing, is_insensitive, classes.is_invariant, has_no_regions)
+UNBLOCKED = (nothing_binds, has_fixed_routing, is_insensitive, is_invariant, has_no_regions)
 REVERSIBLE = (is_reversible, is_insensitive, control.is_uniform, control.never_recirculates)
 
 BCMP = ProductForm(
@@ -32,6 +35,13 @@ BCMP = ProductForm(
     source="Baskett, Chandy, Muntz and Palacios 1975",
     conditions=(*UNBLOCKED, control.is_absent, *SHARED),
     weights=standard_weights,
+    supports=BASIC,
+    properties=(
+        Property.INSENSITIVE,
+        Property.FEWER_JOBS,
+        Property.ARRIVAL_THEOREM,
+        Property.MEAN_VALUES,
+    ),
 )
 PF1 = ProductForm(
     name="PF1",
@@ -47,6 +57,13 @@ PF1 = ProductForm(
         *CLOSED,
     ),
     weights=after_service.after_service_weights,
+    supports=BASIC,
+    properties=(
+        Property.INSENSITIVE,
+        Property.FEWER_JOBS,
+        Property.ARRIVAL_THEOREM,
+        Property.EXCHANGEABLE,
+    ),
 )
 PF2 = ProductForm(
     name="PF2",
@@ -63,6 +80,8 @@ PF2 = ProductForm(
         *CLOSED,
     ),
     weights=holes.hole_weights,
+    supports=BASIC,
+    properties=(Property.HOLES, Property.ARRIVAL_THEOREM),
 )
 PF3 = ProductForm(
     name="PF3",
@@ -75,10 +94,12 @@ PF3 = ProductForm(
         classes.are_fixed,
         *CLOSED,
         central_server.routing_separates,
-        classes.is_invariant,
+        is_invariant,
         is_connected,
     ),
     weights=central_server.central_server_weights,
+    supports=BASIC,
+    properties=(Property.INSENSITIVE, Property.FEWER_JOBS, Property.ARRIVAL_THEOREM),
 )
 PF4 = ProductForm(
     name="PF4",
@@ -92,6 +113,13 @@ PF4 = ProductForm(
         is_connected,
     ),
     weights=standard_weights,
+    supports=BASIC,
+    properties=(
+        Property.INSENSITIVE,
+        Property.FEWER_JOBS,
+        Property.ARRIVAL_THEOREM,
+        Property.TRUNCATION,
+    ),
 )
 PF5 = ProductForm(
     name="PF5",
@@ -106,6 +134,8 @@ PF5 = ProductForm(
         is_connected,
     ),
     weights=standard_weights,
+    supports=BASIC,
+    properties=(Property.INSENSITIVE, Property.FEWER_JOBS, Property.ARRIVAL_THEOREM),
 )
 PF6 = ProductForm(
     name="PF6",
@@ -116,11 +146,13 @@ PF6 = ProductForm(
         classes.are_fixed,
         blocks_by(Blocking.RS_RD, Blocking.STOP),
         *REVERSIBLE,
-        classes.is_invariant,
+        is_invariant,
         *SHARED,
         is_connected,
     ),
     weights=standard_weights,
+    supports=BASIC,
+    properties=(Property.INSENSITIVE,),
 )
 PF7 = ProductForm(
     name="PF7",
@@ -136,6 +168,8 @@ PF7 = ProductForm(
         *CLOSED,
     ),
     weights=after_service.after_service_weights,
+    supports=BASIC,
+    properties=(Property.FEWER_JOBS,),
 )
 PF8 = ProductForm(
     name="PF8",
@@ -143,6 +177,8 @@ PF8 = ProductForm(
     source=f"{SURVEY}, Tables I and II",
     conditions=(control.is_present, *UNBLOCKED, control.is_uniform, *SHARED),
     weights=standard_weights,
+    supports=BASIC,
+    properties=(Property.INSENSITIVE, Property.CONTROL),
 )
 PF9 = ProductForm(
     name="PF9",
@@ -159,7 +195,33 @@ PF9 = ProductForm(
         *CLOSED,
     ),
     weights=overall.overall_weights,
+    supports=BASIC,
+    properties=(Property.FEWER_JOBS,),
 )
 
 # PF3 and PF6 follow PF4 and PF5, so that they are named only where they say more.
 FORMS = (BCMP, PF8, PF1, PF2, PF4, PF5, PF6, PF3, PF7, PF9)
+
+
+def form_of(view: View, *properties: Property) -> ProductForm | None:
+    """The first form that applies, among those with these properties."""
+    having = (form for form in FORMS if all(own in form.properties for own in properties))
+    return next((form for form in having if form.applies(view)), None)
+
+
+def has_form(wanted: Property) -> Condition:
+    """Where it is not met, its reason is the first obstacle to such a form."""
+
+    def test(view: View) -> Verdict:
+        if form := form_of(view, wanted):
+            return True, f"{form.name} applies"
+        misses = [
+            (form.name, next(check for check in form.checks(view) if not check.met))
+            for form in FORMS
+            if wanted in form.properties
+        ]
+        name, check = max(misses, key=lambda miss: miss[1].status == "undecided")
+        met = None if check.status == "undecided" else False
+        return met, f"{name} needs {check.condition}: {check.reason}"
+
+    return Condition(wanted.value, test)

@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfqn.errors import listing
-from pfqn.model.budget import timed
-from pfqn.model.curves import Table
-from pfqn.model.evaluation import UnboundParameterError
-from pfqn.model.expression import ONE, Expression, ExpressionError, Node, Value
+from pfqn.model.expressions.curves import Table
+from pfqn.model.expressions.evaluation import UnboundParameterError
+from pfqn.model.expressions.parser import ONE, Expression, ExpressionError, Node, Value
+from pfqn.model.expressions.tabulation import tabulate
 from pfqn.model.station_reader import SUM_IS_FINE
-from pfqn.model.tabulation import tabulate
-from pfqn.model.traffic import Traffic
+from pfqn.numerics.budget import timed
+from pfqn.structure.view import View, finding
 
 MOST_EVALUATIONS = 200_000
 _WITHIN = 1e-13
@@ -49,39 +49,38 @@ class Separation(NamedTuple):
         return Table(values, population - self.most_on_rim)
 
 
-def separate(traffic: Traffic) -> Separation | str:
+@finding
+def separate(view: View) -> Separation | str:
     """The factors, or the reason why there are none."""
-    layout = traffic.layout
-    arcs = np.flatnonzero(layout.senders == np.argmax(layout.adaptive))
-    hub = Hub(traffic, {int(layout.targets[arc]): layout.shares[arc] for arc in arcs})
+    arcs = np.flatnonzero(view.senders == np.argmax(view.adaptive))
+    hub = Hub(view, {int(view.targets[arc]): view.shares[arc] for arc in arcs})
     return _by_structure(hub) or _by_states(hub)
 
 
 class Hub:
     """The station whose routing reads the state, with its `shares` by destination."""
 
-    def __init__(self, traffic: Traffic, shares: dict[int, Value]) -> None:
-        self.traffic = traffic
-        self.layout = layout = traffic.layout
-        self.index = int(np.argmax(layout.adaptive))
-        self.rim = [j for j in range(layout.size) if j != self.index]
+    def __init__(self, view: View, shares: dict[int, Value]) -> None:
+        self.view = view
+        self.index = int(np.argmax(view.adaptive))
+        self.rim = [j for j in range(view.size) if j != self.index]
         self.trees: dict[int, Node] = {}
         for target, share in shares.items():
             if not isinstance(share, Expression):
-                tree = Node("number", value=traffic.scope.value(share))
-            elif missing := share.names - traffic.scope.values.keys():
+                tree = Node("number", value=view.scope.value(share))
+            elif missing := share.names - view.scope.values.keys():
                 raise UnboundParameterError(min(missing))
             else:
                 tree = share.tree
             self.trees[target] = tree
 
     def station(self, leaf: Node) -> int:
-        return self.index if leaf.op == "n" else self.layout.index[leaf.value]
+        return self.index if leaf.op == "n" else self.view.index[leaf.value]
 
     def probabilities(self, state: tuple[int, ...]) -> dict[int, Fraction]:
         """Raises `ExpressionError` unless they are probabilities that sum to 1."""
         shares = {
-            j: self.traffic.scope.evaluate(tree, lambda leaf: state[self.station(leaf)])
+            j: self.view.scope.evaluate(tree, lambda leaf: state[self.station(leaf)])
             for j, tree in self.trees.items()
         }
         total = sum(shares.values())
@@ -93,30 +92,30 @@ class Hub:
         return {j: share / total for j, share in shares.items()}
 
     def describe(self, state: tuple[int, ...]) -> str:
-        return listing([f"{name} = {n}" for name, n in zip(self.layout.names, state, strict=True)])
+        return listing([f"{name} = {n}" for name, n in zip(self.view.names, state, strict=True)])
 
 
 def _by_structure(hub: Hub) -> Separation | None:
-    layout, traffic = hub.layout, hub.traffic
-    arithmetic, jobs = traffic.arithmetic, layout.jobs
+    view = hub.view
+    arithmetic, jobs = view.arithmetic, view.jobs
     parts = {j: _split(hub, j) for j in hub.rim}
     if hub.index in hub.trees or jobs == 0 or None in parts.values():
         return None
-    size = 8 * arithmetic.bytes_per_number * (int(layout.most[hub.rim].sum()) + jobs)
-    layout.budget.require(size, "Tabulating the routing")
-    table = partial(tabulate, scope=traffic.scope, arithmetic=arithmetic)
+    size = 8 * arithmetic.bytes_per_number * (int(view.most[hub.rim].sum()) + jobs)
+    view.budget.require(size, "Tabulating the routing")
+    table = partial(tabulate, scope=view.scope, arithmetic=arithmetic)
     own, most, shared_trees = {}, {}, {}
     for j, part in parts.items():
         assert part is not None
-        values = table(part[0], np.arange(min(layout.room[j], jobs - 1) + 1))
+        values = table(part[0], np.arange(min(view.room[j], jobs - 1) + 1))
         positive = np.append(values > 0, False)
         end = int(np.argmin(positive))
         if end == 0 or (end < len(values) and values[end] != 0):
             return None
-        own[j], most[j], shared_trees[j] = values[: end + 1], min(end, int(layout.room[j])), part[1]
-    if jobs >= sum(most.values()) + layout.room[hub.index]:
+        own[j], most[j], shared_trees[j] = values[: end + 1], min(end, int(view.room[j])), part[1]
+    if jobs >= sum(most.values()) + view.room[hub.index]:
         return None
-    totals = np.arange(max(0, jobs - layout.room[hub.index]), min(jobs - 1, sum(most.values())) + 1)
+    totals = np.arange(max(0, jobs - view.room[hub.index]), min(jobs - 1, sum(most.values())) + 1)
     tables = {tree: table(tree, totals) for tree in set(shared_trees.values())}
     shared = tables[shared_trees[hub.rim[0]]]
     if not all((values > 0).all() for values in tables.values()):
@@ -181,7 +180,7 @@ def in_terms_of(hub: Hub, tree: Node, j: int | None) -> Node | None:
     else:
         return None
     term = Node("mul", (Node("number", value=slope), Node("n")))
-    return Node("add", (Node("number", value=constant + at_hub * hub.layout.jobs), term))
+    return Node("add", (Node("number", value=constant + at_hub * hub.view.jobs), term))
 
 
 def _linear(hub: Hub, tree: Node) -> Linear | None:
@@ -189,7 +188,7 @@ def _linear(hub: Hub, tree: Node) -> Linear | None:
         return Fraction(0), {hub.station(tree): Fraction(1)}
     if all(leaf.op in ("number", "name") for leaf in tree.leaves()):
         try:
-            return hub.traffic.scope.evaluate(tree), {}
+            return hub.view.scope.evaluate(tree), {}
         except ExpressionError:
             return None
     if tree.op not in ("add", "neg", "mul"):
@@ -211,7 +210,7 @@ def _linear(hub: Hub, tree: Node) -> Linear | None:
 
 
 def _by_states(hub: Hub) -> Separation | str:
-    layout = hub.layout
+    view = hub.view
     start = _first_state(hub)
     if isinstance(start, str):
         return start
@@ -225,26 +224,26 @@ def _by_states(hub: Hub) -> Separation | str:
                 "a function of jobs[STATION] and a function of n"
             )
         moves = []
-        if state[hub.index] < layout.room[hub.index]:
+        if state[hub.index] < view.room[hub.index]:
             moves = [(j, hub.index) for j in hub.rim if state[j]]
         for j, share in _shares(hub, state).items():
             first, other = shares.setdefault(
-                (j, state[j], layout.jobs - state[hub.index]), (share, state)
+                (j, state[j], view.jobs - state[hub.index]), (share, state)
             )
             if abs(first - share) > _WITHIN * share:
                 return (
-                    f"the probability of {layout.names[j]} differs between "
+                    f"the probability of {view.names[j]} differs between "
                     f"({hub.describe(other)}) and ({hub.describe(state)})"
                 )
-            if share and state[j] < layout.room[j]:
+            if share and state[j] < view.room[j]:
                 moves.append((hub.index, j))
-        if not moves and layout.jobs:
+        if not moves and view.jobs:
             return f"no job can move in the state ({hub.describe(state)})"
         for following in {_moved(state, *move) for move in moves} - seen:
             seen.add(following)
             queue.append(following)
     most = {j: max(state[j] for state in queue) for j in hub.rim}
-    return _fitted(hub, shares, most, layout.jobs - min(state[hub.index] for state in queue))
+    return _fitted(hub, shares, most, view.jobs - min(state[hub.index] for state in queue))
 
 
 def _shares(hub: Hub, state: tuple[int, ...]) -> dict[int, Fraction]:
@@ -253,9 +252,9 @@ def _shares(hub: Hub, state: tuple[int, ...]) -> dict[int, Fraction]:
     try:
         shares = hub.probabilities(state)
     except ExpressionError as error:
-        key = f"stations.{hub.layout.names[hub.index]}.routing"
+        key = f"stations.{hub.view.names[hub.index]}.routing"
         cause = f"in the state ({hub.describe(state)}), {error.cause}"
-        raise hub.layout.error(key, cause, error.fix) from None
+        raise hub.view.error(key, cause, error.fix) from None
     return {j: shares[j] for j in hub.rim}
 
 
@@ -268,16 +267,16 @@ def _moved(state: tuple[int, ...], sender: int, target: int) -> tuple[int, ...]:
 
 def _first_state(hub: Hub) -> tuple[int, ...] | str:
     """Start with every job at the hub, and let out as many as it cannot hold."""
-    layout = hub.layout
-    state = tuple(layout.jobs * (i == hub.index) for i in range(layout.size))
-    if (layout.jobs - layout.room[hub.index]) * len(hub.rim) > MOST_EVALUATIONS:
+    view = hub.view
+    state = tuple(view.jobs * (i == hub.index) for i in range(view.size))
+    if (view.jobs - view.room[hub.index]) * len(hub.rim) > MOST_EVALUATIONS:
         return "there are too many jobs to examine the routing state by state"
-    while state[hub.index] > layout.room[hub.index]:
+    while state[hub.index] > view.room[hub.index]:
         try:
             shares = hub.probabilities(state)
-            open_to = [j for j in hub.rim if shares[j] and state[j] < layout.room[j]]
+            open_to = [j for j in hub.rim if shares[j] and state[j] < view.room[j]]
         except ExpressionError:  # the network is never in this state, so that is no fault
-            open_to = [j for j in hub.rim if state[j] < layout.room[j]]
+            open_to = [j for j in hub.rim if state[j] < view.room[j]]
         if not open_to:
             return f"the routing lets no more jobs leave the state ({hub.describe(state)})"
         state = _moved(state, hub.index, min(open_to, key=state.__getitem__))
@@ -313,10 +312,10 @@ def _fitted(
                 total == most_on_rim and total not in value
             )
         if not fits:
-            name = hub.layout.names[j]
+            name = hub.view.names[j]
             return f"the probability of {name} does not factor in the state ({hub.describe(state)})"
 
-    array = hub.traffic.arithmetic.array
+    array = hub.view.arithmetic.array
     halts = most_on_rim not in value
     totals = range(max(1, most_on_rim + (not halts)))
     own = {

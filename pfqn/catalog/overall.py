@@ -7,31 +7,30 @@ from __future__ import annotations
 
 import numpy as np
 
-from pfqn.catalog.form import Subject, Verdict, condition
+from pfqn.catalog.form import Verdict, condition
 from pfqn.catalog.weights import Weights, repeated_service, standard_factors
+from pfqn.structure.view import View
 
 
 @condition("every station sends to each one that can fill")
-def all_send_to_the_finite(subject: Subject) -> Verdict:
-    layout = subject.layout
-    senders = np.bincount(layout.targets[layout.moves], minlength=layout.size)
-    if (short := layout.refuses & (senders < layout.size - 1)).any():
-        return False, f"not all send to {layout.named(short)}"
-    if layout.size < 3 or not (layout.refusable & (layout.destinations > 1)).any():
+def all_send_to_the_finite(view: View) -> Verdict:
+    senders = np.bincount(view.targets[view.moves], minlength=view.size)
+    if (short := view.refuses & (senders < view.size - 1)).any():
+        return False, f"not all send to {view.named(short)}"
+    if view.size < 3 or not (view.refusable & (view.destinations > 1)).any():
         return False, "no job that can be refused has a choice, so the other forms say it all"
     return True, "so a full one stops all the others"
 
 
 @condition("at most one full station")
-def at_most_one_full(subject: Subject) -> Verdict:
-    layout = subject.layout
-    limit = int(np.sort(layout.room)[:2].sum()) - 1
-    return layout.jobs <= limit, f"{layout.jobs} jobs, and the limit is {min(limit, 10**9)}"
+def at_most_one_full(view: View) -> Verdict:
+    limit = int(np.sort(view.room)[:2].sum()) - 1
+    return view.jobs <= limit, f"{view.jobs} jobs, and the limit is {min(limit, 10**9)}"
 
 
-def overall_weights(subject: Subject) -> Weights:
+def overall_weights(view: View) -> Weights:
     """A server is idle while any of k destinations is full, and those events are disjoint."""
-    transfers = repeated_service(subject)
-    one = subject.arithmetic.full(len(transfers.senders), 1)
-    free = 1 - subject.arithmetic.sums(transfers.senders, one, subject.layout.size)
-    return Weights(standard_factors(subject), transfers._replace(free=free, shares=one))
+    transfers = repeated_service(view)
+    one = view.arithmetic.full(len(transfers.senders), 1)
+    free = 1 - view.arithmetic.sums(transfers.senders, one, view.size)
+    return Weights(standard_factors(view), transfers._replace(free=free, shares=one))

@@ -12,21 +12,20 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from pfqn.catalog.class_hub_routing import ClassHubRouting, hub_routing_of
 from pfqn.catalog.classes import interdependent
+from pfqn.catalog.form import Verdict, condition
 from pfqn.errors import NotApplicableError
-from pfqn.model.arithmetic import Array, Flags, Integers
-from pfqn.model.expression import Expression
-from pfqn.model.flows import Flows
-from pfqn.model.layout import UNLIMITED
+from pfqn.model.expressions.parser import Expression
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.places import Places, Scaling
-
-if TYPE_CHECKING:
-    from pfqn.catalog.class_hub_routing import ClassHubRouting
+from pfqn.numerics.arithmetic import Array, Flags, Integers
+from pfqn.structure.scaling import Scaling
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View, finding
 
 Members = tuple[int, ...]
 _WITHIN = 1e-12
@@ -34,16 +33,16 @@ _MOST_EXAMINED = 200_000
 
 
 def dimensions(
-    places: Places, i: int, hub_routing: ClassHubRouting | None, kind: Callable[[int], Hashable]
+    view: View, i: int, hub_routing: ClassHubRouting | None, kind: Callable[[int], Hashable]
 ) -> list[Members]:
     """A station's places, grouped by all that tells them apart, and by their `kind`."""
     routes_by_state = hub_routing.scalings if hub_routing else {}
     scalings = {
-        p: [*places.filters[p], *places.speed(p), *filter(None, [routes_by_state.get(p)])]
-        for p in places.at[i]
+        p: [*view.filters[p], *view.speed(p), *filter(None, [routes_by_state.get(p)])]
+        for p in view.at[i]
     }
     read = {
-        places.counted(leaf, scaling.members, i)
+        view.counted(leaf, scaling.members, i)
         for own in scalings.values()
         for scaling in own
         for value in scaling.curve or ()
@@ -61,14 +60,13 @@ def dimensions(
     return [tuple(members) for members in groups.values()]
 
 
-def extra_room(places: Places, j: int) -> int:
+def extra_room(view: View, j: int) -> int:
     """How many jobs can be blocked after service on their way to j. They are counted at j."""
-    layout = places.layout
-    arcs = layout.refusable_arcs & (layout.targets == j)
-    senders = [i for i in layout.senders[arcs].tolist() if layout.mechanisms[i] is Blocking.BAS]
-    if not senders or layout.room[j] >= layout.jobs:
+    arcs = view.refusable_arcs & (view.targets == j)
+    senders = [i for i in view.senders[arcs].tolist() if view.mechanisms[i] is Blocking.BAS]
+    if not senders or view.room[j] >= view.jobs:
         return 0
-    return min(int(layout.servers[senders].sum()), layout.jobs - int(layout.room[j]))
+    return min(int(view.servers[senders].sum()), view.jobs - int(view.room[j]))
 
 
 class StationTable:
@@ -79,15 +77,15 @@ class StationTable:
 
     def __init__(
         self,
-        flows: Flows,
+        view: View,
         i: int,
         dimensions: Sequence[Members],
         most: Sequence[int],
         hub_routing: ClassHubRouting | None = None,
         last: int | None = None,
     ) -> None:
-        self.flows, self.places, self.station = flows, flows.places, i
-        self.arithmetic, self.layout = flows.arithmetic, flows.layout
+        self.view, self.station = (view, i)
+        self.arithmetic = view.arithmetic
         self.dimensions, self.hub_routing = dimensions, hub_routing
         self.shape = tuple(n + 1 for n in most)
         size = (
@@ -95,21 +93,21 @@ class StationTable:
             * (6 + 4 * len(most))
             * self.arithmetic.bytes_per_number
         )
-        self.layout.budget.require(size, f"The table of {self.layout.names[i]}")
+        self.view.budget.require(size, f"The table of {self.view.names[i]}")
         self.counts: Integers = np.indices(self.shape)
         if last is not None:
             self.counts[0, -1] = last
         self.total: Integers = self.counts.sum(axis=0)
-        self.room = int(self.layout.room[i])
-        self.holds = Blocking.BAS in self.layout.mechanisms
-        self.extra = extra_room(self.places, i) if self.holds else 0
+        self.room = int(self.view.room[i])
+        self.holds = Blocking.BAS in self.view.mechanisms
+        self.extra = extra_room(self.view, i) if self.holds else 0
         self._values: dict[Scaling, Array] = {}
 
     @cached_property
     def likeness(self) -> Hashable:
         """Equal for two tables only if all of their arrays are."""
-        places, i = self.places, self.station
-        is_plain = not any(places.filters[p] or places.speed(p) for p in places.at[i])
+        view, i = self.view, self.station
+        is_plain = not any(view.filters[p] or view.speed(p) for p in view.at[i])
         if not is_plain or self.hub_routing or self.holds:
             return i, self.shape
         return (
@@ -117,22 +115,22 @@ class StationTable:
             self.shape,
             int(self.total.max(initial=0)),
             self.room,
-            int(self.layout.servers[i]),
+            int(self.view.servers[i]),
         )
 
     @cached_property
     def held(self) -> Integers:
         """With two stations, this one's jobs that are blocked, and so counted at the other."""
-        layout, other = self.layout, 1 - self.station
-        if not (self.holds and layout.size == 2 and extra_room(self.places, other)):
+        view, other = self.view, 1 - self.station
+        if not (self.holds and view.size == 2 and extra_room(self.view, other)):
             return 0 * self.total
-        held: Integers = np.maximum(layout.jobs - int(layout.room[other]) - self.total, 0)
+        held: Integers = np.maximum(view.jobs - int(view.room[other]) - self.total, 0)
         return held
 
     @cached_property
     def serving(self) -> Integers:
         """The servers that are at work."""
-        servers = int(self.layout.servers[self.station])
+        servers = int(self.view.servers[self.station])
         serving: Integers = np.clip(servers - self.held, 0, np.minimum(self.total, self.room))
         return serving
 
@@ -147,26 +145,26 @@ class StationTable:
         product = np.full(self.shape, self.arithmetic.number(1))
         for scaling in scalings:
             if scaling not in self._values:
-                self._values[scaling] = self.flows.values(scaling, self._count)
+                self._values[scaling] = self.view.values(scaling, self._count)
             with np.errstate(invalid="ignore"):
                 product = np.where(product == 0, product, product * self._values[scaling])
         return product
 
     def acceptance(self, q: int, sender: int | None = None) -> Array:
         """For a job from another station, or from the place `sender` at this one."""
-        scalings = [scaling for scaling in self.places.filters[q] if sender not in scaling.members]
+        scalings = [scaling for scaling in self.view.filters[q] if sender not in scaling.members]
         fits = (self.total < self.room + self.extra) | (sender is not None)
         return np.where(fits, self.product(scalings), self.arithmetic.number(0))
 
     def refusal(self, q: int, sender: int | None = None) -> Array:
         """1 less the `acceptance`."""
-        scalings = [scaling for scaling in self.places.filters[q] if sender not in scaling.members]
+        scalings = [scaling for scaling in self.view.filters[q] if sender not in scaling.members]
         fits = (self.total < self.room + self.extra) | (sender is not None)
-        lacking: Array = self.flows.lacking(scalings, self._count)
+        lacking: Array = self.view.lacking(scalings, self._count)
         return np.where(fits, lacking, self.arithmetic.number(1))
 
     def rate_factor(self, p: int) -> Array:
-        return self.product(self.places.speed(p))
+        return self.product(self.view.speed(p))
 
     def routing_factor(self, p: int) -> Array:
         """The part of a routing probability that depends on this station."""
@@ -215,26 +213,26 @@ class StationTable:
             logs[after] += np.cumsum(step[start], axis=d)
             feasible[after] &= np.logical_and.accumulate(possible[start], axis=d)
         self._check_ranges(feasible)
-        if len(steps) > 1 and (self.hub_routing or self.station in interdependent(self.places)):
+        if len(steps) > 1 and (self.hub_routing or self.station in interdependent(self.view)):
             self._check_paths(logs, feasible, steps)
-        return logs, feasible & (self.held <= self.layout.servers[self.station])
+        return logs, feasible & (self.held <= self.view.servers[self.station])
 
     def _check_ranges(self, feasible: Flags) -> None:
         for d, (p, *_) in enumerate(self.dimensions):
             before, after = _shifts(d)
             open_here = feasible & (self.total < self.room) & (self.counts[d] < self.shape[d] - 1)
-            for scaling in self.places.filters[p]:
-                self.flows.checked(
+            for scaling in self.view.filters[p]:
+                self.view.require_in_range(
                     scaling, self._values[scaling], self._count(scaling.members), open_here
                 )
                 open_here = open_here & (self._values[scaling] != 0)
             reached = np.zeros(self.shape, dtype=bool)
             reached[after] = open_here[before]
-            for scaling in self.places.speed(p):
-                self.flows.checked(scaling, self._values[scaling], self.total, reached)
+            for scaling in self.view.speed(p):
+                self.view.require_in_range(scaling, self._values[scaling], self.total, reached)
             at_hub = self.hub_routing and self.station == self.hub_routing.hub
             if at_hub and not (self._leaving(p)[reached] > 0).all():
-                raise NotApplicableError(f"the routing can keep jobs at {self.places.name(p)}")
+                raise NotApplicableError(f"the routing can keep jobs at {self.view.pair_name(p)}")
 
     def _check_paths(self, logs: Array, feasible: Flags, steps: list[tuple[Array, Flags]]) -> None:
         for d, (step, possible) in enumerate(steps):
@@ -252,7 +250,7 @@ class StationTable:
 
     def _paths(self, counts: Integers, last: int, ratio: Any) -> str:
         names = [
-            "/".join(str(self.places.classes[self.places.kind[p]]) for p in own)
+            "/".join(str(self.view.classes[self.view.class_of[p]]) for p in own)
             for own in self.dimensions
         ]
         end = counts + (np.arange(len(counts)) == last)
@@ -262,7 +260,7 @@ class StationTable:
 
         first = f"{path(dict(enumerate(counts)))}, then 1 × {names[last]}"
         how = f"differ by a factor of {ratio:.6g}" if ratio else "differ: only one can be taken"
-        name, second = self.layout.names[self.station], path(dict(enumerate(end)))
+        name, second = self.view.names[self.station], path(dict(enumerate(end)))
         return f"at {name}, the paths ({first}) and ({second}) {how}"
 
 
@@ -272,18 +270,23 @@ def _shifts(d: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     return (*skipped, slice(-1)), (*skipped, slice(1, None))
 
 
-def invariance(flows: Flows, hub_routing: ClassHubRouting | None) -> tuple[bool, str]:
+@condition("station factors that are the same along every path")
+@finding
+def is_invariant(view: View) -> Verdict:
     """A table with no end is examined in part here, and as far as it matters when it is solved."""
-    places, partly = flows.places, []
-    for i in range(flows.layout.size) if hub_routing else interdependent(places):
-        own = dimensions(places, i, hub_routing, lambda _: None)
+    if not view.has_classes or not (interdependent(view) or view.adaptive.any()):
+        return True, "each rate factor and acceptance reads one count"
+    found, partly = hub_routing_of(view), []
+    hub_routing = None if isinstance(found, str) else found
+    for i in range(view.size) if hub_routing else interdependent(view):
+        own = dimensions(view, i, hub_routing, lambda _: None)
         side = int(_MOST_EXAMINED ** (1 / max(1, len(own))))
         most = [
-            min(sum(places.most[p] for p in members), places.most_at[i], side) for members in own
+            min(sum(view.most_in[p] for p in members), view.most_at[i], side) for members in own
         ]
         partly += [side] * (side in most)
         try:
-            _ = StationTable(flows, i, own, most, hub_routing).weights if own else None
+            _ = StationTable(view, i, own, most, hub_routing).weights if own else None
         except NotApplicableError as error:
             return False, str(error)
     if partly:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn.model.arithmetic import Array, Flags, Integers
-from pfqn.model.curves import Table
-from pfqn.model.traffic import Traffic
+from pfqn.model.expressions.curves import Table
+from pfqn.numerics.arithmetic import Array, Flags, Integers
+from pfqn.structure.view import View
 
 
 class Factors(NamedTuple):
@@ -79,39 +79,37 @@ class Weights(NamedTuple):
     log_constant: Any = 0
 
 
-def standard_factors(traffic: Traffic, visits: Array | None = None) -> Factors:
+def standard_factors(view: View, visits: Array | None = None) -> Factors:
     """g(n) = (x / μ)^n Π b(l - 1) / (min(l, servers) f(l)), cut off at each station's room."""
-    layout = traffic.layout
-    visits = traffic.visits if visits is None else visits
-    curves = {i: Table(1 / f.values, f.origin) for i, f in traffic.rate_factors.items()}
-    for i, acceptance in traffic.acceptances.items():
+    visits = view.visits if visits is None else visits
+    curves = {i: Table(1 / f.values, f.origin) for i, f in view.rate_factors.items()}
+    for i, acceptance in view.acceptances.items():
         curves[i] = product(curves.get(i), Table(acceptance.values, acceptance.origin + 1))
-    unvisited = visits == 0 if not layout.has_routing else False
+    unvisited = visits == 0 if not view.has_routing else False
     return Factors(
-        population=layout.jobs,
-        low=np.zeros(layout.size, dtype=np.int64),
-        high=np.where(unvisited, 0, layout.most),
-        servers=layout.servers,
-        demands=np.where(unvisited, visits.max(), visits) / traffic.rates,
+        population=view.jobs,
+        low=np.zeros(view.size, dtype=np.int64),
+        high=np.where(unvisited, 0, view.most),
+        servers=view.servers,
+        demands=np.where(unvisited, visits.max(), visits) / view.rates,
         curves=curves,
     )
 
 
-def repeated_service(traffic: Traffic, arcs: Flags | None = None) -> Transfers:
+def repeated_service(view: View, arcs: Flags | None = None) -> Transfers:
     """Transfers in which a refusal wastes the service: by default, on every refusable arc."""
-    layout = traffic.layout
-    arcs = layout.refusable_arcs if arcs is None else arcs
-    free = traffic.arithmetic.full(layout.size, 1)
+    arcs = view.refusable_arcs if arcs is None else arcs
+    free = view.arithmetic.full(view.size, 1)
     if not arcs.any():
-        return Transfers(free, layout.senders[arcs], layout.targets[arcs], free[:0])
-    shares = traffic.probabilities
-    rest = traffic.arithmetic.sums(layout.senders[~arcs], shares[~arcs], layout.size)
-    free = np.where(layout.any_arc(arcs), rest, free)
-    return Transfers(free, layout.senders[arcs], layout.targets[arcs], shares[arcs])
+        return Transfers(free, view.senders[arcs], view.targets[arcs], free[:0])
+    shares = view.probabilities
+    rest = view.arithmetic.sums(view.senders[~arcs], shares[~arcs], view.size)
+    free = np.where(view.any_arc(arcs), rest, free)
+    return Transfers(free, view.senders[arcs], view.targets[arcs], shares[arcs])
 
 
-def standard_weights(traffic: Traffic) -> Weights:
-    return Weights(standard_factors(traffic), repeated_service(traffic))
+def standard_weights(view: View) -> Weights:
+    return Weights(standard_factors(view), repeated_service(view))
 
 
 def product(left: Table | None, right: Table) -> Table:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pfqn.model.progress import LOGGER
+from pfqn.numerics.progress import LOGGER
 
 _ERASE = "\r\x1b[K"
 

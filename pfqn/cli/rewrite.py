@@ -20,7 +20,8 @@ from pfqn.cli.options import (
 from pfqn.errors import Fault, ModelError
 from pfqn.formats import json_format
 from pfqn.formats.files import load
-from pfqn.model.layout import UNLIMITED, layout_of
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 
 if TYPE_CHECKING:
     from pfqn.equivalence.rule import Rewrite
@@ -59,13 +60,13 @@ def run(options: Namespace) -> int:
 
 
 def _row(found: Rewrite, check: bool) -> dict[str, Any]:
-    layout = layout_of(found.network)
-    rooms = ["inf" if room == UNLIMITED else str(room) for room in layout.room[:8].tolist()]
+    view = View(found.network)
+    rooms = ["inf" if room == UNLIMITED else str(room) for room in view.room[:8].tolist()]
     row = {
         "rules": " > ".join(found.rules) or "none needed",
-        "blocking": ", ".join(dict.fromkeys(filter(None, layout.mechanisms))) or "none",
-        "population": str(layout.jobs) if layout.is_closed else "open",
-        "capacities": " ".join(rooms + ["..."] * (layout.size > 8)),
+        "blocking": ", ".join(dict.fromkeys(filter(None, view.mechanisms))) or "none",
+        "population": str(view.jobs) if view.is_closed else "open",
+        "capacities": " ".join(rooms + ["..."] * (view.size > 8)),
         "preserves": ", ".join(found.preserves),
     }
     if not check:

@@ -14,7 +14,7 @@ from pfqn.cli.options import (
 )
 from pfqn.errors import Fault, ModelError, printable
 from pfqn.formats import json_format
-from pfqn.model.budget import Budget
+from pfqn.numerics.budget import Budget
 
 SUMMARY = "give the mean and the percentiles of a cycle or passage time"
 PERCENTILES = (50, 90, 95, 99)

@@ -11,14 +11,14 @@ from pfqn.dynamics.rules import Dynamics
 from pfqn.dynamics.start import SEVERAL_CLASSES, first_counts, long_runs
 from pfqn.dynamics.state import Counts, Job, Line, State, Transition
 from pfqn.errors import DeadlockError, NotApplicableError, TooLargeError
-from pfqn.model.budget import timed
-from pfqn.model.deadlock import Deadlock
-from pfqn.model.evaluation import DIGITS
-from pfqn.model.graph import closed_components
-from pfqn.model.layout import UNLIMITED, Layout, layout_of
 from pfqn.model.network import Network
-from pfqn.model.places import Places
-from pfqn.model.stationary import eliminate
+from pfqn.numerics.arithmetic import DIGITS
+from pfqn.numerics.budget import timed
+from pfqn.numerics.graph import closed_components
+from pfqn.numerics.stationary import eliminate
+from pfqn.results.measures import TOTALS, measures_of, sharing
+from pfqn.structure.deadlock import Deadlock
+from pfqn.structure.view import View
 
 MOST_STATES = 20_000
 # A state lists its jobs one by one.
@@ -33,22 +33,21 @@ class Chain:
 
     def __init__(
         self,
-        network: Network | Layout,
+        network: Network | View,
         number: Callable[[Any], Any] | None = None,
         symbols: Mapping[str, Any] | None = None,
         most_states: int = MOST_STATES,
         digits: int = DIGITS,
     ) -> None:
-        self.layout = network if isinstance(network, Layout) else layout_of(network)
-        self.places = Places(self.layout)
-        self.quantities = Quantities(self.places, number, symbols, digits)
+        self.view = network if isinstance(network, View) else View(network)
+        self.quantities = Quantities(self.view, number, symbols, digits)
         self.dynamics = Dynamics(self.quantities)
         self.most_states = most_states
         self.deadlock: Deadlock | None = None
         try:
-            self.closed_classes, self.has_other_start = long_runs(self.places, self._explore)
+            self.closed_classes, self.has_other_start = long_runs(self.view, self._explore)
         except DeadlockError:
-            found = self._explore([first_counts(self.places)])
+            found = self._explore([first_counts(self.view)])
             self.closed_classes, self.has_other_start = [own for own, _ in found], False
             self.deadlock = next(own for _, own in found if own)
 
@@ -74,14 +73,14 @@ class Chain:
                 self.targets[-1].append(k)
             if len(self.states) > self.most_states or sum(state.counts) > _MOST_JOBS:
                 raise TooLargeError(f"The chain has more than {len(self.states) - 1:,} states.")
-            self.layout.budget.check_time("Listing the states")
+            self.view.budget.check_time("Listing the states")
 
     def _start(self, counts: Counts) -> State:
         if sum(counts) > _MOST_JOBS:
             raise TooLargeError(f"{sum(counts):,} jobs are too many to list one by one.")
         clocks = len(set(self.quantities.clocks.values()))
-        state = State(counts, (Line(),) * self.layout.size, (), (0,) * clocks)
-        for i, own in enumerate(self.places.at):
+        state = State(counts, (Line(),) * self.view.size, (), (0,) * clocks)
+        for i, own in enumerate(self.view.at):
             state = state.with_line(
                 i, Line((), tuple(Job(p) for p in own for _ in range(counts[p])))
             )
@@ -89,24 +88,24 @@ class Chain:
 
     def _deadlock_in(self, members: list[int]) -> Deadlock | None:
         """Stations with jobs that, in a closed set of states, never go anywhere else."""
-        places = self.places
+        view = self.view
         moves = {move for k in members for t in self.transitions[k] for move in t.moves}
-        going = {p for p, q in moves if p != q or places.only_loops[p]}
+        going = {p for p, q in moves if p != q or view.only_loops[p]}
         state = self.states[members[0]]
         stuck = [p for p, count in enumerate(state.counts) if count and p not in going]
         if not stuck:
             return None
-        stations = sorted({places.station[p] for p in stuck})
+        stations = sorted({view.station_of[p] for p in stuck})
         return Deadlock(stations, sum(state.counts[p] for p in stuck), self.jobs(state))
 
     def jobs(self, state: State) -> Counts:
         """The jobs at each station."""
-        return tuple(self.dynamics.jobs(state.counts, i) for i in range(self.layout.size))
+        return tuple(self.dynamics.jobs(state.counts, i) for i in range(self.view.size))
 
     @cached_property
     def recurrent(self) -> list[State]:
         if self.deadlock:
-            raise self.deadlock.error(self.layout)
+            raise self.deadlock.error(self.view)
         if len(self.closed_classes) > 1:
             raise NotApplicableError(SEVERAL_CLASSES)
         return [self.states[k] for k in self.closed_classes[0]]
@@ -127,11 +126,11 @@ class Chain:
         total = sum(weights)
         return {state: w / total for state, w in zip(self.recurrent, weights, strict=True)}
 
-    def law_of(self, view: Callable[[State], Any]) -> dict[Any, Any]:
+    def law_of(self, function: Callable[[State], Any]) -> dict[Any, Any]:
         """The stationary distribution of a function of the state."""
         law: dict[Any, Any] = {}
         for state, probability in self.probabilities.items():
-            law[view(state)] = law.get(view(state), 0) + probability
+            law[function(state)] = law.get(function(state), 0) + probability
         return law
 
     @cached_property
@@ -165,20 +164,8 @@ class Chain:
 
     def measures(self, name: str, job_class: str | None = None) -> dict[str, Any]:
         """The measures of one station, or of one class there, as a result names them."""
-        places, i = self.places, self.layout.index[name]
-        own = [p for p in places.at[i] if job_class in (None, places.classes[places.kind[p]])]
+        view, i = self.view, self.view.index[name]
+        own = [p for p in view.at[i] if job_class in (None, view.classes[view.class_of[p]])]
         parts = [self.totals(p) for p in own]
-        jobs, busy, useful, wasted, leaving, lost = (
-            sum((part[key] for part in parts), self.quantities.zero)
-            for key in ("jobs", "busy", "useful", "wasted", "leaving", "lost")
-        )
-        servers = 1 if self.layout.servers[i] == UNLIMITED else int(self.layout.servers[i])
-        return {
-            "throughput": leaving,
-            "occupancy": busy / servers,
-            "utilization": useful / servers,
-            "blocked": wasted / servers,
-            "queue_length": jobs,
-            "response_time": jobs / leaving if leaving != 0 else leaving,
-            "loss_rate": lost,
-        }
+        totals = {key: sum((part[key] for part in parts), self.quantities.zero) for key in TOTALS}
+        return measures_of(totals, int(sharing(view)[i]))

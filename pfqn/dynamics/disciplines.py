@@ -18,22 +18,21 @@ _LATE = -2
 class Disciplines:
     def __init__(self, quantities: Quantities) -> None:
         self.quantities = quantities
-        self.places = places = quantities.places
-        self.layout = layout = quantities.layout
-        self.rules = [station.discipline for station in layout.stations]
+        self.view = view = quantities.view
+        self.rules = [station.discipline for station in view.stations]
         # With one destination there is nothing to remember.
-        self.choosing = [len(route) > 1 for route in places.routes]
+        self.choosing = [len(route) > 1 for route in view.routes]
         self.draws = [
-            choosing and layout.mechanisms[i] in DRAWS_FIRST
-            for i, choosing in zip(places.station, self.choosing, strict=False)
+            choosing and view.mechanisms[i] in DRAWS_FIRST
+            for i, choosing in zip(view.station_of, self.choosing, strict=False)
         ]
-        self.servers = layout.servers.tolist()
+        self.servers = view.servers.tolist()
         # Order matters only where a job can come to wait.
         self.preempts = [
             rule is Discipline.LCFS_PR and servers < most
-            for rule, servers, most in zip(self.rules, self.servers, places.most_at, strict=True)
+            for rule, servers, most in zip(self.rules, self.servers, view.most_at, strict=True)
         ]
-        self._reads_counts = any(own and places.is_adaptive(p) for p, own in enumerate(self.draws))
+        self._reads_counts = any(own and view.is_adaptive(p) for p, own in enumerate(self.draws))
         self._changes, self._joined = cache(self._settled_lines), cache(self._with_job)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -41,7 +40,7 @@ class Disciplines:
 
     def held(self, state: State, i: int) -> int:
         """The servers that finished jobs hold."""
-        return sum(self.places.station[p] == i for p, _ in state.blocked)
+        return sum(self.view.station_of[p] == i for p, _ in state.blocked)
 
     def share(self, state: State, i: int) -> Any:
         """How much of a server each job in service has."""
@@ -49,11 +48,11 @@ class Disciplines:
         return self.quantities.one * min(free, serving) / serving
 
     def joined(self, lines: tuple[Line, ...], p: int) -> tuple[Line, ...]:
-        i = self.places.station[p]
+        i = self.view.station_of[p]
         return replaced(lines, i, self._joined(lines[i], p))
 
     def _with_job(self, line: Line, p: int) -> Line:
-        i = self.places.station[p]
+        i = self.view.station_of[p]
         if self.preempts[i]:
             return Line((), (Job(p), *line.serving, *line.waiting))
         job = Job(p, _LATE if self.rules[i] is Discipline.RAND else UNDRAWN)
@@ -100,7 +99,7 @@ class Disciplines:
         """Jobs whose order means nothing are sorted."""
         serving, waiting = line
         if self.rules[i] is Discipline.RAND:
-            waiting = tuple(sorted(Job(job.place) for job in waiting))
+            waiting = tuple(sorted(Job(job.pair) for job in waiting))
         return line if self.preempts[i] else Line(tuple(sorted(serving)), waiting)
 
     def first_settled(self, state: State) -> State:
@@ -117,11 +116,11 @@ class Disciplines:
         """
         one, (serving, waiting) = self.quantities.one, line
         for position, job in enumerate(serving):
-            service = self.quantities.services[job.place]
+            service = self.quantities.services[job.pair]
             if service.is_per_job and job.phase == UNDRAWN:
                 drawn = [(c, job._replace(phase=k)) for k, c in enumerate(service.start) if c != 0]
-            elif self.draws[job.place] and job.target == UNDRAWN:
-                routing = self.quantities.routing(job.place, counts)
+            elif self.draws[job.pair] and job.target == UNDRAWN:
+                routing = self.quantities.routing(job.pair, counts)
                 drawn = [(chance, job._replace(target=q)) for q, chance in routing.items()]
             else:
                 continue
@@ -133,6 +132,6 @@ class Disciplines:
             return [(one, Line(serving + waiting[:idle], waiting[idle:]))]
         among = [job for job in waiting if job.phase != _LATE] or waiting
         return [
-            (one * count / len(among), Line((*serving, Job(job.place)), without(waiting, job)))
+            (one * count / len(among), Line((*serving, Job(job.pair)), without(waiting, job)))
             for job, count in Counter(among).items()
         ]

@@ -12,12 +12,11 @@ import numpy as np
 from pfqn._kernels.common.formulas import OPERATIONS, RANGES
 from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.state import Counts
-from pfqn.model.arithmetic import Arithmetic, Array
-from pfqn.model.evaluation import UnboundParameterError
-from pfqn.model.expression import Expression, ExpressionError, Node, Value, uses_state
+from pfqn.model.expressions.evaluation import UnboundParameterError
+from pfqn.model.expressions.parser import Expression, ExpressionError, Node, Value, uses_state
 from pfqn.model.frozen import EMPTY
-from pfqn.model.places import Scaling
-from pfqn.model.totals import out_of_range
+from pfqn.numerics.arithmetic import Arithmetic, Array, out_of_range
+from pfqn.structure.scaling import Scaling
 
 Span = tuple[int, int]
 Members = tuple[int, ...]
@@ -48,9 +47,9 @@ class Programs:
         offsets: Mapping[int, int] = EMPTY,
     ) -> None:
         self.quantities = quantities
-        self.places = quantities.places
+        self.view = quantities.view
         self._fields_of, self._offsets = fields_of, offsets
-        self._sums: dict[Members, int] = {(p,): p for p in range(self.places.size)}
+        self._sums: dict[Members, int] = {(p,): p for p in range(self.view.pair_count)}
         self._spans: dict[tuple[Scaling, ...], Span] = {(): (0, 0)}
         self._scalings: list[Scaling] = []
         self._rows: list[tuple[int, ...]] = []
@@ -81,8 +80,8 @@ class Programs:
 
     def share(self, p: int, value: Value) -> int:
         """The program of one of a place's routing probabilities."""
-        i = self.places.station[p]
-        return self._program(self._tree(value), self.places.at[i], i)
+        i = self.view.station_of[p]
+        return self._program(self._tree(value), self.view.at[i], i)
 
     def _sum(self, members: Members) -> int:
         return self._sums.setdefault(members, len(self._sums))
@@ -121,7 +120,7 @@ class Programs:
 
     def _program(self, tree: Node, members: Members, station: int | None) -> int:
         start = len(self._steps)
-        self._compile(tree, lambda leaf: self.places.counted(leaf, members, station), 1)
+        self._compile(tree, lambda leaf: self.view.counted(leaf, members, station), 1)
         self._steps.append((OPERATIONS["end"], 0))
         return start
 
@@ -175,4 +174,4 @@ class Programs:
 
     def _exact_shares(self, p: int, counts: Counts) -> list[float]:
         routing = self.quantities.routing(p, counts)
-        return [float(routing.get(q, 0)) for q in self.places.routes[p]]
+        return [float(routing.get(q, 0)) for q in self.view.routes[p]]

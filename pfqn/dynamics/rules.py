@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 from pfqn.dynamics.disciplines import Disciplines
 from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.state import UNDRAWN, Counts, Job, Move, State, Transition, replaced, without
-from pfqn.model.graph import reachable
 from pfqn.model.mechanisms import SUSPENDS, Blocking
-from pfqn.model.places import Allowed
+from pfqn.numerics.graph import reachable
+from pfqn.structure.scaling import Allowed
 
 
 class Attempt(NamedTuple):
@@ -31,16 +31,15 @@ class Attempt(NamedTuple):
 class Dynamics:
     def __init__(self, quantities: Quantities) -> None:
         self.quantities = quantities
-        self.places = places = quantities.places
-        self.layout = quantities.layout
+        self.view = view = quantities.view
         self.disciplines = Disciplines(quantities)
-        self.outside = places.size
-        self.mechanisms = [self.layout.mechanisms[i] for i in places.station[:-1]]
-        self._saturated = [*(self.layout.stations[i].saturated for i in places.station[:-1]), False]
-        self._admission = cache(places.admission)
+        self.outside = view.pair_count
+        self.mechanisms = [self.view.mechanisms[i] for i in view.station_of[:-1]]
+        self._saturated = [*(self.view.stations[i].saturated for i in view.station_of[:-1]), False]
+        self._admission = cache(view.admission)
         # A state asks these once for each of its transitions.
         self._is_closed_off = lru_cache(256)(self._closed_off)
-        self._speed = cache(places.speed)
+        self._speed = cache(view.speed)
 
     def transitions(self, state: State) -> Iterator[Transition]:
         """Every event with a positive rate. One may lead back to the same state."""
@@ -50,19 +49,19 @@ class Dynamics:
                     yield Transition(rate * chance, following, moves, lost_at)
 
     def jobs(self, counts: Counts, i: int) -> int:
-        return sum(map(counts.__getitem__, self.places.at[i]))
+        return sum(map(counts.__getitem__, self.view.at[i]))
 
     def busy(self, state: State, p: int) -> Any:
         """The servers that hold a job of this place."""
-        i = self.places.station[p]
-        serving = sum(job.place == p for job in state.lines[i].serving)
+        i = self.view.station_of[p]
+        serving = sum(job.pair == p for job in state.lines[i].serving)
         held = sum(place == p for place, _ in state.blocked)
         return held + (serving * self.disciplines.share(state, i) if serving else 0)
 
     def useful(self, state: State, p: int) -> Any:
         """How many of them do work that is neither suspended nor going to be repeated."""
         always = self.mechanisms[p] in (Blocking.BAS, Blocking.LOSS)
-        attempts = (a for a in self.attempts(state, self.places.station[p]) if a.job.place == p)
+        attempts = (a for a in self.attempts(state, self.view.station_of[p]) if a.job.pair == p)
         total = sum(a.servers * (1 if always else a.passes) for a in attempts)
         stop_factor = self.stop_factor(state.counts, p)
         return total * (min(stop_factor, 1) if _is_number(stop_factor) else stop_factor)
@@ -70,24 +69,24 @@ class Dynamics:
     def stop_factor(self, counts: Counts, p: int) -> Any:
         """Under Stop, d(n)."""
         stops = self.mechanisms[p] is Blocking.STOP
-        return self.quantities.factor(self.places.departure_control(p) if stops else (), counts)
+        return self.quantities.factor(self.view.departure_control(p) if stops else (), counts)
 
     def admits(self, counts: Counts, p: int, q: int) -> Any:
         """The probability that q takes a job from p. Either may be the outside."""
-        i, j = self.places.station[p], self.places.station[q]
+        i, j = self.view.station_of[p], self.view.station_of[q]
         if i != j and q != self.outside and self._is_closed_off(counts, j):
             return self.quantities.zero
         return self.quantities.factor(self._admission(p, q), counts)
 
     def _closed_off(self, counts: Counts, j: int) -> bool:
         """Full, or under BBS-SNO one short of full with a destination that is closed off."""
-        layout = self.layout
-        for _ in layout.names:
-            if (spare := layout.room[j] - self.jobs(counts, j)) <= 0:
+        view = self.view
+        for _ in view.names:
+            if (spare := view.room[j] - self.jobs(counts, j)) <= 0:
                 return True
-            if not layout.server_not_occupied[j] or spare > 1:
+            if not view.server_not_occupied[j] or spare > 1:
                 return False
-            (j,) = layout.targets[layout.senders == j]
+            (j,) = view.targets[view.senders == j]
         return False
 
     def _passes(self, counts: Counts, p: int, q: int) -> Any:
@@ -103,20 +102,20 @@ class Dynamics:
         for position, count in self.disciplines.alike(state, i):
             job = state.lines[i].serving[position]
             servers = count * self.disciplines.share(state, i)
-            if servers == 0 or self.stop_factor(state.counts, job.place) == 0:
+            if servers == 0 or self.stop_factor(state.counts, job.pair) == 0:
                 continue
             routing = {job.target: self.quantities.one}
             if job.target == UNDRAWN:
-                routing = self.quantities.routing(job.place, state.counts)
+                routing = self.quantities.routing(job.pair, state.counts)
             for q, chance in routing.items():
-                passes = self._passes(state.counts, job.place, q)
+                passes = self._passes(state.counts, job.pair, q)
                 yield Attempt(position, job, q, servers * chance, passes)
 
     def _services(self, state: State) -> Iterator[Transition]:
-        for i in range(self.layout.size):
+        for i in range(self.view.size):
             speeds: dict[int, Any] = {}
             for attempt in self.attempts(state, i):
-                if (p := attempt.job.place) not in speeds:
+                if (p := attempt.job.pair) not in speeds:
                     speed = self.quantities.factor(self._speed(p), state.counts)
                     speeds[p] = speed * self.stop_factor(state.counts, p)
                 speed = speeds[p] * attempt.servers
@@ -129,8 +128,8 @@ class Dynamics:
     def _progress(self, state: State, attempt: Attempt, speed: Any) -> Iterator[Transition]:
         """A change of phase, or the end of a service."""
         position, job = attempt.position, attempt.job
-        i, service = self.places.station[job.place], self.quantities.services[job.place]
-        clock = self.quantities.clocks.get(job.place)
+        i, service = self.view.station_of[job.pair], self.quantities.services[job.pair]
+        clock = self.quantities.clocks.get(job.pair)
 
         phase = max(job.phase, 0) if clock is None else state.phases[clock]
         for following, rate in enumerate(service.hidden[phase] if service.size > 1 else ()):
@@ -144,8 +143,8 @@ class Dynamics:
 
     def _end(self, state: State, attempt: Attempt, rate: Any) -> Iterator[Transition]:
         position, job, q, _, passes = attempt
-        p, mechanism = job.place, self.mechanisms[job.place]
-        i = self.places.station[p]
+        p, mechanism = job.pair, self.mechanisms[job.pair]
+        i = self.view.station_of[p]
         done = self.disciplines.changed(state, i, position)
         if passes != 0 and q == self.outside and mechanism is Blocking.RECIRCULATE:
             yield from self._recirculations(done, p, rate * passes)
@@ -168,7 +167,7 @@ class Dynamics:
 
     def _arrivals(self, state: State) -> Iterator[Transition]:
         for q, rate in self.quantities.arrival_rates.items():
-            rate = rate * self.quantities.factor(self.places.arrival_control(q), state.counts)
+            rate = rate * self.quantities.factor(self.view.arrival_control(q), state.counts)
             if rate != 0:
                 yield from self._entry(rate, state, q, ())
 
@@ -182,11 +181,11 @@ class Dynamics:
 
     def _recirculations(self, state: State, p: int, rate: Any) -> Iterator[Transition]:
         """A job that stays enters again, wherever its own chain arrives."""
-        control = self.places.departure_control(p, Allowed.PROBABILITY)
+        control = self.view.departure_control(p, Allowed.PROBABILITY)
         leaves = self.quantities.factor(control, state.counts)
         yield self._move(rate * leaves, state, [(p, self.outside)])
         gone = state._replace(counts=replaced(state.counts, p, state.counts[p] - 1))
-        rates, chain_of = self.quantities.arrival_rates, self.places.chain_of
+        rates, chain_of = self.quantities.arrival_rates, self.view.chain_of
         entries = {q: rates[q] for q in rates if chain_of[q] == chain_of[p]}
         for q, share in entries.items() if leaves != 1 else ():
             again = rate * (1 - leaves) * share / sum(entries.values())
@@ -217,20 +216,20 @@ class Dynamics:
         return [move for move in state.blocked if self.admits(state.counts, *move) != 0][:1]
 
     def _block(self, rate: Any, state: State, move: Move) -> Transition:
-        blocked, station = state.blocked, self.places.station
-        if self.layout.network.deadlock == "swap" and (cycle := self._cycle(blocked, move)):
+        blocked, station = state.blocked, self.view.station_of
+        if self.view.network.deadlock == "swap" and (cycle := self._cycle(blocked, move)):
             for other in cycle[1:]:
                 blocked = without(blocked, other)
             return self._move(rate, state._replace(blocked=blocked), cycle)
         blocked += (move,)
-        if not self.places.regions:  # then only the order of jobs with one destination matters
+        if not self.view.region_pairs:  # then only the order of jobs with one destination matters
             blocked = tuple(sorted(blocked, key=lambda move: station[move[1]]))
         return Transition(rate, state._replace(blocked=blocked))
 
     def _cycle(self, blocked: tuple[Move, ...], move: Move) -> list[Move]:
         """The shortest cycle of blocked jobs that a move closes, of those that came earliest."""
-        station = self.places.station
-        held_for = [[m for m in blocked if station[m[1]] == j] for j in range(self.layout.size + 1)]
+        station = self.view.station_of
+        held_for = [[m for m in blocked if station[m[1]] == j] for j in range(self.view.size + 1)]
         senders = [[station[p] for p, _ in moves] for moves in held_for]
         waits_for = reachable(senders, [station[move[0]]])
         cycle = [move] if station[move[1]] in waits_for else []

@@ -16,7 +16,7 @@ UNDRAWN = -1
 class Job(NamedTuple):
     """A job has a phase only in phase-type service, and a target only once it is bound to one."""
 
-    place: int
+    pair: int
     phase: int = UNDRAWN
     target: int = UNDRAWN
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from pfqn.catalog.conditions import has_fixed_routing, has_no_regions, is_closed, not_exponential
-from pfqn.catalog.form import Subject, Verdict, condition
-from pfqn.catalog.forms import PF1
+from pfqn.catalog.form import Property, Verdict, condition
+from pfqn.catalog.forms import form_of
 from pfqn.equivalence.conditions import has_no_classes, is_plain
 from pfqn.equivalence.identities import takes_a_place
-from pfqn.equivalence.mapping import with_columns
+from pfqn.equivalence.mapping import with_totals
 from pfqn.equivalence.rule import (
     CHAIN,
     DISTRIBUTION,
@@ -26,20 +26,22 @@ from pfqn.equivalence.rule import (
     with_room,
 )
 from pfqn.errors import NotApplicableError
-from pfqn.model.arithmetic import Array, arithmetic_for
-from pfqn.model.layout import UNLIMITED, Layout
+from pfqn.model.features import BASIC
 from pfqn.model.mechanisms import DRAWS_FIRST, Blocking, Discipline
-from pfqn.model.traffic import Traffic
+from pfqn.numerics.arithmetic import Array, arithmetic_for
 from pfqn.results import Law, Result
+from pfqn.results.measures import totals_of
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 
 # An event: these stations hold exactly so many jobs.
 Box = dict[int, int]
 
 
-def _moved_on(layout: Layout, counts: Counts, targets: set[str]) -> Counts:
+def _moved_on(view: View, counts: Counts, targets: set[str]) -> Counts:
     jobs = dict(counts.jobs)
     for sender, target in (pair for pair in counts.blocked if pair[1] in targets):
-        jobs[sender] -= not layout.stations[layout.index[sender]].saturated
+        jobs[sender] -= not view.stations[view.index[sender]].saturated
         jobs[target] += 1
     return Counts(jobs, tuple(pair for pair in counts.blocked if pair[1] not in targets))
 
@@ -51,11 +53,11 @@ class OneMoreLaw:
     extra place, is full; or is one short of that, and has a blocked job of its own.
     """
 
-    def __init__(self, law: Law, layout: Layout, waits: dict[int, list[int]]) -> None:
-        self.law, self.waits, self.room, self.most = law, waits, layout.room.tolist(), layout.most
+    def __init__(self, law: Law, view: View, waits: dict[int, list[int]]) -> None:
+        self.law, self.waits, self.room, self.most = law, waits, view.room.tolist(), view.most
         self.targets = {j for own in waits.values() for j in own}
-        self.sources = {i for i, station in enumerate(layout.stations) if station.saturated}
-        self.jobs = layout.jobs
+        self.sources = {i for i, station in enumerate(view.stations) if station.saturated}
+        self.jobs = view.jobs
 
     def blocking(self, i: int) -> Iterator[Box]:
         """Disjoint events that make up: station i has a blocked job."""
@@ -97,75 +99,73 @@ class OneMoreLaw:
         return np.array([self.probability({station: n}) for n in range(most + 1)])
 
 
-def _waits(layout: Layout) -> dict[int, list[int]]:
+def _waits(view: View) -> dict[int, list[int]]:
     waits: dict[int, list[int]] = {}
-    for i, j in layout.arc_list(layout.refusable_arcs & layout.uses(Blocking.BAS)[layout.senders]):
+    for i, j in view.arc_list(view.refusable_arcs & view.uses(Blocking.BAS)[view.senders]):
         waits.setdefault(i, []).append(j)
     return waits
 
 
 @condition("BAS in a line, or at a hub with no capacity")
-def blocks_in_line(subject: Subject) -> Verdict:
-    layout, waits = subject.layout, _waits(subject.layout)
+def blocks_in_line(view: View) -> Verdict:
+    waits = _waits(view)
     if not waits:
         return False, "no job is blocked after service"
-    if layout.server_not_occupied.any() or (layout.is_closed and layout.jobs >= layout.room.sum()):
+    if view.server_not_occupied.any() or (view.is_closed and view.jobs >= view.room.sum()):
         return False, "BBS-SNO takes a place already, or no place is free"
-    if subject.deadlock or (subject.has_classes and not PF1.applies(subject)):
-        return False, "the network can deadlock, or has classes and is not PF1"
-    senders = np.bincount(layout.targets[layout.moves], minlength=layout.size)
-    senders[layout.entries] += 1
-    plain = is_plain(subject)
+    if view.deadlock or (view.has_classes and not form_of(view, Property.EXCHANGEABLE)):
+        return False, "the network can deadlock, or the order of its classes matters"
+    senders = np.bincount(view.targets[view.moves], minlength=view.size)
+    senders[view.entries] += 1
+    plain = is_plain(view)
     for i, own in waits.items():
         if not plain[[i, *own]].all():
-            return False, f"{layout.names[i]} or its destination is not one exponential server"
+            return False, f"{view.names[i]} or its destination is not one exponential server"
         if senders[own].max() > 1:
-            return False, f"a destination of {layout.names[i]} has another sender"
-        if layout.destinations[i] > 1 and (layout.refuses[i] or any(j in waits for j in own)):
-            return False, f"{layout.names[i]} has several destinations, and can block or be blocked"
+            return False, f"a destination of {view.names[i]} has another sender"
+        if view.destinations[i] > 1 and (view.refuses[i] or any(j in waits for j in own)):
+            return False, f"{view.names[i]} has several destinations, and can block or be blocked"
     swapping = (
-        layout.network.deadlock == "swap"
-        and Subject(type(layout)(edited(layout.network, {}, deadlock="error"))).deadlock
+        view.network.deadlock == "swap"
+        and View(edited(view.network, {}, deadlock="error")).deadlock
     )
     return not swapping, "blocked jobs may have to swap" if swapping else "it is so"
 
 
-def _one_more(subject: Subject) -> Step:
-    layout, waits = subject.layout, _waits(subject.layout)
-    targets = {layout.names[j]: int(layout.room[j]) for own in waits.values() for j in own}
-    new = {i: Blocking.BBS_SNO if layout.destinations[i] == 1 else Blocking.BBS_O for i in waits}
+def _one_more(view: View) -> Step:
+    waits = _waits(view)
+    targets = {view.names[j]: int(view.room[j]) for own in waits.values() for j in own}
+    new = {i: Blocking.BBS_SNO if view.destinations[i] == 1 else Blocking.BBS_O for i in waits}
     usual = next(iter(new.values()))
-    spare = layout.uses(Blocking.BAS) & ~layout.adaptive & (layout.destinations == 1)
-    spare &= ~takes_a_place(layout)
-    mechanisms = [new.get(i, usual if spare[i] else old) for i, old in enumerate(layout.mechanisms)]
-    network = edited(layout.network, {name: with_room(room + 1) for name, room in targets.items()})
+    spare = view.uses(Blocking.BAS) & ~view.adaptive & (view.destinations == 1)
+    spare &= ~takes_a_place(view)
+    mechanisms = [new.get(i, usual if spare[i] else old) for i, old in enumerate(view.mechanisms)]
+    network = edited(view.network, {name: with_room(room + 1) for name, room in targets.items()})
 
-    back = partial(_one_fewer, layout, waits)
-    forth = partial(_moved_on, layout, targets=set(targets))
+    back = partial(_one_fewer, view, waits)
+    forth = partial(_moved_on, view, targets=set(targets))
     return Step(with_mechanisms(network, mechanisms), ONE_MORE_PLACE.preserves, forth, back)
 
 
-def _one_fewer(layout: Layout, waits: dict[int, list[int]], result: Result) -> Result:
-    law, given = OneMoreLaw(result.stations.law, layout, waits), result.stations.columns
-    queues, blocked, occupancy = (
-        given[key].copy() for key in ("queue_length", "blocked", "occupancy")
-    )
+def _one_fewer(view: View, waits: dict[int, list[int]], result: Result) -> Result:
+    law = OneMoreLaw(result.stations.law, view, waits)
+    totals = totals_of(view, result.stations.columns)
     for i, own in waits.items():
-        blocked[i] = law.chance(i)
-        occupancy[i] = min(1, given["utilization"][i] + blocked[i])
-        queues[i] += blocked[i] * (i not in law.sources)
+        totals["wasted"][i] = held = law.chance(i)
+        totals["busy"][i] = totals["useful"][i] + held
+        totals["jobs"][i] += held * (i not in law.sources)
         for j in own:
-            queues[j] -= blocked[i] if len(own) == 1 else law.law.probability({j: law.room[j] + 1})
-    return with_columns(
-        result, layout, law, queue_length=queues, blocked=blocked, occupancy=occupancy
-    )
+            totals["jobs"][j] -= (
+                held if len(own) == 1 else law.law.probability({j: law.room[j] + 1})
+            )
+    return with_totals(result, view, law, totals)
 
 
 class LastPlaceLaw:
     """`held[i]` is the chance that all jobs but one are at j, and that one is blocked at i."""
 
-    def __init__(self, law: Law, layout: Layout, j: int, held: dict[int, Any]) -> None:
-        self.law, self.j, self.held, self.jobs, self.most = law, j, held, layout.jobs, layout.most
+    def __init__(self, law: Law, view: View, j: int, held: dict[int, Any]) -> None:
+        self.law, self.j, self.held, self.jobs, self.most = law, j, held, view.jobs, view.most
 
     def probability(self, counts: dict[int, int]) -> Any:
         def fits(state: Box) -> bool:
@@ -185,61 +185,56 @@ class LastPlaceLaw:
         return np.asarray(np.maximum(found, 0))
 
 
-def _last_place(subject: Subject) -> Step | str:
-    layout, general = subject.layout, not_exponential(subject)
+def _last_place(view: View) -> Step | str:
+    general = not_exponential(view)
     # A job bound to a way out ends a block sooner than one that may loop, and which it is
     # depends on the sender.
-    remembers = layout.uses(*DRAWS_FIRST, Blocking.RS_FD) & layout.any_arc(~layout.moves)
-    for j in np.flatnonzero((layout.room == layout.jobs - 1) & ~remembers).tolist():
-        senders = layout.senders[layout.moves & (layout.targets == j)]
-        station = layout.stations[j]
+    remembers = view.uses(*DRAWS_FIRST, Blocking.RS_FD) & view.any_arc(~view.moves)
+    for j in np.flatnonzero((view.room == view.jobs - 1) & ~remembers).tolist():
+        senders = view.senders[view.moves & (view.targets == j)]
+        station = view.stations[j]
         if (
-            layout.uses(Blocking.BAS)[senders].all()
-            and layout.room[senders].min() > 1
-            and not (general[[j, *senders]].any() or layout.refuses_at_random.any())
-            and not (station.rate_factors or station.acceptance or layout.server_not_occupied.any())
-            and layout.servers[j] < layout.jobs
-            and (station.discipline is Discipline.FCFS or layout.mechanisms[j] is Blocking.BAS)
+            view.uses(Blocking.BAS)[senders].all()
+            and view.room[senders].min() > 1
+            and not (general[[j, *senders]].any() or view.refuses_at_random.any())
+            and not (station.rate_factors or station.acceptance or view.server_not_occupied.any())
+            and view.servers[j] < view.jobs
+            and (station.discipline is Discipline.FCFS or view.mechanisms[j] is Blocking.BAS)
         ):
-            network = edited(layout.network, {layout.names[j]: with_room(layout.jobs)})
-            forth = partial(_moved_on, layout, targets={layout.names[j]})
-            return Step(network, LAST_PLACE.preserves, forth, partial(_unmerged, layout, j))
+            network = edited(view.network, {view.names[j]: with_room(view.jobs)})
+            forth = partial(_moved_on, view, targets={view.names[j]})
+            return Step(network, LAST_PLACE.preserves, forth, partial(_unmerged, view, j))
     return "needs an exponential station with room for all jobs but one, whose senders use BAS"
 
 
-def _unmerged(layout: Layout, j: int, result: Result) -> Result:
+def _unmerged(view: View, j: int, result: Result) -> Result:
     """The merged state is shared among the senders as the flow into it is."""
-    traffic, inner, flows = Traffic(layout, arithmetic_for(result.digits)), result.stations.law, {}
-    for arc in np.flatnonzero(layout.moves & (layout.targets == j)):
-        i = int(layout.senders[arc])
-        factor = traffic.rate_factors[i].at(1) if i in traffic.rate_factors else 1
+    view, inner, flows = view.using(arithmetic_for(result.digits)), result.stations.law, {}
+    for arc in np.flatnonzero(view.moves & (view.targets == j)):
+        i = int(view.senders[arc])
+        factor = view.rate_factors[i].at(1) if i in view.rate_factors else 1
         flows[i] = (
-            inner.probability({i: 1, j: layout.jobs - 1})
-            * traffic.rates[i]
+            inner.probability({i: 1, j: view.jobs - 1})
+            * view.rates[i]
             * factor
-            * traffic.probabilities[arc]
+            * view.probabilities[arc]
         )
-    merged, total = inner.probability({j: layout.jobs}), sum(flows.values()) or 1
-    shares = traffic.arithmetic.published(np.array([merged * f / total for f in flows.values()]))
-    held = dict(zip(flows, traffic.arithmetic.taken(shares).tolist(), strict=True))
-    changed = {
-        key: result.stations.columns[key].copy() for key in ("queue_length", "blocked", "occupancy")
-    }
-    changed["queue_length"][j] -= merged
+    merged, total = inner.probability({j: view.jobs}), sum(flows.values()) or 1
+    shares = view.arithmetic.published(np.array([merged * f / total for f in flows.values()]))
+    held = dict(zip(flows, view.arithmetic.taken(shares).tolist(), strict=True))
+    totals = totals_of(view, result.stations.columns)
+    totals["jobs"][j] -= merged
     for i, chance in held.items():
-        changed["queue_length"][i] += chance
-        for key in ("blocked", "occupancy"):
-            changed[key][i] += chance / (
-                1 if layout.servers[i] == UNLIMITED else int(layout.servers[i])
-            )
-    return with_columns(result, layout, LastPlaceLaw(inner, layout, j, held), **changed)
+        for key in ("jobs", "busy", "wasted"):
+            totals[key][i] += chance
+    return with_totals(result, view, LastPlaceLaw(inner, view, j, held), totals)
 
 
 @condition("capacities that no class has to itself")
-def has_station_limits(subject: Subject) -> Verdict:
+def has_station_limits(view: View) -> Verdict:
     own = any(
         s.groups or any(c.capacity or c.acceptance for c in s.classes.values())
-        for s in subject.layout.network.stations.values()
+        for s in view.network.stations.values()
     )
     return not own, "a class has a limit" if own else "none has"
 
@@ -251,6 +246,7 @@ ONE_MORE_PLACE: Rule = Rule(
     preserves=(CHAIN, DISTRIBUTION, THROUGHPUTS),
     conditions=(has_no_regions, has_fixed_routing, has_station_limits, blocks_in_line),
     apply=_one_more,
+    supports=BASIC,
 )
 LAST_PLACE: Rule = Rule(
     name="last-place",
@@ -259,4 +255,5 @@ LAST_PLACE: Rule = Rule(
     preserves=(DISTRIBUTION, THROUGHPUTS),
     conditions=(has_no_classes, is_closed, has_no_regions, has_fixed_routing),
     apply=_last_place,
+    supports=BASIC,
 )

@@ -7,63 +7,60 @@ from fractions import Fraction
 from functools import partial
 
 from pfqn.catalog.conditions import has_no_regions, is_not_saturated
-from pfqn.catalog.form import Subject, Verdict, condition
+from pfqn.catalog.form import Verdict, condition
 from pfqn.dynamics.quantities import Quantities
 from pfqn.equivalence.conditions import has_no_classes, has_routing
 from pfqn.equivalence.identities import EVERYTHING
-from pfqn.equivalence.mapping import with_columns
+from pfqn.equivalence.mapping import with_totals
 from pfqn.equivalence.rule import Counts, Rule, Step
-from pfqn.model.layout import Layout
+from pfqn.model.features import BASIC
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.network import EXIT, Network
-from pfqn.model.places import Scaling
+from pfqn.model.network import Network
+from pfqn.model.schema import EXIT
 from pfqn.results import Result
+from pfqn.results.measures import totals_of
+from pfqn.structure.scaling import Scaling
+from pfqn.structure.view import View
 
 _MOST_JOBS = 100_000
 
 
 @condition("an open network with a `max`, whose arrivals are never refused")
-def is_limited(subject: Subject) -> Verdict:
-    layout = subject.layout
-    if layout.is_closed or not 0 < layout.jobs <= _MOST_JOBS:
+def is_limited(view: View) -> Verdict:
+    if view.is_closed or not 0 < view.jobs <= _MOST_JOBS:
         return False, f"it is closed, or has no max from 1 to {_MOST_JOBS:,}"
-    if (
-        layout.refuses[layout.entries].any()
-        or (layout.refusable & layout.uses(Blocking.LOSS)).any()
-    ):
+    if view.refuses[view.entries].any() or (view.refusable & view.uses(Blocking.LOSS)).any():
         return False, "jobs can be lost"
-    return True, f"the max is {layout.jobs}"
+    return True, f"the max is {view.jobs}"
 
 
 @condition("for d(n): Stop, no capacity that binds, and an exit at every station")
-def stops_as_one(subject: Subject) -> Verdict:
-    layout = subject.layout
-    if not subject.places.departure_control(0):
+def stops_as_one(view: View) -> Verdict:
+    if not view.departure_control(0):
         return True, "there is no d(n)"
-    if not layout.uses(Blocking.STOP).all() or layout.refuses.any() or layout.adaptive.any():
+    if not view.uses(Blocking.STOP).all() or view.refuses.any() or view.adaptive.any():
         return False, "a station uses another mechanism, refuses jobs, or reads the state"
-    if (inner := ~layout.any_arc(layout.targets == layout.size)).any():
-        return False, f"{layout.named(inner)} has no exit"
+    if (inner := ~view.any_arc(view.targets == view.size)).any():
+        return False, f"{view.named(inner)} has no exit"
     return True, "it is so"
 
 
-def _closed(subject: Subject) -> Step | str:
-    layout, places = subject.layout, subject.places
-    quantities, most, held = Quantities(places), layout.jobs, places.departure_control(0)
-    least = layout.count(layout.limits.min or 0) if layout.limits else 0
+def _closed(view: View) -> Step | str:
+    quantities, most, held = Quantities(view), view.jobs, view.departure_control(0)
+    least = view.count(view.limits.min or 0) if view.limits else 0
 
     def factors(scalings: list[Scaling], counts: range) -> list[Fraction]:
         alone = [scaling._replace(members=(0,)) for scaling in scalings]
         return [quantities.factor(alone, (n,)) for n in counts]
 
-    rates = factors(places.arrival_control(0), range(most - 1, least - 1, -1))
+    rates = factors(view.arrival_control(0), range(most - 1, least - 1, -1))
     accepts = factors(held, range(most, least, -1))
     if not rates or 0 in rates or not all(0 < d <= 1 for d in accepts):
         return "needs a(n) > 0 and 0 < d(n) ≤ 1 between the limits"
     outside = "outside"
-    while outside in layout.index:
+    while outside in view.index:
         outside += "_"
-    data, total = layout.network.to_dict(), sum(quantities.arrival_rates.values())
+    data, total = view.network.to_dict(), sum(quantities.arrival_rates.values())
     for table in data["stations"].values():
         table.pop("arrival_rate", None)
         routing = {table["routing"]: 1} if isinstance(table["routing"], str) else table["routing"]
@@ -76,7 +73,7 @@ def _closed(subject: Subject) -> Step | str:
     data["stations"][outside] = {
         "rate": total,
         "capacity": most - least,
-        "routing": {layout.names[i]: rate / total for i, rate in quantities.arrival_rates.items()},
+        "routing": {view.names[i]: rate / total for i, rate in quantities.arrival_rates.items()},
         "rate_factors": rates if set(rates) != {1} else None,
         "acceptance": accepts if set(accepts) != {1} else None,
     }
@@ -84,7 +81,7 @@ def _closed(subject: Subject) -> Step | str:
         {"blocking": Blocking.BBS_O} if held else {}
     )
 
-    maps = partial(_with_outside, outside, most), partial(_without_outside, layout)
+    maps = partial(_with_outside, outside, most), partial(_without_outside, view)
     return Step(Network.from_dict(data), EVERYTHING, *maps)
 
 
@@ -92,8 +89,9 @@ def _with_outside(name: str, population: int, counts: Counts) -> Counts:
     return counts._replace(jobs=counts.jobs | {name: population - sum(counts.jobs.values())})
 
 
-def _without_outside(layout: Layout, result: Result) -> Result:
-    return replace(with_columns(result, layout, result.stations.law), product_form=None)
+def _without_outside(view: View, result: Result) -> Result:
+    totals = totals_of(view, result.stations.columns)
+    return replace(with_totals(result, view, result.stations.law, totals), product_form=None)
 
 
 CLOSING = Rule(
@@ -110,4 +108,5 @@ CLOSING = Rule(
         stops_as_one,
     ),
     apply=_closed,
+    supports=BASIC,
 )

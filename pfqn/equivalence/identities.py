@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from pfqn.catalog import classes
-from pfqn.catalog.conditions import not_exponential
-from pfqn.catalog.form import Subject
-from pfqn.catalog.forms import PF1, PF8
+from pfqn.catalog.conditions import has_no_regions, not_exponential
+from pfqn.catalog.form import Property
+from pfqn.catalog.forms import form_of, has_form
 from pfqn.equivalence.conditions import has_routing
 from pfqn.equivalence.mapping import state_by_state
 from pfqn.equivalence.rule import (
@@ -22,124 +22,117 @@ from pfqn.equivalence.rule import (
     with_mechanisms,
 )
 from pfqn.errors import listing
-from pfqn.model.arithmetic import Flags
-from pfqn.model.layout import UNLIMITED, Layout
+from pfqn.model.features import BASIC
 from pfqn.model.mechanisms import Blocking, Discipline
+from pfqn.numerics.arithmetic import Flags
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View, finding
 
 EVERYTHING = (CHAIN, DISTRIBUTION, THROUGHPUTS, MEASURES)
 _BAS, _SO, _SNO, _O, _RD, _FD, _STOP, _RECIRCULATE, _LOSS = Blocking
 
 
-def takes_a_place(layout: Layout) -> Flags:
+def takes_a_place(view: View) -> Flags:
     """The stations at which BBS-SNO would differ from BBS-SO."""
-    senders, targets = layout.senders[layout.moves], layout.targets[layout.moves]
-    back = np.isin(targets * layout.size + senders, senders * layout.size + targets)
-    rooms = layout.room[senders] + layout.room[targets]
-    bites = (rooms < UNLIMITED) & (layout.jobs >= rooms - back)
-    found: Flags = np.bincount(senders[bites], minlength=layout.size) > 0
+    senders, targets = view.senders[view.moves], view.targets[view.moves]
+    back = np.isin(targets * view.size + senders, senders * view.size + targets)
+    rooms = view.room[senders] + view.room[targets]
+    bites = (rooms < UNLIMITED) & (view.jobs >= rooms - back)
+    found: Flags = np.bincount(senders[bites], minlength=view.size) > 0
     return found
 
 
-def _links(subject: Subject) -> list[tuple[Blocking, Blocking, Flags]]:
+def _links(view: View) -> list[tuple[Blocking, Blocking, Flags]]:
     """Pairs of mechanisms, each with the stations at which they act alike."""
-    layout = subject.layout
-    memoryless, one_way = ~not_exponential(subject), layout.destinations == 1
+    memoryless, one_way = ~not_exponential(view), view.destinations == 1
     restarts = memoryless | np.array(
-        [s.discipline is not Discipline.LCFS_PR for s in layout.stations]
+        [s.discipline is not Discipline.LCFS_PR for s in view.stations]
     )
-    if subject.has_classes:
-        places, scope = subject.places, subject.scope
+    if view.has_classes:
+        view, scope = view, view.scope
         memoryless = np.array(
-            [all(places.service(p).is_exponential(scope) for p in own) for own in places.at]
+            [all(view.service(p).is_exponential(scope) for p in own) for own in view.at]
         )
-        one_way = classes.has_one_way(subject) & ~layout.refuses_at_random.any()
+        one_way = classes.has_one_way(view) & ~view.refuses_at_random.any()
         # A job that rejoins a queue changes its order, which only a product form can ignore.
-        restarts = classes.is_symmetric(subject) | (
-            PF1.applies(subject) and _BAS not in layout.mechanisms
+        restarts = classes.is_symmetric(view) | (
+            bool(form_of(view, Property.EXCHANGEABLE)) and _BAS not in view.mechanisms
         )
     unheld = np.full(
-        layout.size,
-        layout.is_closed
-        or not any(map(subject.places.departure_control, subject.places.everywhere)),
+        view.size,
+        view.is_closed or not any(map(view.departure_control, view.pairs)),
     )
     return [
         (_SO, _O, one_way),
-        (_SO, _SNO, ~takes_a_place(layout)),
-        (_SO, _FD, memoryless & ~layout.adaptive),
+        (_SO, _SNO, ~takes_a_place(view)),
+        (_SO, _FD, memoryless & ~view.adaptive),
         (_FD, _RD, one_way & restarts),
         (_RD, _STOP, unheld),
-        (_RD, _BAS, ~subject.refusable),
-        (_RD, _SO, ~subject.refusable & ~layout.adaptive),
-        (_RD, _O, ~subject.refusable),
-        (_RD, _FD, ~subject.refusable),
-        (_RD, _LOSS, ~subject.refusable & (not layout.is_closed)),
-        (_RD, _RECIRCULATE, unheld & (not layout.is_closed)),
+        (_RD, _BAS, ~view.can_be_refused),
+        (_RD, _SO, ~view.can_be_refused & ~view.adaptive),
+        (_RD, _O, ~view.can_be_refused),
+        (_RD, _FD, ~view.can_be_refused),
+        (_RD, _LOSS, ~view.can_be_refused & (not view.is_closed)),
+        (_RD, _RECIRCULATE, unheld & (not view.is_closed)),
     ]
 
 
-def _alike(subject: Subject) -> dict[Blocking, Flags]:
+@finding
+def _alike(view: View) -> dict[Blocking, Flags]:
     """For each mechanism, the stations at which it acts as their own does."""
-    if "alike" not in subject.findings:
-        layout, links = subject.layout, _links(subject)
-        own = np.array([mechanism or _RD for mechanism in layout.mechanisms])
-        alike = {mechanism: own == mechanism for mechanism in Blocking}
-        for first, second, where in links * 6:
-            both = (alike[first] | alike[second]) & where
-            alike[first] |= both
-            alike[second] |= both
-        subject.findings["alike"] = alike
-    found: dict[Blocking, Flags] = subject.findings["alike"]
-    return found
+    own = np.array([mechanism or _RD for mechanism in view.mechanisms])
+    alike = {mechanism: own == mechanism for mechanism in Blocking}
+    for first, second, where in _links(view) * 6:
+        both = (alike[first] | alike[second]) & where
+        alike[first] |= both
+        alike[second] |= both
+    return alike
 
 
-def _becomes(target: Blocking, subject: Subject) -> Step | str:
-    layout = subject.layout
-    changing = _alike(subject)[target] & ~layout.uses(target)
-    left = ~_alike(subject)[target]
+def _becomes(target: Blocking, view: View) -> Step | str:
+    changing = _alike(view)[target] & ~view.uses(target)
+    left = ~_alike(view)[target]
     # Where some must keep their own, a change that no refused job would notice is no news.
-    if not (changing & subject.refusable if left.any() else changing).any():
-        return obstacle(subject, target)
+    if not (changing & view.can_be_refused if left.any() else changing).any():
+        return obstacle(view, target)
     mechanisms = [
-        target if new else old for new, old in zip(changing, layout.mechanisms, strict=True)
+        target if new else old for new, old in zip(changing, view.mechanisms, strict=True)
     ]
     # A drawn destination, or a job's position, is part of the state under some of them only.
-    remembered = layout.uses(_SO, _SNO, _FD) | (target in (_SO, _SNO, _FD))
-    states_differ = subject.has_classes or (changing & remembered & (layout.destinations > 1)).any()
-    return Step(with_mechanisms(layout.network, mechanisms), EVERYTHING[int(states_differ) :])
+    remembered = view.uses(_SO, _SNO, _FD) | (target in (_SO, _SNO, _FD))
+    states_differ = view.has_classes or (changing & remembered & (view.destinations > 1)).any()
+    return Step(with_mechanisms(view.network, mechanisms), EVERYTHING[int(states_differ) :])
 
 
-def obstacle(subject: Subject, target: Blocking) -> str:
+def obstacle(view: View, target: Blocking) -> str:
     """Why some stations cannot take a mechanism."""
-    layout, left = subject.layout, np.flatnonzero(~_alike(subject)[target])
+    left = np.flatnonzero(~_alike(view)[target])
     if not len(left):
         return f"every station uses {target}"
     i = left[0]
-    own = layout.mechanisms[i]
+    own = view.mechanisms[i]
     if _BAS in (own, target) or _LOSS in (own, target):
         why = "its jobs can be refused"
-    elif _SNO in (own, target) and takes_a_place(layout)[i]:
+    elif _SNO in (own, target) and takes_a_place(view)[i]:
         why = "there are enough jobs to fill it and its destination"
-    elif layout.destinations[i] > 1:
+    elif view.destinations[i] > 1:
         why = "it has several destinations"
     else:
         why = "its service has a memory, its classes differ, or d(n) holds its jobs"
-    return f"{own} is not {target} at {listing([layout.names[k] for k in left], 3)}: {why}"
+    return f"{own} is not {target} at {listing([view.names[k] for k in left], 3)}: {why}"
 
 
-def _exchanged(subject: Subject) -> Step | str:
-    layout = subject.layout
+def _exchanged(view: View) -> Step | str:
     for old, new in ((_STOP, _RECIRCULATE), (_RECIRCULATE, _STOP)):
-        if layout.uses(old).all():
-            network = with_mechanisms(layout.network, [new] * layout.size)
-            other = Subject(type(layout)(network))
-            scalings = [
-                g for p in subject.places.everywhere for g in subject.places.departure_control(p)
-            ]
-            counts = np.arange(1, min(layout.jobs, 10_000) + 1)
-            if any((subject.flows.along(scaling, counts) > 1).any() for scaling in set(scalings)):
+        if view.uses(old).all():
+            network = with_mechanisms(view.network, [new] * view.size)
+            other = View(network)
+            scalings = [g for p in view.pairs for g in view.departure_control(p)]
+            counts = np.arange(1, min(view.jobs, 10_000) + 1)
+            if any((view.along(scaling, counts) > 1).any() for scaling in set(scalings)):
                 return "needs d(n) to be a probability (it exceeds 1)"
-            if scalings and PF8.applies(other):
-                return Step(network, (DISTRIBUTION,), back=partial(state_by_state, subject, 1))
+            if scalings and form_of(other, Property.CONTROL):
+                return Step(network, (DISTRIBUTION,), back=partial(state_by_state, view, 1))
     return "needs a d(n), with Stop at every station or Recirculate at every station"
 
 
@@ -151,6 +144,7 @@ IDENTITIES = {
         preserves=EVERYTHING,
         conditions=(has_routing,),
         apply=partial(_becomes, mechanism),
+        supports=BASIC,
     )
     for mechanism in Blocking
 }
@@ -159,6 +153,7 @@ STOP_AND_RECIRCULATE = Rule(
     source="Balsamo's survey, Table VI",
     summary="Stop for Recirculate, or the reverse",
     preserves=(DISTRIBUTION,),
-    conditions=(has_routing, *PF8.conditions),
+    conditions=(has_routing, has_no_regions, has_form(Property.CONTROL)),
     apply=_exchanged,
+    supports=BASIC,
 )

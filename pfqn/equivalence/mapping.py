@@ -8,37 +8,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn.catalog.form import Subject
 from pfqn.dynamics.chain import Chain
 from pfqn.errors import NotApplicableError, listing
-from pfqn.model.arithmetic import Array, Integers, arithmetic_for
-from pfqn.model.layout import Layout
-from pfqn.model.totals import TOTALS, stations_of
-from pfqn.model.traffic import Traffic
+from pfqn.numerics.arithmetic import Array, Integers, arithmetic_for
 from pfqn.results import Figures, Law, Result, Stations
+from pfqn.results.building import stations_of
+from pfqn.results.measures import TOTALS, Totals, columns_of, totals_of
+from pfqn.structure.view import View
 
 # A difference is exact only if it keeps this share of what it was taken from.
 _KEPT = 1e-5
 
 
-def with_columns(result: Result, layout: Layout, law: Law, **changed: Array) -> Result:
+def with_totals(result: Result, view: View, law: Law, totals: Totals) -> Result:
     """Classes get their share of the throughput in everything, so they must be exchangeable."""
-    columns = {name: column[: layout.size] for name, column in result.stations.columns.items()}
-    columns |= changed
-    flows = columns["throughput"]
-    divisor = np.where(flows > 0, flows, 1)
-    columns["response_time"] = np.where(flows > 0, columns["queue_length"], 0) / divisor
-    classes = {}
+    flows, classes = np.where(totals["leaving"] > 0, totals["leaving"], 1), {}
     for name, own in result.stations.classes.items():
-        share = own.columns["throughput"][: layout.size] / divisor
-        scaled = {
-            key: column * (share > 0 if key == "response_time" else share)
-            for key, column in columns.items()
-        }
-        classes[name] = Figures(scaled)
-    stations = Stations(layout.names, Figures(columns), law, classes)
+        share = own.columns["throughput"][: view.size] / flows
+        classes[name] = Figures(columns_of(view, {k: total * share for k, total in totals.items()}))
+    stations = Stations(view.names, Figures(columns_of(view, totals)), law, classes)
     return replace(
-        result, stations=stations, log_normalizing_constant=None, delay_stations=layout.delays
+        result, stations=stations, log_normalizing_constant=None, delay_stations=view.delays
     )
 
 
@@ -61,26 +51,27 @@ class AffineLaw:
         return self.law.probability(wanted) if min(wanted.values(), default=0) >= 0 else 0.0
 
 
-def affine(subject: Subject, offsets: Integers, sign: int, plain: Array, result: Result) -> Result:
-    """The `plain` stations' shares are worked out anew, since they are empty in other states."""
-    layout, given, inner = subject.layout, result.stations.columns, result.stations.law
-    law = AffineLaw(inner, offsets, sign, layout.most)
-    shares = {key: given[key].copy() for key in ("occupancy", "utilization", "blocked")}
-    queues = offsets + sign * given["queue_length"]
-    traffic, cancelled = Traffic(layout, arithmetic_for(result.digits)), []
+def affine(view: View, offsets: Integers, sign: int, plain: Array, result: Result) -> Result:
+    """The `plain` stations' servers are worked out anew, since they are idle in other states."""
+    view, inner = view.using(arithmetic_for(result.digits)), result.stations.law
+    law, totals = (
+        AffineLaw(inner, offsets, sign, view.most),
+        totals_of(view, result.stations.columns),
+    )
+    totals["jobs"], cancelled = offsets + sign * totals["jobs"], []
+    jobs, busy, useful, wasted, leaving, _ = (totals[key] for key in TOTALS)
     for i in np.flatnonzero(plain).tolist():
-        shares["utilization"][i] = given["throughput"][i] / traffic.rates[i]
+        useful[i] = leaving[i] / view.rates[i]
         if sign > 0 and offsets[i] > 0:  # it holds a job that cannot leave where the other has none
-            shares["occupancy"][i] = 1
-            shares["blocked"][i] = given["blocked"][i] + inner.probability({i: 0})
+            busy[i], wasted[i] = 1, wasted[i] + inner.probability({i: 0})
             continue
         chances = law.distribution(i)
-        shares["occupancy"][i], queues[i] = chances[1:].sum(), chances @ np.arange(len(chances))
-        gap = shares["occupancy"][i] - shares["utilization"][i]
-        shares["blocked"][i] = max(gap, 0 * gap) * bool(layout.refusable[i])
-        if layout.refusable[i] and gap < _KEPT * shares["occupancy"][i]:
-            cancelled.append(layout.names[i])
-    result = with_columns(result, layout, law, queue_length=queues, **shares)
+        busy[i], jobs[i] = chances[1:].sum(), chances @ np.arange(len(chances))
+        gap = busy[i] - useful[i]
+        wasted[i] = max(gap, 0 * gap) * bool(view.refusable[i])
+        if view.refusable[i] and gap < _KEPT * busy[i]:
+            cancelled.append(view.names[i])
+    result = with_totals(result, view, law, totals)
     if cancelled:
         doubt = f"the blocked share of {listing(cancelled)} is a small difference, with few digits"
         return replace(result, exact=False, steps=(*result.steps, doubt))
@@ -128,18 +119,18 @@ class ListedLaw:
         return sum(p for n, p in self.chances.items() if all(n[i] == k for i, k in counts.items()))
 
 
-def state_by_state(subject: Subject, power: int, result: Result) -> Result:
+def state_by_state(view: View, power: int, result: Result) -> Result:
     """Where only π ∝ π*^power is known: weigh each state, and let the dynamics give the rest."""
     arithmetic = arithmetic_for(result.digits)
     number = arithmetic.number if result.digits else float
-    chain = Chain(subject.layout, number, digits=arithmetic.working_digits)
+    chain = Chain(view, number, digits=arithmetic.working_digits)
     if len({chain.jobs(state) for state in chain.recurrent}) < len(chain.recurrent):
         raise NotApplicableError("The rule gives the job counts, and a state here holds more.")
     weights = {state: result.probability(chain.jobs(state)) ** power for state in chain.recurrent}
     total = sum(weights.values())
     chain.probabilities = {state: weight / total for state, weight in weights.items()}
-    found = [chain.totals(p) for p in chain.places.everywhere]
+    found = [chain.totals(p) for p in chain.view.pairs]
     totals = {key: np.array([own[key] + 0 * total for own in found]) for key in TOTALS}
-    law = ListedLaw(chain.counts, chain.places.most_at, totals["jobs"].dtype)
-    stations = stations_of(chain.places, totals, law, arithmetic)
+    law = ListedLaw(chain.counts, chain.view.most_at, totals["jobs"].dtype)
+    stations = stations_of(chain.view, totals, law, arithmetic)
     return replace(result, stations=stations, log_normalizing_constant=None)

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any, NamedTuple
 
 from pfqn.catalog.conditions import has_no_regions
-from pfqn.catalog.form import Condition, Subject
+from pfqn.catalog.form import Condition, support_check
 from pfqn.equivalence.mapping import converted
 from pfqn.errors import Fault, ModelError
-from pfqn.model.arithmetic import arithmetic_for
+from pfqn.model.features import Support
 from pfqn.model.frozen import EMPTY, FrozenMap
 from pfqn.model.network import Network
+from pfqn.numerics.arithmetic import arithmetic_for
 from pfqn.results import Result
+from pfqn.structure.view import View
 
 CHAIN, DISTRIBUTION, THROUGHPUTS, MEASURES, CYCLE_TIME = PRESERVED = (
     "chain",
@@ -52,13 +55,15 @@ class Rule(NamedTuple):
     summary: str
     preserves: tuple[str, ...]
     conditions: tuple[Condition, ...]
-    apply: Callable[[Subject], Step | str]
+    apply: Callable[[View], Step | str]
+    supports: Support
 
-    def step(self, subject: Subject) -> Step | str:
-        for condition in self.conditions:
-            if not (check := condition.check(subject)).met:
+    def step(self, view: View) -> Step | str:
+        checks = (condition.check(view) for condition in self.conditions)
+        for check in chain(filter(None, [support_check(view, self.supports)]), checks):
+            if not check.met:
                 return f"needs {check.condition} ({check.reason})"
-        step = self.apply(subject)
+        step = self.apply(view)
         if has_no_regions in self.conditions and not isinstance(step, str):
             # A limit that cannot bind here could, with other capacities.
             return step._replace(network=replace(step.network, regions=EMPTY))

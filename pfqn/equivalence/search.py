@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import fields
+from functools import cache
+from operator import attrgetter
+from typing import Any, NamedTuple
 
-from pfqn.catalog.form import Subject
 from pfqn.equivalence import after_service, closing, identities, shifts, unblocking
 from pfqn.equivalence.rule import CHAIN, Rewrite, Rule
 from pfqn.errors import Fault, ModelError, NotApplicableError, printable, quote, suggestion
-from pfqn.model.budget import Budget, timed
-from pfqn.model.evaluation import UnboundParameterError
-from pfqn.model.layout import UNLIMITED, layout_of
+from pfqn.model.expressions.evaluation import UnboundParameterError
+from pfqn.model.expressions.parser import Value
+from pfqn.model.features import Support, require_support
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
+from pfqn.numerics.budget import timed
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View, finding
 
 SHRINKING = (shifts.LESS_ROOM, shifts.FEWER_JOBS, shifts.LAST_JOB)
 UNBLOCKING = (unblocking.SLOWED, unblocking.SAME_ROUTING, unblocking.REVERSED)
@@ -39,58 +44,66 @@ class Found(NamedTuple):
     """`refusals` says, for each rule that was tried and did not apply, why not."""
 
     rewrite: Rewrite
-    subject: Subject
+    view: View
     refusals: dict[str, str]
 
 
-def identity_of(subject: Subject) -> Hashable:
+def identity_of(view: View) -> Hashable:
     """Equal for networks that differ only in how they are written."""
-    layout, known = subject.layout, subject.scope.known
+    mechanisms = frozenset(zip(view.names, view.mechanisms, strict=True))
+    return _station_identities(view), mechanisms, view.jobs, _OF_NETWORK(view.network)
 
-    def plain(value: object) -> object:
-        number = known(value)  # type: ignore[arg-type]
+
+@finding
+def _station_identities(view: View) -> Hashable:
+    def plain(value: Value) -> object:
+        number = view.scope.known(value)
         return value if number is None else float(number)
 
-    if "stations" not in subject.findings:
-        subject.findings["stations"] = frozenset(
-            (
-                name,
-                room,
-                s.service and (plain(s.service.rate) if s.service.rate else s.service),
-                frozenset((to, plain(share)) for to, share in (s.routing or {}).items()),
-                (s.visits, s.arrival_rate, s.rate_factors, s.acceptance, s.classes, s.groups),
-                (s.servers, s.discipline, s.saturated),
-            )
-            for name, s, room in zip(
-                layout.names, layout.stations, layout.room.tolist(), strict=True
-            )
+    kind: type = type(view.stations[0])
+    others = _other_keys(kind, "service routing capacity waiting_room blocking")
+    return frozenset(
+        (
+            name,
+            room,
+            s.service and (plain(s.service.rate) if s.service.rate else s.service),
+            frozenset((to, plain(share)) for to, share in (s.routing or {}).items()),
+            others(s),
         )
-    network, mechanisms = (
-        layout.network,
-        frozenset(zip(layout.names, layout.mechanisms, strict=True)),
+        for name, s, room in zip(view.names, view.stations, view.room.tolist(), strict=True)
     )
-    limits = layout.jobs, network.population_limits, network.classes, network.regions
-    return subject.findings["stations"], mechanisms, limits, network.parameters, network.deadlock
 
 
-def reachable(
-    network: Network, rules: Sequence[Rule] = RULES, budget: Budget | None = None
-) -> Iterator[Found]:
-    """The network itself, and then each other one once, by the shortest chain."""
+@cache
+def _other_keys(part: type, known: str) -> Callable[[Any], Hashable]:
+    """The values of all keys but these, so that a new key tells networks apart."""
+    return attrgetter(*(own.name for own in fields(part) if own.name not in known.split()))
+
+
+_OF_NETWORK = _other_keys(Network, "name source stations blocking population")
+
+
+def reachable(network: Network, rules: Sequence[Rule] = RULES) -> Iterator[Found]:
     require_network(network)
+    require_support(network, Support().union(*(rule.supports for rule in rules)), "rewriting")
     try:
-        start = Subject(layout_of(network, budget))
+        return reached_from(View(network), rules)
     except UnboundParameterError:
         require_values(network)
         raise
+
+
+def reached_from(start: View, rules: Sequence[Rule]) -> Iterator[Found]:
+    """The network itself, and then each other one once, by the shortest chain."""
+    network, budget = start.network, start.budget
     queue = [(Found(Rewrite(network, network), start, {}), frozenset[str]())]
     seen = {identity_of(start)}
     yield queue[0][0]
-    for (rewrite, subject, refusals), done in queue:
+    for (rewrite, view, refusals), done in queue:
         steps = {}
         for rule in timed(rule for rule in rules if rule.name not in done):
             try:
-                step = rule.step(subject)
+                step = rule.step(view)
             except UnboundParameterError as error:
                 step = f"needs a value for the parameter {error.name}"
             if isinstance(step, str):
@@ -98,10 +111,10 @@ def reachable(
             else:
                 steps[rule] = step
         for rule, step in timed(steps.items()):
-            child = Subject(layout_of(step.network, budget))
+            child = View(step.network, budget)
             renames = rule in identities.IDENTITIES.values()
             if renames:
-                child.findings["stations"] = subject.findings["stations"]
+                child.findings[_station_identities.__name__] = _station_identities(view)
             if (key := identity_of(child)) not in seen and len(seen) < _MOST_FOUND:
                 seen.add(key)
                 found = Found(rewrite.then(rule, step), child, {})
@@ -146,9 +159,9 @@ def rewrite(network: Network, to: str) -> Rewrite:
         for rule in wanted
         if rule.name in tried[0].refusals
     ]
-    if isinstance(goal, Blocking) and tried[0].subject.layout.has_routing:
+    if isinstance(goal, Blocking) and tried[0].view.has_routing:
         reasons[:0] = [
-            identities.obstacle(found.subject, goal)
+            identities.obstacle(found.view, goal)
             for found in tried
             if found is tried[0] or found.rewrite.rules == ("one-more-place",)
         ]
@@ -158,30 +171,30 @@ def rewrite(network: Network, to: str) -> Rewrite:
 
 
 def size_of(found: Found) -> tuple[int, int]:
-    layout = found.subject.layout
-    return layout.jobs, int(layout.room[layout.room < UNLIMITED].sum())
+    view = found.view
+    return view.jobs, int(view.room[view.room < UNLIMITED].sum())
 
 
 def _goal(goal: str) -> tuple[Callable[[Found], bool], Sequence[Rule]]:
     """How to tell it, and the rules whose refusal explains a failure."""
     if goal == "nonblocking":
         return (
-            lambda f: not (f.subject.layout.refuses.any() or f.subject.layout.regions),
+            lambda f: not (f.view.refuses.any() or f.view.regions),
             UNBLOCKING[:2],
         )
     if goal == "dual":
         return lambda found: found.rewrite.rules[-1:] == (shifts.HOLES.name,), [shifts.HOLES]
     if goal == "closed":
-        return lambda found: found.subject.layout.is_closed, [closing.CLOSING]
+        return lambda found: found.view.is_closed, [closing.CLOSING]
     wanted = [after_service.ONE_MORE_PLACE] if goal != Blocking.BAS else []
-    return lambda found: set(found.subject.layout.mechanisms) == {goal}, wanted
+    return lambda found: set(found.view.mechanisms) == {goal}, wanted
 
 
 def link(first: Network, second: Network) -> tuple[Rewrite, Rewrite] | None:
     """The shortest chains that take two networks to the same one."""
-    ends = {identity_of(found.subject): found.rewrite for found in reachable(second)}
+    ends = {identity_of(found.view): found.rewrite for found in reachable(second)}
     pairs = (
-        (f.rewrite, ends[key]) for f in reachable(first) if (key := identity_of(f.subject)) in ends
+        (f.rewrite, ends[key]) for f in reachable(first) if (key := identity_of(f.view)) in ends
     )
     return min(
         pairs,

@@ -14,7 +14,6 @@ from pfqn.catalog.conditions import (
     is_closed,
     repeats_service,
 )
-from pfqn.catalog.form import Subject
 from pfqn.equivalence.conditions import are_plain, has_no_classes, has_routing, is_cycle, is_plain
 from pfqn.equivalence.mapping import affine
 from pfqn.equivalence.rule import (
@@ -28,11 +27,13 @@ from pfqn.equivalence.rule import (
     edited,
     with_room,
 )
-from pfqn.model.arithmetic import Integers
+from pfqn.model.features import BASIC
 from pfqn.model.frozen import FrozenMap
-from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import Blocking, Discipline
 from pfqn.model.network import Network
+from pfqn.numerics.arithmetic import Integers
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 
 SAME_CHAIN = (CHAIN, DISTRIBUTION, THROUGHPUTS)
 CLOSED = (
@@ -46,7 +47,7 @@ CLOSED = (
 
 
 def _step(
-    subject: Subject,
+    view: View,
     network: Network,
     offsets: Integers,
     sign: int,
@@ -54,85 +55,82 @@ def _step(
     preserves: tuple[str, ...] = SAME_CHAIN,
 ) -> Step:
     """The subject's counts are `offsets` plus `sign` times the new ones."""
-    forth = partial(_shifted, dict(zip(subject.layout.names, offsets.tolist(), strict=True)), sign)
-    return Step(network, preserves, forth, partial(affine, subject, offsets, sign, anew))
+    forth = partial(_shifted, dict(zip(view.names, offsets.tolist(), strict=True)), sign)
+    return Step(network, preserves, forth, partial(affine, view, offsets, sign, anew))
 
 
 def _shifted(offsets: dict[str, int], sign: int, counts: Counts) -> Counts:
     return counts._replace(jobs={own: sign * (counts.jobs[own] - k) for own, k in offsets.items()})
 
 
-def _idle_jobs(subject: Subject, binding: bool, to_empty: bool = False) -> Step | str:
+def _idle_jobs(view: View, binding: bool, to_empty: bool = False) -> Step | str:
     """Take out the jobs that a station never gets down to."""
-    layout = subject.layout
-    floor = layout.servers.copy()
+    floor = view.servers.copy()
     steady = [
         not (s.rate_factors or s.acceptance) and s.discipline is Discipline.FCFS
-        for s in layout.stations
+        for s in view.stations
     ]
     if to_empty:  # while all the others are full, nothing can leave anyway
-        idle = is_plain(subject) & ~layout.uses(Blocking.BAS) & ~layout.any_arc(~layout.moves)
+        idle = is_plain(view) & ~view.uses(Blocking.BAS) & ~view.any_arc(~view.moves)
         floor = np.where(
-            idle & ~layout.server_not_occupied.any() & (Blocking.BAS not in layout.mechanisms),
+            idle & ~view.server_not_occupied.any() & (Blocking.BAS not in view.mechanisms),
             0,
             UNLIMITED,
         )
-    if layout.server_not_occupied.any() and not binding:  # BBS-SNO sees one that holds all jobs
-        floor = np.where(layout.room == layout.jobs, UNLIMITED, floor)
-    least = layout.jobs - (layout.most.sum() - layout.most)
-    spare = np.where(steady & ((layout.room < layout.jobs) == binding), least - floor, 0).clip(0)
-    if not spare.any() or layout.size < 2:
+    if view.server_not_occupied.any() and not binding:  # BBS-SNO sees one that holds all jobs
+        floor = np.where(view.room == view.jobs, UNLIMITED, floor)
+    least = view.jobs - (view.most.sum() - view.most)
+    spare = np.where(steady & ((view.room < view.jobs) == binding), least - floor, 0).clip(0)
+    if not spare.any() or view.size < 2:
         kind = "can be full" if binding else "has room for all jobs"
         return f"needs a station that {kind}, and always has jobs waiting"
     changes = {
-        layout.names[i]: with_room(int(layout.room[i] - spare[i]))
+        view.names[i]: with_room(int(view.room[i] - spare[i]))
         for i in np.flatnonzero(spare)
         if binding
     }
-    network = edited(layout.network, changes, population=layout.jobs - int(spare.sum()))
+    network = edited(view.network, changes, population=view.jobs - int(spare.sum()))
     return _step(
-        subject,
+        view,
         network,
         spare,
         1,
         (spare > 0) & to_empty,
-        SAME_CHAIN[int(to_empty and (layout.destinations > 1).any()) :],
+        SAME_CHAIN[int(to_empty and (view.destinations > 1).any()) :],
     )
 
 
-def _dual(subject: Subject) -> Step:
-    layout = subject.layout
-    rooms = np.where(layout.room < UNLIMITED, layout.room, layout.jobs + 1)
+def _dual(view: View) -> Step:
+    rooms = np.where(view.room < UNLIMITED, view.room, view.jobs + 1)
     changes = {
-        layout.names[j]: with_room(int(rooms[j]))
-        | {"service": layout.stations[i].service, "routing": FrozenMap({layout.names[i]: 1})}
+        view.names[j]: with_room(int(rooms[j]))
+        | {"service": view.stations[i].service, "routing": FrozenMap({view.names[i]: 1})}
         | {"blocking": None}
-        for i, j in layout.arc_list(layout.moves)
+        for i, j in view.arc_list(view.moves)
     }
-    used = [m for m, refused in zip(layout.mechanisms, layout.refusable, strict=True) if refused]
+    used = [m for m, refused in zip(view.mechanisms, view.refusable, strict=True) if refused]
     blocking = used[0] if used and used[0] is not Blocking.BBS_SNO else Blocking.BBS_SO
     network = edited(
-        layout.network, changes, population=int(rooms.sum()) - layout.jobs, blocking=blocking
+        view.network, changes, population=int(rooms.sum()) - view.jobs, blocking=blocking
     )
-    return _step(subject, network, rooms, -1, rooms > 0)
+    return _step(view, network, rooms, -1, rooms > 0)
 
 
-def _levelled(subject: Subject) -> Step | str:
-    layout = subject.layout
-    holds = layout.uses(Blocking.BAS)
-    if holds.any() != holds.all() or layout.server_not_occupied.any():
+def _levelled(view: View) -> Step | str:
+    holds = view.uses(Blocking.BAS)
+    if holds.any() != holds.all() or view.server_not_occupied.any():
         return "needs BAS at both stations or at neither, and no BBS-SNO"
-    if layout.room.max() > layout.jobs - holds.all() or layout.jobs >= layout.room.sum():
+    if view.room.max() > view.jobs - holds.all() or view.jobs >= view.room.sum():
         return f"needs capacities of at most N{' - 1' * int(holds.all())}, and a free place"
-    total = int(layout.room.sum())
+    total = int(view.room.sum())
     rooms = np.array([total - total // 2, total // 2])
-    if (rooms == layout.room).all():
+    if (rooms == view.room).all():
         return "the capacities are level already"
-    if None in layout.mechanisms or layout.uses(Blocking.BBS_SNO).any():
+    if None in view.mechanisms or view.uses(Blocking.BBS_SNO).any():
         return "needs a mechanism other than BBS-SNO at both stations"
-    changes = {name: with_room(int(room)) for name, room in zip(layout.names, rooms, strict=True)}
+    changes = {name: with_room(int(room)) for name, room in zip(view.names, rooms, strict=True)}
     return _step(
-        subject, edited(layout.network, changes), layout.room - rooms, 1, rooms > 0, LEVEL.preserves
+        view, edited(view.network, changes), view.room - rooms, 1, rooms > 0, LEVEL.preserves
     )
 
 
@@ -143,6 +141,7 @@ FEWER_JOBS = Rule(
     preserves=SAME_CHAIN,
     conditions=CLOSED,
     apply=partial(_idle_jobs, binding=False),
+    supports=BASIC,
 )
 LESS_ROOM = Rule(
     name="less-room",
@@ -151,6 +150,7 @@ LESS_ROOM = Rule(
     preserves=SAME_CHAIN,
     conditions=CLOSED,
     apply=partial(_idle_jobs, binding=True),
+    supports=BASIC,
 )
 LAST_JOB = Rule(
     name="last-job",
@@ -159,6 +159,7 @@ LAST_JOB = Rule(
     preserves=SAME_CHAIN,
     conditions=CLOSED,
     apply=partial(_idle_jobs, binding=False, to_empty=True),
+    supports=BASIC,
 )
 HOLES = Rule(
     name="holes",
@@ -167,6 +168,7 @@ HOLES = Rule(
     preserves=SAME_CHAIN,
     conditions=(*CLOSED, is_cycle, repeats_service, are_plain),
     apply=_dual,
+    supports=BASIC,
 )
 LEVEL: Rule = Rule(
     name="level-capacities",
@@ -175,4 +177,5 @@ LEVEL: Rule = Rule(
     preserves=(*SAME_CHAIN, CYCLE_TIME),
     conditions=(has_two_stations, *CLOSED, is_cycle, are_plain),
     apply=_levelled,
+    supports=BASIC,
 )

@@ -6,8 +6,12 @@ from collections.abc import Iterator
 
 from pfqn.errors import printable
 from pfqn.model.description import station_facts
-from pfqn.model.network import EXIT, Network
+from pfqn.model.features import BASIC, require_support
+from pfqn.model.network import Network
 from pfqn.model.routes import is_entry, taken
+from pfqn.model.schema import EXIT
+
+SUPPORTS = BASIC
 
 
 def _label(*lines: object) -> str:
@@ -17,6 +21,7 @@ def _label(*lines: object) -> str:
 
 
 def write(network: Network) -> str:
+    require_support(network, SUPPORTS, "the picture")
     lines = ["rankdir=LR", "node [shape=box, style=rounded]", *_statements(network)]
     if network.name:
         lines.insert(0, _label(network.name))

@@ -15,10 +15,10 @@ from unicodedata import normalize
 
 from pfqn.errors import Fault, ModelError, PfqnWarning, listing, quote, suggestion
 from pfqn.formats.units import Unit, is_multiple, unit_of
-from pfqn.model.expression import ExpressionError
-from pfqn.model.expression import parse as parse_expression
+from pfqn.model.expressions.parser import ExpressionError
+from pfqn.model.expressions.parser import parse as parse_expression
 from pfqn.model.fields import is_unlimited
-from pfqn.model.network import EXIT, MAX_STATIONS
+from pfqn.model.schema import EXIT, MAX_STATIONS
 
 _SPELLINGS = {
     "name": ("station", "machine", "station_name"),

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 
 from pfqn.errors import Fault, ModelError, quote
-from pfqn.model.network import MAX_STATIONS
 from pfqn.model.reader import too_many_stations
+from pfqn.model.schema import MAX_STATIONS
 
 # The deepest that a model needs is a matrix row in the service of a class at a station: 8.
 MAX_DEPTH = 16

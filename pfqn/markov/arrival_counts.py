@@ -12,12 +12,12 @@ import numpy as np
 from scipy import special
 
 from pfqn.errors import NotApplicableError, TooLargeError
-from pfqn.model.arithmetic import Array
-from pfqn.model.budget import timed
-from pfqn.model.evaluation import Scope
+from pfqn.model.expressions.evaluation import Scope
 from pfqn.model.moments import scv_of, shape_of
 from pfqn.model.phases import phases_of
 from pfqn.model.service import Service
+from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.budget import timed
 
 _MOST_ARRIVALS = 1e6
 _AT_ONCE = 1024

@@ -16,10 +16,9 @@ from pfqn.errors import TooLargeError
 from pfqn.markov.building import Graph
 from pfqn.markov.krylov import Krylov
 from pfqn.markov.multilevel import FLOOR, Anderson, Level
-from pfqn.model.arithmetic import Array
-from pfqn.model.budget import Budget
-from pfqn.model.progress import Progress
-from pfqn.model.totals import out_of_range
+from pfqn.numerics.arithmetic import Array, out_of_range
+from pfqn.numerics.budget import Budget
+from pfqn.numerics.progress import Progress
 
 RARE, LEAST_RARE = 1e-30, 1e-265
 TOLERANCE = 3e-9

@@ -19,10 +19,9 @@ from pfqn.errors import TooLargeError
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.lumping import orbits_of
 from pfqn.markov.size import log_states, spelt
-from pfqn.model.arithmetic import Array
-from pfqn.model.progress import Progress
-from pfqn.model.symmetry import Symmetry
-from pfqn.model.totals import out_of_range
+from pfqn.numerics.arithmetic import Array, out_of_range
+from pfqn.numerics.progress import Progress
+from pfqn.structure.symmetry import Symmetry
 
 Arcs = tuple[NDArray[np.int32], NDArray[np.int32], NDArray[np.float64]]
 Tools = tuple[Events, Orbits | None]
@@ -81,7 +80,7 @@ def build(
 
     `watch` has the watched station and the goal, for `Events`.
     """
-    budget, progress, began = encoding.layout.budget, Progress(), time.monotonic()
+    budget, progress, began = encoding.view.budget, Progress(), time.monotonic()
 
     def tools() -> Tools:
         return Events(encoding, *watch), orbits_of(encoding, symmetry) if symmetry else None
@@ -106,7 +105,7 @@ def _steps(
     explorer: Explorer, tools: Callable[[], Tools], last: int, encoding: Encoding
 ) -> Iterator[None]:
     """Expand the states, and pause now and then. Other threads list events while many wait."""
-    budget = encoding.layout.budget
+    budget = encoding.view.budget
     work = min(_STEP, budget.memory / 100)
     helpers = min(budget.threads - 1, _MOST_HELPERS)
     while (waiting := min(explorer.states, last) - explorer.expanded) > 0:
@@ -147,7 +146,7 @@ def _judge(
     encoding: Encoding, log_order: float, explorer: Explorer, each: float, spent: float
 ) -> None:
     """Refuse a chain that the estimate puts far past the budget, or that has reached its end."""
-    budget = encoding.layout.budget
+    budget = encoding.view.budget
     log_count = max(log_states(encoding) - log_order, math.log(explorer.states))
     size = math.exp(min(log_count, 600))
     if explorer.expanded == explorer.states:

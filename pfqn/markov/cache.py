@@ -16,10 +16,11 @@ import numpy as np
 from pfqn.markov.building import Graph
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.recurrence import Recurrent
-from pfqn.model.arithmetic import Array
 from pfqn.model.frozen import FrozenMap
-from pfqn.model.network import Network, Workload
-from pfqn.model.symmetry import Symmetry
+from pfqn.model.network import Network
+from pfqn.model.schema import Workload
+from pfqn.numerics.arithmetic import Array
+from pfqn.structure.symmetry import Symmetry
 
 # The most by which going beyond the two chains may magnify their rounding.
 _MOST_LEVERAGE = 300
@@ -70,19 +71,19 @@ class ChainCache:
     def chain(
         self, encoding: Encoding, symmetry: Symmetry | None, build: Callable[[], Recurrent]
     ) -> Recurrent:
-        layout = encoding.layout
-        network, rates = separated(layout.network)
+        view = encoding.view
+        network, rates = separated(view.network)
         group = symmetry and (symmetry.twins, symmetry.images.tobytes())
         outline = network, list(encoding.most), set(encoding.pinned), group
         # Under Recirculate, the arrival rates are also probabilities.
-        is_linear = "Recirculate" not in layout.mechanisms
+        is_linear = "Recirculate" not in view.mechanisms
         if is_linear and [own.outline for own in self._built] == [outline] * 2:
             first, second = self._built
             if graph := _between(first, second, np.array(rates)):
                 self.reused += 1
                 return first.chain._replace(graph=graph)
         chain = build()
-        if 0 < 200 * chain[1].arcs < layout.budget.memory:
+        if 0 < 200 * chain[1].arcs < view.budget.memory:
             self._built.append(_Built(outline, np.array(rates), chain))
         return chain
 

@@ -14,17 +14,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pfqn.errors import NotApplicableError, TooLargeError
-from pfqn.model.arithmetic import Arithmetic, Array
-from pfqn.model.budget import timed
-from pfqn.model.evaluation import Scope
-from pfqn.model.flows import overload
-from pfqn.model.layout import UNLIMITED, Layout, SingleClass
+from pfqn.model.expressions.evaluation import Scope
 from pfqn.model.mechanisms import Discipline
 from pfqn.model.moments import scv_of
-from pfqn.model.places import Places
 from pfqn.model.service import Service
-from pfqn.model.totals import stations_of
+from pfqn.numerics.arithmetic import Arithmetic, Array
+from pfqn.numerics.budget import timed
 from pfqn.results import Result
+from pfqn.results.building import stations_of
+from pfqn.structure.stability import overload
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 
 if TYPE_CHECKING:
     from pfqn.markov.arrival_counts import ArrivalCounts
@@ -35,13 +35,13 @@ _LEFT, _MOST_LISTED = 1e-12, 2**15
 _GENERAL = ("deterministic", "uniform", "gamma", "erlang", "lognormal", "weibull")
 
 
-def solve_single_server(layout: Layout) -> Result:
-    service, rate = _single_server(layout)
-    scope, room, number = layout.network.scope, int(layout.room[0]), Arithmetic().number
+def solve_single_server(view: View) -> Result:
+    service, rate = _single_server(view)
+    scope, room, number = view.network.scope, int(view.room[0]), Arithmetic().number
     load = rate * service.mean(scope)
     if room >= UNLIMITED:
         if load >= 1:
-            raise overload(layout, 0, number(load))
+            raise overload(view, 0, number(load))
         variability = 1 + scv_of(service, scope)
         jobs = number(load) + number(load**2 / (2 * (1 - load))) * variability
         admitted, refused = number(1), number(0)
@@ -63,26 +63,26 @@ def solve_single_server(layout: Layout) -> Result:
         exact=True,
         product_form=None,
         steps=(step,),
-        stations=stations_of(Places(layout), columns, law, Arithmetic()),
+        stations=stations_of(view, columns, law, Arithmetic()),
     )
 
 
-def _single_server(layout: Layout) -> tuple[Service, Fraction]:
-    station = layout.stations[0]
+def _single_server(view: View) -> tuple[Service, Fraction]:
+    station = view.stations[0]
     if not (
-        isinstance(layout, SingleClass)
-        and layout.size == 1
-        and layout.targets.tolist() == [1]
-        and layout.servers[0] == 1
+        not view.has_classes
+        and view.size == 1
+        and view.targets.tolist() == [1]
+        and view.servers[0] == 1
         and station.discipline in (Discipline.FCFS, Discipline.RAND)
-        and not (station.rate_factors or layout.refuses_at_random[0])
-        and not (layout.limits or layout.regions or layout.adaptive[0])
+        and not (station.rate_factors or view.refuses_at_random[0])
+        and not (view.limits or view.regions or view.adaptive[0])
         and station.service is not None
         and station.service.is_renewal()
         and station.arrival_rate is not None
     ):
         raise NotApplicableError("the model is no M/G/1 queue.")
-    return station.service, layout.network.scope.value(station.arrival_rate)
+    return station.service, view.network.scope.value(station.arrival_rate)
 
 
 def _counts(service: Service, scope: Scope, rate: Fraction, size: int) -> ArrivalCounts:

@@ -12,12 +12,12 @@ from pfqn.dynamics.disciplines import Disciplines
 from pfqn.dynamics.programs import Members, Programs, Span
 from pfqn.dynamics.quantities import Quantities
 from pfqn.errors import NotApplicableError, TooLargeError
-from pfqn.model.arithmetic import Array
 from pfqn.model.frozen import EMPTY
-from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import Blocking, Discipline
-from pfqn.model.network import MAX_JOBS
-from pfqn.model.places import Allowed
+from pfqn.model.ranges import MAX_JOBS
+from pfqn.numerics.arithmetic import Array
+from pfqn.structure.scaling import Allowed
+from pfqn.structure.stations import UNLIMITED
 
 RS_RD, RS_FD, BBS, BBS_O, BAS, LOSS = REACTIONS
 UNORDERED, RANDOM, BEHIND, FIFO, LIFO = ORDERS
@@ -53,7 +53,7 @@ class Node(NamedTuple):
     room: int
     closes_with: int
     queue: int
-    places: Span
+    pairs: Span
     arcs: Span
     counters: Span
     line: Span
@@ -108,15 +108,14 @@ class Encoding:
         follows: bool = False,
     ) -> None:
         self.quantities = quantities
-        self.places = places = quantities.places
-        self.layout = layout = quantities.layout
+        self.view = view = quantities.view
         self.disciplines = Disciplines(quantities)
         self.follows, self.copies = follows, 1 + follows
         self.pinned = pinned
-        self.ceilings = {**ceilings, **{i: int(layout.servers[i]) for i in pinned}}
-        self.most = [self.ceilings.get(i, most) for i, most in enumerate(places.most_at)]
+        self.ceilings = {**ceilings, **{i: int(view.servers[i]) for i in pinned}}
+        self.most = [self.ceilings.get(i, most) for i, most in enumerate(view.most_at)]
         self.programs = Programs(quantities, self._fields_of, dict.fromkeys(pinned, MAX_JOBS))
-        self.swaps = layout.network.deadlock == "swap"
+        self.swaps = view.network.deadlock == "swap"
         self._largest = list(self.most)
         self._pool: list[float] = []
         self._matrices: dict[int, int] = {}
@@ -125,9 +124,9 @@ class Encoding:
         self.node_rows: list[Node] = []
         self.pair_rows: list[PairRow] = []
         self.arc_rows: list[Arc] = []
-        for i in range(layout.size):
+        for i in range(view.size):
             self._add_station(i)
-        self.pair_rows.append(PairRow(layout.size))
+        self.pair_rows.append(PairRow(view.size))
         self._add_entries()
         self._add_queues()
         self.status = self._new_fields(1, 1000)[0] if observes or follows else -1
@@ -144,40 +143,40 @@ class Encoding:
         fields: dict[int, None] = {}
         inside = set(members)
         for p in members:
-            i = self.places.station[p]
-            whole = inside.issuperset(self.places.at[i])
+            i = self.view.station_of[p]
+            whole = inside.issuperset(self.view.at[i])
             fields[i if whole else self.pair_rows[p].count_field] = None
         return list(fields)
 
     def _order(self, i: int) -> int:
-        own, rule = self.places.at[i], self.disciplines.rules[i]
-        if rule is Discipline.PS or self.layout.servers[i] >= self.places.most_at[i]:
+        own, rule = self.view.at[i], self.disciplines.rules[i]
+        if rule is Discipline.PS or self.view.servers[i] >= self.view.most_at[i]:
             return UNORDERED
         if len(own) * self.copies == 1 and not (
             rule is Discipline.LCFS_PR and self._remembers(own[0])
         ):
             return UNORDERED
-        if rule is Discipline.LCFS_PR and self.layout.servers[i] > 1:
-            raise NotCompiledError(f"{self.layout.names[i]} has LCFS-PR on several servers.")
+        if rule is Discipline.LCFS_PR and self.view.servers[i] > 1:
+            raise NotCompiledError(f"{self.view.names[i]} has LCFS-PR on several servers.")
         return BEHIND if self.follows and rule is Discipline.FCFS else _ORDERS[rule]
 
     def _remembers(self, p: int) -> bool:
         """Whether a job in service can have a phase or a destination."""
         return self.quantities.services[p].is_per_job or any(
-            map(self._binds(p), self.places.routes[p])
+            map(self._binds(p), self.view.routes[p])
         )
 
     def _binds(self, p: int) -> Any:
-        keeps_target = self.layout.mechanisms[self.places.station[p]] is Blocking.RS_FD
+        keeps_target = self.view.mechanisms[self.view.station_of[p]] is Blocking.RS_FD
         keeps_target &= self.disciplines.choosing[p]
         return lambda q: self.disciplines.draws[p] or (keeps_target and self._is_refusable(p, q))
 
     def _is_refusable(self, p: int, q: int) -> bool:
-        return self.places.checked(p, q) >= 0 or bool(self.places.admission(p, q))
+        return self.view.must_have_room(p, q) >= 0 or bool(self.view.admission(p, q))
 
     def _add_station(self, i: int) -> None:
-        layout, own, most = self.layout, self.places.at[i], self.most[i]
-        servers, order = int(layout.servers[i]), self._order(i)
+        view, own, most = self.view, self.view.at[i], self.most[i]
+        servers, order = int(view.servers[i]), self._order(i)
         pairs = len(own) * self.copies
         tracks = pairs > 1 or any(map(self._remembers, own))
         is_shared = self.disciplines.rules[i] is Discipline.PS
@@ -196,19 +195,19 @@ class Encoding:
             line = self._new_fields(pairs if order == RANDOM else 1, most + 1)
         elif order in (FIFO, LIFO):
             line = self._new_fields(most, pairs + (counters[1] - counters[0]) * (order == LIFO))
-        closes = layout.targets[layout.senders == i][0] if layout.server_not_occupied[i] else -1
+        closes = view.targets[view.senders == i][0] if view.server_not_occupied[i] else -1
         node = Node(
             servers=servers,
             ceiling=self.ceilings.get(i, UNLIMITED),
-            floor=servers if layout.stations[i].saturated or i in self.pinned else 0,
-            reaction=reaction_of(layout.mechanisms[i]),
+            floor=servers if view.stations[i].saturated or i in self.pinned else 0,
+            reaction=reaction_of(view.mechanisms[i]),
             shares=shares,
             order=order,
-            recirculates=layout.mechanisms[i] is Blocking.RECIRCULATE,
-            room=int(layout.room[i]),
+            recirculates=view.mechanisms[i] is Blocking.RECIRCULATE,
+            room=int(view.room[i]),
             closes_with=int(closes),
             queue=-1,
-            places=(first_pair, len(self.pair_rows)),
+            pairs=(first_pair, len(self.pair_rows)),
             arcs=(first_arc, len(self.arc_rows)),
             counters=counters,
             line=line,
@@ -221,21 +220,21 @@ class Encoding:
             self._clocks[clock] = self._new_fields(1, self.quantities.services[p].size - 1)[0]
 
     def _add_pair(self, p: int, marked: int, count: int, order: int, serving: int) -> None:
-        places, service, span = self.places, self.quantities.services[p], self.programs.span
-        mechanism, draws = self.layout.mechanisms[places.station[p]], self.disciplines.draws[p]
+        view, service, span = self.view, self.quantities.services[p], self.programs.span
+        mechanism, draws = self.view.mechanisms[view.station_of[p]], self.disciplines.draws[p]
         job_phases = service.size if service.is_per_job else 1
         first_counter, first_arc = len(self._largest), len(self.arc_rows)
         counted = (service.is_per_job or order != UNORDERED) and not draws
         unbound = self._new_fields(job_phases, serving)[0] if counted else -1
-        adaptive, binds = places.is_adaptive(p), self._binds(p)
+        adaptive, binds = view.is_adaptive(p), self._binds(p)
         routing = {} if adaptive else self.quantities.routing(p, ())
-        for q, share in places.routes[p].items():
+        for q, share in view.routes[p].items():
             bound = self._new_fields(job_phases, serving)[0] if binds(q) else -1
             program = self.programs.share(p, share) if adaptive else -1
             self._add_arc(p, q, marked, routing.get(q, 0), bound, program)
-        controls = places.departure_control
+        controls = view.departure_control
         pair = PairRow(
-            station=places.station[p],
+            station=view.station_of[p],
             count_field=count,
             phases=service.size,
             own_phase=self._clocks.get(self.quantities.clocks.get(p, -1), -1),
@@ -248,12 +247,12 @@ class Encoding:
             counters=(first_counter, len(self._largest))
             if len(self._largest) > first_counter
             else _NONE,
-            speed=span(places.speed(p)),
+            speed=span(view.speed(p)),
             stop_factor=span(controls(p) if mechanism is Blocking.STOP else ()),
             leaving=span(
                 controls(p, Allowed.PROBABILITY) if mechanism is Blocking.RECIRCULATE else ()
             ),
-            arriving=span(places.arrival_control(p) if p in places.arrivals else ()),
+            arriving=span(view.arrival_control(p) if p in view.arrivals else ()),
         )
         arcs = self.arc_rows[first_arc:]
         is_plain = (
@@ -268,10 +267,10 @@ class Encoding:
     def _add_arc(
         self, p: int, q: int, marked: int, chance: Any, bound: int = -1, program: int = -1
     ) -> None:
-        sender, target = (k * self.copies + marked * (k < self.places.size) for k in (p, q))
-        scalings = self.programs.span(self.places.admission(p, q))
+        sender, target = (k * self.copies + marked * (k < self.view.pair_count) for k in (p, q))
+        scalings = self.programs.span(self.view.admission(p, q))
         self.arc_rows.append(
-            Arc(sender, target, self.places.checked(p, q), bound, -1, -1, program, scalings)
+            Arc(sender, target, self.view.must_have_room(p, q), bound, -1, -1, program, scalings)
         )
         self._probabilities.append(float(chance))
 
@@ -286,21 +285,21 @@ class Encoding:
 
     def _add_entries(self) -> None:
         """Arcs from outside, chain by chain; then, for recirculation, those of a marked job."""
-        places, rates = self.places, self.quantities.arrival_rates
+        view, rates = self.view, self.quantities.arrival_rates
         self.arrivals = len(self.arc_rows), len(self.arc_rows) + len(rates)
         for marked in range(self.copies if rates else 0):
-            for chain in places.chains:
+            for chain in view.chains:
                 first = len(self.arc_rows)
-                for q in (q for q in chain.places if q in rates):
-                    self._add_arc(places.size, q, marked, rates[q])
-                for k in (p * self.copies + marked for p in chain.places):
+                for q in (q for q in chain.pairs if q in rates):
+                    self._add_arc(view.pair_count, q, marked, rates[q])
+                for k in (p * self.copies + marked for p in chain.pairs):
                     self.pair_rows[k] = self.pair_rows[k]._replace(
                         entries=(first, len(self.arc_rows))
                     )
 
     def _add_queues(self) -> None:
         """Blocked jobs queue by destination; with regions, all in one queue."""
-        pairs, regions = self.pair_rows, bool(self.places.regions)
+        pairs, regions = self.pair_rows, bool(self.view.region_pairs)
         groups: dict[int, list[int]] = {}
         for a, arc in enumerate(self.arc_rows[: self.arrivals[0]]):
             holds = self.node_rows[pairs[arc.sender].station].reaction == BAS
@@ -314,16 +313,14 @@ class Encoding:
                 servers[i] = min(self.node_rows[i].servers, self.most[i])
                 held = self._new_fields(1, servers[i])[0]
                 self.arc_rows[a] = self.arc_rows[a]._replace(held=held, queue=len(self.queue_rows))
-            for k in range(self.layout.size) if regions else [j]:
+            for k in range(self.view.size) if regions else [j]:
                 self.node_rows[k] = self.node_rows[k]._replace(queue=len(self.queue_rows))
-            length = min(sum(servers.values()), self.layout.jobs) if len(members) > 1 else 0
+            length = min(sum(servers.values()), self.view.jobs) if len(members) > 1 else 0
             self.queue_rows.append(
                 (members[0], self._new_fields(length, members[-1] + 1)[0], length)
             )
         is_scaled = any(self.arc_rows[a].scalings != _NONE for own in groups.values() for a in own)
-        self.cascades_locally = not (
-            is_scaled or (groups and self.layout.server_not_occupied.any())
-        )
+        self.cascades_locally = not (is_scaled or (groups and self.view.server_not_occupied.any()))
 
     def _pack(self) -> None:
         fields, word, shift = [], 0, 0
@@ -346,7 +343,7 @@ class Encoding:
         starting = {pair.station for pair in self.pair_rows if pair.unbound >= 0 or pair.draws_arc}
         self.drawing = np.array(sorted(starting), np.int64)
         # Two events of one state can lead to the same state.
-        self.repeats_arcs = len(fields) > self.layout.size or not self.layout.is_closed
+        self.repeats_arcs = len(fields) > self.view.size or not self.view.is_closed
 
 
 def _matrix(rows: list[Any]) -> Array:

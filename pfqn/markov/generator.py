@@ -12,15 +12,18 @@ from pfqn.markov.encoding import Encoding
 from pfqn.markov.packed import column, unpacked
 from pfqn.markov.solution import recurrent_chain
 from pfqn.markov.solver import ceilings_of, quantities_of
-from pfqn.model.arithmetic import Array, Integers
-from pfqn.model.budget import Budget
-from pfqn.model.layout import layout_of
+from pfqn.model.features import BASIC, require_support
 from pfqn.model.network import Network, require_network
-from pfqn.model.places import Places
 from pfqn.model.unbound import require_values
+from pfqn.numerics.arithmetic import Array, Integers
+from pfqn.numerics.budget import Budget
+from pfqn.structure.view import View
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+
+SUPPORTS = BASIC
 
 
 class JobLabel(NamedTuple):
@@ -45,24 +48,24 @@ class StateLabel(NamedTuple):
     phases: tuple[int, ...]
 
 
-def label_of(places: Places, state: State) -> StateLabel:
+def label_of(view: View, state: State) -> StateLabel:
     def name(p: int) -> str:
-        return "exit" if p == places.size else places.name(p)
+        return "exit" if p == view.pair_count else view.pair_name(p)
 
     def label(job: Job) -> JobLabel:
         phase = None if job.phase == UNDRAWN else job.phase
         target = None if job.target == UNDRAWN else name(job.target)
-        return JobLabel(places.classes[places.kind[job.place]], phase, target)
+        return JobLabel(view.classes[view.class_of[job.pair]], phase, target)
 
     serving, waiting = (
         tuple(
             (station, tuple(map(label, line[part])))
-            for station, line in zip(places.layout.names, state.lines, strict=True)
-            if any(len(places.classes) > 1 or job != Job(job.place) for job in line[part])
+            for station, line in zip(view.names, state.lines, strict=True)
+            if any(len(view.classes) > 1 or job != Job(job.pair) for job in line[part])
         )
         for part in (0, 1)
     )
-    jobs = tuple(sum(state.counts[p] for p in own) for own in places.at)
+    jobs = tuple(sum(state.counts[p] for p in own) for own in view.at)
     blocked = tuple((name(p), name(q)) for p, q in state.blocked)
     return StateLabel(jobs, blocked, serving, waiting, state.phases)
 
@@ -83,11 +86,11 @@ class StateLabels(Sequence[StateLabel]):
     def __getitem__(self, k: Any) -> Any:
         if isinstance(k, slice):
             return StateLabels(self._encoding, self._states[k])
-        return label_of(self._encoding.places, unpacked(self._encoding, self._states[k]))
+        return label_of(self._encoding.view, unpacked(self._encoding, self._states[k]))
 
     @property
     def jobs(self) -> Integers:
-        fields = self._encoding.fields[: self._encoding.layout.size]
+        fields = self._encoding.fields[: self._encoding.view.size]
         return np.stack([column(self._states, field) for field in fields], axis=1)
 
 
@@ -103,8 +106,9 @@ def generator(network: Network, max_memory: int | str | None = None) -> Generato
     from scipy.sparse import coo_array, diags_array
 
     require_network(network)
+    require_support(network, SUPPORTS, "the generator")
     require_values(network)
-    quantities = quantities_of(layout_of(network, Budget.of(None, max_memory)))
+    quantities = quantities_of(View(network, Budget.of(None, max_memory)))
     encoding = Encoding(quantities, ceilings_of(quantities))
     states, graph, *_ = recurrent_chain(encoding)
     sources, targets, chances = graph.joined()

@@ -11,7 +11,7 @@ import numpy as np
 
 from pfqn._kernels.linalg.bicgstab import ROWS, STEPS, VECTORS, Block
 from pfqn.markov.building import Graph
-from pfqn.model.arithmetic import Array
+from pfqn.numerics.arithmetic import Array
 
 RESIDUAL, SOLUTION = ROWS
 SCALE, START, TURN, FIRST_PRODUCT, HALF_STEP, SECOND_PRODUCT, FULL_STEP, FINISH = STEPS

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from pfqn.markov.packed import column
-from pfqn.model.arithmetic import Arithmetic, Array
-from pfqn.model.symmetry import Symmetry
+from pfqn.numerics.arithmetic import Arithmetic, Array
+from pfqn.structure.symmetry import Symmetry
 
 
 class ChainLaw:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfqn._kernels.markov.orbits import Orbits
 from pfqn.markov.encoding import UNORDERED, Encoding
-from pfqn.model.symmetry import Symmetry, find_symmetry
+from pfqn.structure.symmetry import Symmetry, find_symmetry
 
 # The kernel keeps a matrix of stations by stations.
 _MOST_STATIONS = 400
@@ -16,34 +16,34 @@ _MOST_STATIONS = 400
 
 def symmetry_of(encoding: Encoding) -> Symmetry | None:
     """None also where a rule goes by the stations' names or order."""
-    places, layout, quantities = encoding.places, encoding.layout, encoding.quantities
+    view, quantities = (encoding.view, encoding.quantities)
     if (
-        len(places.classes) > 1
-        or layout.size > _MOST_STATIONS
-        or layout.adaptive.any()
-        or places.regions
+        len(view.classes) > 1
+        or view.size > _MOST_STATIONS
+        or view.adaptive.any()
+        or view.region_pairs
         or encoding.status >= 0
         or not encoding.cascades_locally
         or any(node.order != UNORDERED for node in encoding.node_rows)
     ):
         return None
-    routes = [quantities.routing(i, ()) for i in range(layout.size)]
+    routes = [quantities.routing(i, ()) for i in range(view.size)]
     colours = []
     for i, (node, pair) in enumerate(zip(encoding.node_rows, encoding.pair_rows, strict=False)):
         service = encoding.pool[pair.matrices : pair.matrices + (2 * pair.phases + 1) * pair.phases]
         curves = (
-            tuple(scaling.curve for scaling in places.filters[i]),
-            layout.stations[i].rate_factors,
+            tuple(scaling.curve for scaling in view.filters[i]),
+            view.stations[i].rate_factors,
         )
-        outside = quantities.arrival_rates.get(i), routes[i].get(layout.size)
-        rules = layout.mechanisms[i], node[:8], node.closes_with >= 0, pair.own_phase >= 0
+        outside = quantities.arrival_rates.get(i), routes[i].get(view.size)
+        rules = view.mechanisms[i], node[:8], node.closes_with >= 0, pair.own_phase >= 0
         colours.append((service.tobytes(), curves, outside, rules, encoding.most[i]))
-    arcs = [{j: share for j, share in route.items() if j < layout.size} for route in routes]
+    arcs = [{j: share for j, share in route.items() if j < view.size} for route in routes]
     return find_symmetry(colours, arcs)
 
 
 def orbits_of(encoding: Encoding, symmetry: Symmetry) -> Orbits:
     twins = np.array([i for own in symmetry.twins for i in own], np.int64)
     starts = np.array([0, *accumulate(map(len, symmetry.twins))], np.int64)
-    kinds = np.append(symmetry.kinds, encoding.layout.size)
+    kinds = np.append(symmetry.kinds, encoding.view.size)
     return Orbits(encoding, symmetry.images, twins, starts, kinds)

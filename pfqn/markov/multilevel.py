@@ -11,7 +11,7 @@ import numpy as np
 from pfqn._kernels.linalg.gth import Elimination
 from pfqn._kernels.linalg.sweeps import pair_up, smooth
 from pfqn.markov.building import Arcs, Graph
-from pfqn.model.arithmetic import Array
+from pfqn.numerics.arithmetic import Array
 
 FLOOR = 1e-280
 _COARSEST = 200

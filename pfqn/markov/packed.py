@@ -10,8 +10,8 @@ import numpy as np
 from pfqn._kernels.markov.events import Events
 from pfqn.dynamics.state import UNDRAWN, Counts, Job, Line, State
 from pfqn.markov.encoding import FIFO, LIFO, UNORDERED, Encoding, Node
-from pfqn.model.arithmetic import Array, Integers
-from pfqn.model.budget import timed
+from pfqn.numerics.arithmetic import Array, Integers
+from pfqn.numerics.budget import timed
 
 
 def column(states: Array, field: Any) -> Integers:
@@ -32,12 +32,12 @@ def first_states(encoding: Encoding, placements: Sequence[Counts] | Integers) ->
         word, shift, _ = encoding.fields[field]
         states[:, word] += values.astype(np.uint64) << np.uint64(shift)
 
-    for i, own in enumerate(encoding.places.at):
+    for i, own in enumerate(encoding.view.at):
         node, before = encoding.node_rows[i], np.zeros(len(counts), np.int64)
         for p in own:
             if (field := encoding.pair_rows[p * encoding.copies].count_field) != i:
                 add(field, counts[:, p])
-            code, after = p * encoding.copies - node.places[0] + 1, before + counts[:, p]
+            code, after = p * encoding.copies - node.pairs[0] + 1, before + counts[:, p]
             for k in timed(range(before.min(), after.max()) if node.order in (FIFO, LIFO) else ()):
                 add(node.line[0] + k, code * ((before <= k) & (k < after)))
             before = after
@@ -60,7 +60,7 @@ def unpacked(encoding: Encoding, state: Array) -> State:
     clocks = {c: values[pairs[p].own_phase] for p, c in encoding.quantities.clocks.items()}
     return State(
         tuple(values[pair.count_field] for pair in pairs),
-        tuple(_line(encoding, i, values, blocked) for i in range(encoding.layout.size)),
+        tuple(_line(encoding, i, values, blocked) for i in range(encoding.view.size)),
         tuple(blocked),
         tuple(clocks[clock] for clock in sorted(clocks)),
     )
@@ -71,16 +71,14 @@ def _line(encoding: Encoding, i: int, values: list[int], blocked: list[tuple[int
     kinds = _counted_jobs(encoding, node)
     serving = [job for field, job in kinds.items() for _ in range(values[field])]
     rest = []
-    for p in range(*node.places):
-        known = sum(job.place == p for job in serving) + sum(move[0] == p for move in blocked)
+    for p in range(*node.pairs):
+        known = sum(job.pair == p for job in serving) + sum(move[0] == p for move in blocked)
         rest += [Job(p)] * (values[encoding.pair_rows[p].count_field] - known)
     if node.order in (FIFO, LIFO):
-        by_code = [*map(Job, range(*node.places)), *(kinds[k] for k in range(*node.counters))]
+        by_code = [*map(Job, range(*node.pairs)), *(kinds[k] for k in range(*node.counters))]
         rest = [by_code[code - 1] for code in values[slice(*node.line)] if code]
     elif node.order == UNORDERED:
-        waiting = max(0, values[i] - node.servers) * (
-            encoding.layout.stations[i].discipline != "PS"
-        )
+        waiting = max(0, values[i] - node.servers) * (encoding.view.stations[i].discipline != "PS")
         serving, rest = serving + rest[waiting:], rest[:waiting]
     return Line(tuple(sorted(serving)), tuple(rest))
 
@@ -88,7 +86,7 @@ def _line(encoding: Encoding, i: int, values: list[int], blocked: list[tuple[int
 def _counted_jobs(encoding: Encoding, node: Node) -> dict[int, Job]:
     """What each of a station's counters counts."""
     jobs = {}
-    for p in range(*node.places):
+    for p in range(*node.pairs):
         pair = encoding.pair_rows[p]
         arcs = encoding.arc_rows[slice(*pair.arcs)]
         for first, target in [(pair.unbound, UNDRAWN), *((arc.bound, arc.target) for arc in arcs)]:

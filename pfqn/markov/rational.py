@@ -12,13 +12,14 @@ from pfqn.errors import NotApplicableError, PfqnError
 from pfqn.markov.balance import LEAST_RARE, balance
 from pfqn.markov.building import Graph
 from pfqn.markov.law import ChainLaw
-from pfqn.model.arithmetic import Arithmetic, Array
-from pfqn.model.budget import timed
-from pfqn.model.layout import UNLIMITED, Layout
-from pfqn.model.places import Places
-from pfqn.model.stationary import eliminate
-from pfqn.model.totals import TOTALS, stations_of
+from pfqn.numerics.arithmetic import Arithmetic, Array
+from pfqn.numerics.budget import timed
+from pfqn.numerics.stationary import eliminate
 from pfqn.results import Result
+from pfqn.results.building import stations_of
+from pfqn.results.measures import TOTALS
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 
 _MOST_STATES = 100_000
 _BYTES_PER_STATE = 20_000
@@ -27,30 +28,29 @@ _MOST_ELIMINATED = 150
 Rows = list[dict[int, Any]]
 
 
-def solve_readable(layout: Layout, arithmetic: Arithmetic) -> Result:
-    if max(Places(layout).most_at) >= UNLIMITED:
+def solve_readable(view: View, arithmetic: Arithmetic) -> Result:
+    if max(view.most_at) >= UNLIMITED:
         what = "`digits`" if arithmetic.digits else "LCFS-PR on several servers"
         raise NotApplicableError(f"With {what} the chain must be finite.\n  Give capacities.")
-    most = min(_MOST_STATES, layout.budget.memory // _BYTES_PER_STATE)
+    most = min(_MOST_STATES, view.budget.memory // _BYTES_PER_STATE)
     # In fractions, a small blocked share is no difference of rounded numbers.
     number = arithmetic.number if arithmetic.digits else None
-    chain = Chain(layout, number, most_states=most, digits=arithmetic.working_digits)
+    chain = Chain(view, number, most_states=most, digits=arithmetic.working_digits)
     rows = chain.rates()
     if arithmetic.digits:
-        weights, algorithm = _precise(rows, layout, arithmetic)
+        weights, algorithm = _precise(rows, view, arithmetic)
     else:
-        weights, _, algorithm, _ = balance(_graph(rows), layout.budget, rare=LEAST_RARE)
+        weights, _, algorithm, _ = balance(_graph(rows), view.budget, rare=LEAST_RARE)
     weights = weights / weights.sum()
     chain.probabilities = dict(zip(chain.recurrent, weights, strict=True))
-    places = chain.places
-    found = [chain.totals(p) for p in range(places.size)]
+    found = [chain.totals(p) for p in range(view.pair_count)]
     totals = {
         key: np.array([own[key] + 0 * weights[0] for own in found], weights.dtype) for key in TOTALS
     }
     counts = np.array([chain.jobs(state) + state.counts for state in chain.recurrent], np.uint64)
-    keys = [(i, -1) for i in range(layout.size)] + list(places.number)
+    keys = [(i, -1) for i in range(view.size)] + list(view.pair_index)
     fields = {key: np.array([k, 0, 2**62 - 1]) for k, key in enumerate(keys)}
-    law = ChainLaw(counts, weights, fields, places.most_at, arithmetic=arithmetic)
+    law = ChainLaw(counts, weights, fields, view.most_at, arithmetic=arithmetic)
     gaps, flow = _imbalance(rows, weights)
     return Result(
         method="markov",
@@ -60,11 +60,11 @@ def solve_readable(layout: Layout, arithmetic: Arithmetic) -> Result:
             f"markov: {len(rows):,} states; {algorithm}",
             *[OTHER_START] * chain.has_other_start,
         ),
-        stations=stations_of(places, totals, law, arithmetic),
+        stations=stations_of(view, totals, law, arithmetic),
         states=len(rows),
         residual=float(abs(gaps).sum() / flow.sum()) if len(rows) > 1 else 0.0,
         digits=arithmetic.digits,
-        delay_stations=layout.delays,
+        delay_stations=view.delays,
     )
 
 
@@ -85,14 +85,14 @@ def _imbalance(rows: Rows, weights: Array) -> tuple[Array, Array]:
     return inflow - outflow, outflow
 
 
-def _precise(rows: Rows, layout: Layout, arithmetic: Arithmetic) -> tuple[Array, str]:
-    if len(rows) > _MOST_ELIMINATED and (refined := _refined(rows, layout, arithmetic)) is not None:
+def _precise(rows: Rows, view: View, arithmetic: Arithmetic) -> tuple[Array, str]:
+    if len(rows) > _MOST_ELIMINATED and (refined := _refined(rows, view, arithmetic)) is not None:
         return refined, "iterative refinement in mpmath"
     weights = eliminate([dict(row) for row in rows], arithmetic.number(1))
     return np.array(weights), "Grassmann-Taksar-Heyman elimination in mpmath"
 
 
-def _refined(rows: Rows, layout: Layout, arithmetic: Arithmetic) -> Array | None:
+def _refined(rows: Rows, view: View, arithmetic: Arithmetic) -> Array | None:
     """Residuals in mpmath, and relative corrections in doubles. None if they do not shrink."""
     from scipy.sparse import coo_array, eye_array
     from scipy.sparse.linalg import splu
@@ -100,7 +100,7 @@ def _refined(rows: Rows, layout: Layout, arithmetic: Arithmetic) -> Array | None
     try:
         with np.errstate(all="raise"):
             graph = _graph(rows)
-            start = balance(graph, layout.budget).probabilities
+            start = balance(graph, view.budget).probabilities
             flows, (sources, targets, chances) = start * graph.outflows, graph.joined()
             shares = chances * flows[sources] / flows[targets]
     except (FloatingPointError, PfqnError):
@@ -115,7 +115,7 @@ def _refined(rows: Rows, layout: Layout, arithmetic: Arithmetic) -> Array | None
         return None
     weights, previous = arithmetic.array(start.tolist()), arithmetic.number(1)
     while previous > arithmetic.number(10) ** -(arithmetic.working_digits - 15):
-        layout.budget.check_time("Refining the solution")
+        view.budget.check_time("Refining the solution")
         gaps, outflow = _imbalance(rows, weights)
         gaps = gaps / outflow
         gaps[fixed] = 0

@@ -14,10 +14,10 @@ from pfqn.dynamics.state import Counts
 from pfqn.markov.building import Graph, build
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.packed import column, first_states
-from pfqn.model.arithmetic import Array, Integers
-from pfqn.model.budget import timed
-from pfqn.model.deadlock import Deadlock, may_deadlock
-from pfqn.model.symmetry import Symmetry
+from pfqn.numerics.arithmetic import Array, Integers
+from pfqn.numerics.budget import timed
+from pfqn.structure.deadlock import Deadlock, may_deadlock
+from pfqn.structure.symmetry import Symmetry
 
 _MOST_SWEEPS = 100
 
@@ -54,7 +54,7 @@ def closed_sets(
     )
     parts = None if is_one else _closed_components(graph)
     if parts is None:
-        is_checked = graph.size == 1 or len(starts) > 1 or may_deadlock(encoding.layout)
+        is_checked = graph.size == 1 or len(starts) > 1 or may_deadlock(encoding.view)
         deadlock = deadlock_in(encoding, states) if is_checked and not symmetry else None
         return [(ClosedSet(states, graph, None), deadlock)]
     events = Events(encoding)
@@ -103,12 +103,12 @@ def deadlock_in(encoding: Encoding, states: Array, events: Events | None = None)
         return None
     pairs = [encoding.pair_rows[p] for p in stuck]
     jobs = sum(column(states[:1], encoding.fields[pair.count_field]).item() for pair in pairs)
-    fields = encoding.fields[: encoding.layout.size]
+    fields = encoding.fields[: encoding.view.size]
     counts = tuple(column(states[:1], field).item() for field in fields)
     return Deadlock(sorted({pair.station for pair in pairs}), jobs, counts)
 
 
 def stuck_places(encoding: Encoding, tallies: dict[str, Array]) -> list[int]:
-    stays = np.repeat(encoding.places.only_loops, encoding.copies)
+    stays = np.repeat(encoding.view.only_loops, encoding.copies)
     going = np.where(stays, tallies["leaving"], tallies["moving"])
     return np.flatnonzero((tallies["jobs"] > 0) & (going == 0)).tolist()

@@ -7,29 +7,29 @@ import math
 import numpy as np
 
 from pfqn.markov.encoding import FIFO, LIFO, Encoding
-from pfqn.model.arithmetic import Array
+from pfqn.numerics.arithmetic import Array
 
 
 def log_states(encoding: Encoding) -> float:
     """The job counts, times the phases, destinations, orders and blocked lists of each."""
-    places, most = encoding.places, np.array(encoding.most, dtype=float)
-    jobs = encoding.layout.jobs
+    view, most = encoding.view, np.array(encoding.most, dtype=float)
+    jobs = encoding.view.jobs
     free = most[[node.floor == 0 for node in encoding.node_rows]]
-    if encoding.layout.is_closed:
+    if encoding.view.is_closed:
         total = log_placements(free, jobs)
     else:
         total = min(float(np.log1p(free).sum()), log_placements(np.append(free, jobs), jobs))
     filled = min(0.5, jobs / max(1.0, most.sum()))
     held = np.where([node.floor for node in encoding.node_rows], most, filled * most)
     for node, typical, largest in zip(encoding.node_rows, held, most, strict=True):
-        kinds = node.places[1] - node.places[0]
+        kinds = node.pairs[1] - node.pairs[0]
         counters = max(kinds, node.counters[1] - node.counters[0])
-        typical = typical if encoding.layout.is_closed else largest
+        typical = typical if encoding.view.is_closed else largest
         serving = typical if node.shares else min(typical, node.servers)
         total += _log_multisets(serving, counters)
-        if len(places.classes) > 1 and node.order in (FIFO, LIFO):
+        if len(view.classes) > 1 and node.order in (FIFO, LIFO):
             total += (typical - serving) * math.log(kinds)
-        elif len(places.classes) > 1:
+        elif len(view.classes) > 1:
             total += _log_multisets(typical - serving, kinds)
     for p in {clock: p for p, clock in encoding.quantities.clocks.items()}.values():
         total += math.log(encoding.quantities.services[p].size)

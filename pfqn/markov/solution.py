@@ -17,9 +17,9 @@ from pfqn.markov.encoding import Encoding
 from pfqn.markov.law import ChainLaw
 from pfqn.markov.lumping import orbits_of, symmetry_of
 from pfqn.markov.recurrence import ClosedSet, Recurrent, closed_sets, deadlock_in, stuck_places
-from pfqn.model.arithmetic import Array
-from pfqn.model.deadlock import may_deadlock
-from pfqn.model.symmetry import Symmetry
+from pfqn.numerics.arithmetic import Array
+from pfqn.structure.deadlock import may_deadlock
+from pfqn.structure.symmetry import Symmetry
 
 _STATES_PER_THREAD = 50_000
 # A figure sums many states, and a cut-off queue is judged by states far rarer than any figure.
@@ -28,13 +28,13 @@ _BELOW_A_FIGURE = 1e-14
 
 def recurrent_chain(encoding: Encoding, symmetry: Symmetry | None = None) -> Recurrent:
     if symmetry:
-        sets = closed_sets(encoding, [first_counts(encoding.places)], symmetry)
+        sets = closed_sets(encoding, [first_counts(encoding.view)], symmetry)
         whole = sets[0][0]
         runs = whole.members is None and whole.graph.size > 1
         # Lumping hides which stations are stuck.
-        if len(sets) == 1 and (runs or not may_deadlock(encoding.layout)):
+        if len(sets) == 1 and (runs or not may_deadlock(encoding.view)):
             return Recurrent(*whole.chain(), symmetry)
-    running, has_other_start = long_runs(encoding.places, partial(closed_sets, encoding))
+    running, has_other_start = long_runs(encoding.view, partial(closed_sets, encoding))
     chains = map(ClosedSet.chain, running)
     first = next(chains)
     if len(running) > 1:
@@ -46,7 +46,7 @@ def recurrent_chain(encoding: Encoding, symmetry: Symmetry | None = None) -> Rec
 
 def _figures(encoding: Encoding, states: Array, graph: Graph) -> Array:
     """Closed sets may differ in no more than the phase of a job that is never served again."""
-    chances = balance(graph, encoding.layout.budget).probabilities
+    chances = balance(graph, encoding.view.budget).probabilities
     return Events(encoding).tally(states, chances, Watch())
 
 
@@ -65,7 +65,7 @@ class Solution:
         built = partial(recurrent_chain, encoding, symmetry)
         chain = chain_cache.chain(encoding, symmetry, built) if chain_cache else built()
         self.states, graph, self.symmetry, self.has_other_start = chain
-        self.outflows, budget = graph.outflows, encoding.layout.budget
+        self.outflows, budget = graph.outflows, encoding.view.budget
         found = self._take(
             balance(graph, budget, chain_cache.start(self.states) if chain_cache else None)
         )
@@ -86,7 +86,7 @@ class Solution:
         if chain_cache:
             chain_cache.solved(self.states, self.probabilities)
         if stuck_places(encoding, self.tallies) and (stuck := deadlock_in(encoding, self.states)):
-            raise stuck.error(encoding.layout)
+            raise stuck.error(encoding.view)
 
     def _take(self, found: Balance) -> Balance:
         self.tallies = self._tallied(found.probabilities)
@@ -98,7 +98,7 @@ class Solution:
 
     def _tallied(self, probabilities: Array) -> dict[str, Array]:
         """The kernel's TALLIES, as means for each place."""
-        count = min(self.encoding.layout.budget.threads, len(self.states) // _STATES_PER_THREAD)
+        count = min(self.encoding.view.budget.threads, len(self.states) // _STATES_PER_THREAD)
         if count > 1:
             sums = self._tallied_on(count, probabilities)
         else:
@@ -121,11 +121,11 @@ class Solution:
 
     @cached_property
     def law(self) -> ChainLaw:
-        encoding, places = self.encoding, self.encoding.places
-        fields = {(i, -1): encoding.fields[i] for i in range(encoding.layout.size)}
-        for p in range(places.size if len(places.classes) > 1 else 0):
+        encoding, view = self.encoding, self.encoding.view
+        fields = {(i, -1): encoding.fields[i] for i in range(encoding.view.size)}
+        for p in range(view.pair_count if len(view.classes) > 1 else 0):
             field = encoding.pair_rows[p].count_field
-            fields[places.station[p], places.kind[p]] = encoding.fields[field]
+            fields[view.station_of[p], view.class_of[p]] = encoding.fields[field]
         return ChainLaw(self.states, self.probabilities, fields, encoding.most, self.symmetry)
 
     def reduction(self) -> str | None:
@@ -133,7 +133,7 @@ class Solution:
         if not self.symmetry:
             return None
         whole = orbits_of(self.encoding, self.symmetry).represented(self.states)
-        names, parts = self.encoding.layout.names, []
+        names, parts = self.encoding.view.names, []
         for own in self.symmetry.twins[:3]:
             parts.append(f"{len(own)} interchangeable stations ({names[own[0]]}, ...)")
         if len(self.symmetry.images) > 1:

@@ -20,18 +20,16 @@ from pfqn.markov.packed import column
 from pfqn.markov.recurrence import closed_sets
 from pfqn.markov.solution import Solution
 from pfqn.markov.truncation import solve_truncated
-from pfqn.model.arithmetic import Arithmetic, Integers
-from pfqn.model.budget import timed
-from pfqn.model.deadlock import certain_deadlock
-from pfqn.model.flows import Flows
 from pfqn.model.frozen import FrozenMap
-from pfqn.model.layout import UNLIMITED, Layout, SingleClass
 from pfqn.model.mechanisms import REDRAWS, Discipline
-from pfqn.model.placements import CountGraph
-from pfqn.model.places import Places
 from pfqn.model.service import Service
-from pfqn.model.totals import stations_of
+from pfqn.numerics.arithmetic import Arithmetic, Integers
+from pfqn.numerics.budget import timed
 from pfqn.results import Result
+from pfqn.results.building import stations_of
+from pfqn.structure.placements import CountGraph
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 
 _FIXED_ORDER = (
     "Jobs cannot overtake each other, so their order is kept for ever and can change the result. "
@@ -48,20 +46,19 @@ _SPARE = 4
 _MOST_SEARCHED = 300_000
 
 
-def quantities_of(layout: Layout) -> Quantities:
+def quantities_of(view: View) -> Quantities:
     """A network's numbers, unless its structure shows that it can deadlock."""
-    if isinstance(layout, SingleClass) and (deadlock := certain_deadlock(layout)):
-        raise deadlock.error(layout)
-    return Quantities(Places(layout))
+    view.require_no_deadlock()
+    return Quantities(view)
 
 
 def ceilings_of(quantities: Quantities) -> dict[int, int]:
     """Where `solve` cuts the endless queues off."""
-    endless = max(quantities.places.most_at) >= UNLIMITED
+    endless = max(quantities.view.most_at) >= UNLIMITED
     return solve_truncated(quantities).ceilings if endless else {}
 
 
-def running_start(layout: Layout) -> Counts | None:
+def running_start(view: View) -> Counts | None:
     """Counts from which the network runs for ever, or None if those of the first start do.
 
     Only the order of events matters to that, so every service is taken to be exponential.
@@ -73,14 +70,14 @@ def running_start(layout: Layout) -> Counts | None:
             service=plain,
             classes=FrozenMap({c: replace(w, service=None) for c, w in own.classes.items()}),
         )
-        for name, own in layout.network.stations.items()
+        for name, own in view.network.stations.items()
     }
-    network = replace(layout.network, stations=FrozenMap(stations))
-    quantities = quantities_of(type(layout)(network, layout.budget))
-    endless = [i for i, most in enumerate(quantities.places.most_at) if most >= UNLIMITED]
-    spare = _SPARE + sum(chain.population or 0 for chain in quantities.places.chains)
+    network = replace(view.network, stations=FrozenMap(stations))
+    quantities = quantities_of(View(network, view.budget))
+    endless = [i for i, most in enumerate(quantities.view.most_at) if most >= UNLIMITED]
+    spare = _SPARE + sum(chain.population or 0 for chain in quantities.view.chains)
     encoding = Encoding(quantities, dict.fromkeys(endless, spare))
-    running, has_other_start = long_runs(quantities.places, partial(closed_sets, encoding))
+    running, has_other_start = long_runs(quantities.view, partial(closed_sets, encoding))
     if not has_other_start:
         return None
     # A start gives job counts alone, which must not stand for a deadlock in another order.
@@ -94,47 +91,47 @@ def running_start(layout: Layout) -> Counts | None:
 
 
 def solve_chain(
-    layout: Layout,
+    view: View,
     arithmetic: Arithmetic,
     lumps: bool = True,
     chain_cache: ChainCache | None = None,
 ) -> Result:
-    quantities = quantities_of(layout)
-    caveats = on_order(quantities.places)
+    quantities = quantities_of(view)
+    caveats = on_order(quantities.view)
     try:
         if arithmetic.digits:
             raise NotCompiledError
         solution, ceilings, neglected, doubt = solve_truncated(quantities, lumps, chain_cache)
     except NotCompiledError:
-        return _in_exact_numbers(layout, arithmetic, caveats)
+        return _in_exact_numbers(view, arithmetic, caveats)
     if _loses_a_refusal(solution):
         with suppress(NotApplicableError, TooLargeError):
-            return _in_exact_numbers(layout, arithmetic, caveats)
+            return _in_exact_numbers(view, arithmetic, caveats)
         doubt = doubt or "an acceptance is so near to 1 that a rare refusal keeps few digits"
     if not solution.is_resolved:
         doubt = doubt or f"figures below {RARE * 1e10:.0e} of their scale could not be resolved"
     steps = [solution.reduction(), f"markov: {len(solution.states):,} states; {solution.algorithm}"]
     steps += caveats + [OTHER_START] * solution.has_other_start
     if ceilings:
-        cuts = listing([f"{layout.names[i]} at {ceiling:,}" for i, ceiling in ceilings.items()])
+        cuts = listing([f"{view.names[i]} at {ceiling:,}" for i, ceiling in ceilings.items()])
         steps.append(f"truncated {cuts}; the neglected mass is about {neglected:.1e}")
     return Result(
         method="markov",
         exact=not doubt,
         product_form=None,
         steps=tuple(step for step in (*steps, doubt) if step),
-        stations=stations_of(quantities.places, solution.tallies, solution.law, arithmetic),
+        stations=stations_of(quantities.view, solution.tallies, solution.law, arithmetic),
         states=len(solution.states),
         residual=solution.residual,
         neglected_mass=neglected if ceilings else None,
-        delay_stations=layout.delays,
+        delay_stations=view.delays,
     )
 
 
-def _in_exact_numbers(layout: Layout, arithmetic: Arithmetic, caveats: list[str]) -> Result:
+def _in_exact_numbers(view: View, arithmetic: Arithmetic, caveats: list[str]) -> Result:
     from pfqn.markov.rational import solve_readable
 
-    result = solve_readable(layout, arithmetic)
+    result = solve_readable(view, arithmetic)
     return replace(result, steps=(*result.steps, *caveats))
 
 
@@ -144,54 +141,50 @@ def _always(counts: Integers, _: object) -> Integers:
 
 def _loses_a_refusal(solution: Solution) -> bool:
     """The kernel takes a refusal as 1 less the acceptance, in doubles."""
-    places, tallies = solution.encoding.places, solution.tallies
-    for p in places.everywhere:
+    view, tallies = solution.encoding.view, solution.tallies
+    for p in view.pairs:
         for scalings, seen, whole in (
-            (places.filters[p], "refused", "offered"),
-            (places.departure_control(p), "wasted", "busy"),
+            (view.filters[p], "refused", "offered"),
+            (view.departure_control(p), "wasted", "busy"),
         ):
             for scaling in scalings if tallies[seen][p] < _FAINT * tallies[whole][p] else ():
                 most = sum(
-                    solution.encoding.most[j] for j in {places.station[q] for q in scaling.members}
+                    solution.encoding.most[j] for j in {view.station_of[q] for q in scaling.members}
                 )
                 counts = np.arange(most + 1)
-                lacking = Flows(places).lacking([scaling], partial(_always, counts))
+                lacking = view.lacking([scaling], partial(_always, counts))
                 if np.any((lacking > 0) & (lacking < _FAINT)):
                     return True
     return False
 
 
-def on_order(places: Places) -> list[str]:
+def on_order(view: View) -> list[str]:
     """Warn where the jobs keep their first order; give a step where they might."""
-    if keeps_order(places) or places.buried:
+    if keeps_order(view) or view.buried:
         warnings.warn(_FIXED_ORDER, PfqnWarning, stacklevel=5)
-    elif _is_cut_apart(places):
+    elif _is_cut_apart(view):
         warnings.warn(_CUT_APART, PfqnWarning, stacklevel=5)
     step = "if LCFS-PR keeps the jobs in one order, it is that of the classes"
-    return [step] * places.may_keep_order
+    return [step] * view.may_keep_order
 
 
-def _is_cut_apart(places: Places) -> bool:
+def _is_cut_apart(view: View) -> bool:
     """Whether a search finds two sets of job counts that are never left, with moves in each."""
-    layout = places.layout
-    is_limited = places.regions or (len(places.classes) > 1 and layout.refuses.any())
-    if not (is_limited and layout.is_closed) or layout.network.deadlock == "swap":
+    is_limited = view.region_pairs or (len(view.classes) > 1 and view.refuses.any())
+    if not (is_limited and view.is_closed) or view.network.deadlock == "swap":
         return False
-    graph = CountGraph.of(Flows(places), most_rows=_MOST_SEARCHED)
+    graph = CountGraph.of(view, most_rows=_MOST_SEARCHED)
     return graph is not None and (graph.is_closed & (np.bincount(graph.components) > 1)).sum() > 1
 
 
-def keeps_order(places: Places) -> bool:
+def keeps_order(view: View) -> bool:
     """Whether classes go round one loop of single servers, in more than one possible order."""
-    layout = places.layout
-    jobs = sorted(chain.population or 0 for chain in places.chains if chain.population)
-    if not layout.is_closed or len(jobs) < 2 or (len(jobs) == 2 and jobs[0] == 1):
+    jobs = sorted(chain.population or 0 for chain in view.chains if chain.population)
+    if not view.is_closed or len(jobs) < 2 or (len(jobs) == 2 and jobs[0] == 1):
         return False
     single = [
         min(servers, most) == 1 and (station.discipline is Discipline.FCFS or most == 1)
-        for station, servers, most in zip(
-            layout.stations, layout.servers, places.most_at, strict=True
-        )
+        for station, servers, most in zip(view.stations, view.servers, view.most_at, strict=True)
     ]
-    rejoins = (layout.refusable & layout.uses(*REDRAWS) & (layout.most > 1)).any()
-    return all(single) and not rejoins and bool((layout.destinations == 1).all())
+    rejoins = (view.refusable & view.uses(*REDRAWS) & (view.most > 1)).any()
+    return all(single) and not rejoins and bool((view.destinations == 1).all())

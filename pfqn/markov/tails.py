@@ -16,12 +16,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pfqn.markov.solution import Solution
-from pfqn.model.evaluation import COMPARE
-from pfqn.model.expression import Expression, Node
-from pfqn.model.intervals import ANY_COUNT, SHARE, UNIT, Enclosure, Interval, Residue, enclose
-from pfqn.model.layout import UNLIMITED
-from pfqn.model.places import Scaling
-from pfqn.model.tails import growth_of, log_tail, next_residue, period_of, range_of
+from pfqn.model.expressions.evaluation import COMPARE
+from pfqn.model.expressions.intervals import (
+    ANY_COUNT,
+    SHARE,
+    UNIT,
+    Enclosure,
+    Interval,
+    Residue,
+    enclose,
+)
+from pfqn.model.expressions.parser import Expression, Node
+from pfqn.structure.scaling import Scaling
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.tails import growth_of, log_tail, next_residue, period_of, range_of
 
 # Stands for a comparison of two queues, which is the same however long both are.
 _RIVALRY = Node("jobs")
@@ -45,15 +53,15 @@ class Queue:
 
     def __init__(self, solution: Solution, i: int) -> None:
         self.solution, self.i = solution, i
-        self.places = places = solution.encoding.places
+        self.view = view = solution.encoding.view
         self.marginal = solution.law.distribution(i)
         self.ceiling = len(self.marginal) - 1
         self.window = self.ceiling // 2, self.ceiling - max(1, self.ceiling // 4)
-        own, every = places.at[i], places.everywhere
-        rising = [g for p in own for g in places.filters[p]]
-        rising += [g for p in places.arrivals for g in places.arrival_control(p)]
-        speeds = [g for p in own for g in places.speed(p)]
-        controls = [g for p in every for g in places.departure_control(p)]
+        own, every = view.at[i], view.pairs
+        rising = [g for p in own for g in view.filters[p]]
+        rising += [g for p in view.arrivals for g in view.arrival_control(p)]
+        speeds = [g for p in own for g in view.speed(p)]
+        controls = [g for p in every for g in view.departure_control(p)]
         self.rising, self.speeds, self.controls = (
             [g for g in dict.fromkeys(scalings) if g.curve and set(g.members) & set(own)]
             for scalings in (rising, speeds, controls)
@@ -62,17 +70,17 @@ class Queue:
 
     def _shares(self) -> Iterator[tuple[int, Node]]:
         """The sender and the probability of each inner route that reads this queue."""
-        places = self.places
-        for p, route in enumerate(places.routes):
+        view = self.view
+        for p, route in enumerate(view.routes):
             for q, share in route.items():
-                at = places.station[p]
-                if q == places.size or not isinstance(share, Expression):
+                at = view.station_of[p]
+                if q == view.pair_count or not isinstance(share, Expression):
                     continue
                 if any(self._station(leaf, at) == self.i for leaf in share.state):
                     yield at, self._without_rivalries(share.tree, at)
 
     def _station(self, leaf: Node, at: int) -> int:
-        return self.places.layout.index[leaf.value] if leaf.op == "jobs" else at
+        return self.view.index[leaf.value] if leaf.op == "jobs" else at
 
     def _without_rivalries(self, node: Node, at: int) -> Node:
         if node.op in COMPARE and all(self._is_count(side, at) for side in node.args):
@@ -85,23 +93,23 @@ class Queue:
         counts = [t for t in terms if any(leaf.op in ("n", "jobs") for leaf in t.leaves())]
         if len(counts) != 1 or counts[0].op not in ("n", "jobs"):
             return False
-        offset = self.places.network.scope.evaluate(node, lambda _: 0)
-        is_endless = self.places.most_at[self._station(counts[0], at)] >= UNLIMITED
+        offset = self.view.network.scope.evaluate(node, lambda _: 0)
+        is_endless = self.view.most_at[self._station(counts[0], at)] >= UNLIMITED
         return is_endless and bool(abs(offset) <= self.ceiling // 4)
 
     def _scaling(
         self, scaling: Scaling, low: int, high: float, residue: Residue = ANY_COUNT
     ) -> Enclosure:
         """Its values while the station holds so many jobs."""
-        places, own = self.places, self.places.at[self.i]
+        view, own = self.view, self.view.at[self.i]
         if scaling.members == own:
-            return range_of(places, scaling, low, high, residue)
+            return range_of(view, scaling, low, high, residue)
         encoding = self.solution.encoding
-        others = {places.station[p] for p in scaling.members} - {self.i}
+        others = {view.station_of[p] for p in scaling.members} - {self.i}
         most = high + sum(encoding.most[j] for j in others)
-        if (held := sum(places.most[p] for p in scaling.members)) < UNLIMITED:
-            return range_of(places, scaling, 0, held)._replace(is_steady=True)
-        return range_of(places, scaling, low * (set(own) <= set(scaling.members)), most)
+        if (held := sum(view.most_in[p] for p in scaling.members)) < UNLIMITED:
+            return range_of(view, scaling, 0, held)._replace(is_steady=True)
+        return range_of(view, scaling, low * (set(own) <= set(scaling.members)), most)
 
     def _share(self, at: int, tree: Node, low: int, high: float) -> Enclosure:
         def others(leaf: Node) -> Enclosure | None:
@@ -113,7 +121,7 @@ class Queue:
                 None if leaf.op == "jobs" or not leaf.value else Enclosure.of(Interval.of(0, high))
             )
 
-        found = enclose(tree, self.places.network.scope, low, high, others)
+        found = enclose(tree, self.view.network.scope, low, high, others)
         return found._replace(values=found.values.within(SHARE))
 
     def _ranges(self, low: int, high: float, speeds: bool = True) -> list[Enclosure]:
@@ -138,7 +146,7 @@ class Queue:
     @property
     def hides_a_figure(self) -> bool:
         """Whether a job can be refused, stopped or routed only beyond the ceiling."""
-        if any(self.ceiling <= self.places.most[p] < UNLIMITED for p in self.places.at[self.i]):
+        if any(self.ceiling <= self.view.most_in[p] < UNLIMITED for p in self.view.at[self.i]):
             return True
         seen, all_of = (self._ranges(0, end, speeds=False) for end in (self.ceiling - 1, math.inf))
         return any(a.is_steady and not b.is_steady for a, b in zip(seen, all_of, strict=True))
@@ -175,7 +183,7 @@ class Queue:
         marginal, ceiling, (low, high) = self.marginal, self.ceiling, self.window
         if (top := float(marginal[-1])) == 0 and marginal[high] == 0 and self.is_steady(ceiling):
             return Tail(0.0, -math.inf, 0.0)
-        period = period_of(self.places, (*self.rising, *self.speeds, *self.controls))
+        period = period_of(self.view, (*self.rising, *self.speeds, *self.controls))
         high = low + ((high - low) // period * period or high - low)
         decay = 1.0 if marginal[low] else 0.0
         if marginal[high] < marginal[low]:
@@ -201,7 +209,7 @@ class Queue:
         power = (
             1 if is_alone else 2 * max(own.size for own in solution.encoding.quantities.services)
         )
-        own, servers = list(self.places.at[self.i]), self.places.layout.servers[self.i]
+        own, servers = list(self.view.at[self.i]), self.view.servers[self.i]
         load = max(decay, 0 if is_alone else float(solution.tallies["busy"][own].sum() / servers))
         log_decay, log_load = (math.log(max(x, _LEAST)) for x in (decay, load))
 

@@ -19,10 +19,10 @@ from pfqn.markov.cache import ChainCache
 from pfqn.markov.encoding import UNORDERED, Encoding
 from pfqn.markov.solution import Solution
 from pfqn.markov.tails import Queue, Tail
-from pfqn.model.flows import Flows, overload
-from pfqn.model.layout import UNLIMITED
-from pfqn.model.network import MAX_JOBS
-from pfqn.model.tails import unbounded_tail
+from pfqn.model.ranges import MAX_JOBS
+from pfqn.structure.stability import overload, require_capacity
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.tails import unbounded_tail
 
 # The most that a cut may take from a mean queue length, relative to it.
 TOLERANCE = 1e-10
@@ -48,21 +48,21 @@ class Truncated(NamedTuple):
 def solve_truncated(
     quantities: Quantities, lumps: bool = True, chain_cache: ChainCache | None = None
 ) -> Truncated:
-    places, layout = quantities.places, quantities.layout
-    endless = [i for i, most in enumerate(places.most_at) if most >= UNLIMITED]
+    view = quantities.view
+    endless = [i for i, most in enumerate(view.most_at) if most >= UNLIMITED]
     if not endless:
         return Truncated(Solution(Encoding(quantities), lumps, chain_cache), {}, 0.0)
-    Flows(places).require_capacity()
-    least = max((least for _, least, _ in places.regions), default=0)
-    if layout.limits:
-        least = max(least, layout.count(layout.limits.min or 0))
-    first = _FIRST_CEILING if len(places.classes) == 1 else _FIRST_CEILING // 2
-    servers = {i: int(layout.servers[i]) % UNLIMITED for i in endless}
+    require_capacity(view)
+    least = max((least for _, least, _ in view.region_pairs), default=0)
+    if view.limits:
+        least = max(least, view.count(view.limits.min or 0))
+    first = _FIRST_CEILING if len(view.classes) == 1 else _FIRST_CEILING // 2
+    servers = {i: int(view.servers[i]) % UNLIMITED for i in endless}
     ceilings = {i: first + least + servers[i] for i in endless}
     nodes = Encoding(quantities, ceilings).node_rows
     pinned = {
         i
-        for i in (endless if len(places.classes) == 1 else ())
+        for i in (endless if len(view.classes) == 1 else ())
         if servers[i] and nodes[i].order == UNORDERED and not nodes[i].shares
     }
 
@@ -94,10 +94,10 @@ def _draining(solution: Solution, pinned: set[int]) -> set[int]:
     i = max(loads, key=loads.__getitem__)
     if loads[i] < _FULL:
         raise TooLargeError(
-            f"The load of {solution.encoding.layout.names[i]} is within 1e-9 of 1, so its queue is "
+            f"The load of {solution.encoding.view.names[i]} is within 1e-9 of 1, so its queue is "
             "too long for a chain, or unstable.\n  Lower the arrival rates."
         )
-    raise overload(solution.encoding.layout, i, loads[i], blocked=tallies["wasted"][i] > 0)
+    raise overload(solution.encoding.view, i, loads[i], blocked=tallies["wasted"][i] > 0)
 
 
 def _widened(
@@ -105,9 +105,9 @@ def _widened(
 ) -> Truncated:
     """Raise the ceilings until the rest changes no queue length, and if `is_final`, no figure."""
     solution = solve(ceilings)
-    layout = solution.encoding.layout
+    view = solution.encoding.view
     # The chain grows with the product of the ceilings, and with classes much faster.
-    growth = 1.5 if len(solution.encoding.places.classes) > 1 else 1 + 8 / max(1, len(ceilings))
+    growth = 1.5 if len(solution.encoding.view.classes) > 1 else 1 + 8 / max(1, len(ceilings))
     patience = dict.fromkeys(ceilings, _MORE_TRIES)
     while True:
         queues = {i: Queue(solution, i) for i in ceilings}
@@ -121,13 +121,13 @@ def _widened(
         neglected = sum(tail.mass for tail in tails.values())
         found = Truncated(solution, ceilings, neglected)
         if unbounded:
-            found = found._replace(doubt=unbounded_tail([layout.names[i] for i in unbounded]))
+            found = found._replace(doubt=unbounded_tail([view.names[i] for i in unbounded]))
         if wanted == ceilings:
             return found
-        names = listing([layout.names[i] for i in wanted if wanted[i] > ceilings[i]])
+        names = listing([view.names[i] for i in wanted if wanted[i] > ceilings[i]])
         is_usable = all(looks_done for _, looks_done in cuts.values())
         try:
-            with layout.budget.part(0.9 if is_usable else 1).enforced("The chain"):
+            with view.budget.part(0.9 if is_usable else 1).enforced("The chain"):
                 solution, ceilings = solve(wanted), wanted
         except TooLargeError as error:
             if is_usable and is_final:

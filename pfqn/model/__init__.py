@@ -1,1 +1,1 @@
-"""Immutable, validated descriptions of networks, and what can be read off their structure."""
+"""What the user wrote: immutable data, its schema, its readers and its features."""

@@ -5,18 +5,16 @@ from __future__ import annotations
 import html
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pfqn.errors import printable
-
-if TYPE_CHECKING:
-    from pfqn.model.network import Network, Station
+from pfqn.model.schema import Specification, Station
 
 # A notebook shows this many rows.
 MOST_ROWS = 60
 
 
-def station_facts(network: Network, station: Station) -> dict[str, str]:
+def station_facts(network: Specification, station: Station) -> dict[str, str]:
     """Its settings that are not the defaults, but for the routing."""
     facts: dict[str, Any] = {}
     if service := station.service:
@@ -70,7 +68,7 @@ def html_table(rows: Sequence[Mapping[str, Any]], total: int) -> str:
     return f"<table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table>{rest}"
 
 
-def network_html(network: Network) -> str:
+def network_html(network: Specification) -> str:
     rows = []
     for name, station in list(network.stations.items())[:MOST_ROWS]:
         shares = list((station.routing or {}).items())

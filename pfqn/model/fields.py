@@ -8,42 +8,24 @@ import re
 from collections.abc import Collection, Iterable, Mapping
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from pfqn.errors import Fault, ModelError, quote, suggestion
-from pfqn.model.evaluation import Scope
-from pfqn.model.expression import NUMBER, Expression, ExpressionError, Value, parse
-from pfqn.model.network import MAX_JOBS
+from pfqn.model.expressions.evaluation import Scope
+from pfqn.model.expressions.parser import NUMBER, Expression, ExpressionError, Value, parse
+from pfqn.model.ranges import HUGE, TINY, Range
+from pfqn.model.schema import number_keys_of
 
 Word = TypeVar("Word", bound=str)
 
 MAX_FAULTS = 1000
 MAX_LIST = 1_000_000
 _MAX_SUGGESTIONS = 20
-_TINY, _HUGE = 1e-300, 1e300
 _PLAIN_NUMBER = re.compile(rf"[-+]?{NUMBER}")
 _UNLIMITED = frozenset({"inf", ".inf", "+inf", "infinite", "infinity", "unlimited", "∞"})
 _TRUTH = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
-
-
-class Range(NamedTuple):
-    """The values that a key allows, and how to say so."""
-
-    least: float
-    most: float
-    wanted: str
-    whole: bool = False
-
-
-ANY = Range(-_HUGE, _HUGE, "a number between -1e300 and 1e300")
-POSITIVE = Range(_TINY, _HUGE, "a positive number (from 1e-300 to 1e300)")
-NOT_NEGATIVE = Range(0, _HUGE, "a number that is not negative")
-PROBABILITY = Range(0, 1 + 2e-3, "a probability, between 0 and 1")
-JOBS = Range(0, MAX_JOBS, f"a whole number of jobs, from 0 to {MAX_JOBS:,}", whole=True)
-COUNT = Range(0, 1e18, "a whole number that is not negative", whole=True)
-AT_LEAST_ONE = Range(1, 1e18, "a whole number, 1 or more", whole=True)
 
 
 def is_unlimited(raw: object) -> bool:
@@ -159,7 +141,7 @@ class Fields:
             return value
         if not allowed.least <= constant <= allowed.most or (allowed.whole and constant % 1):
             found = f"{quote(raw)} is not allowed"
-            if isinstance(value, Expression) and abs(constant) < _HUGE:
+            if isinstance(value, Expression) and abs(constant) < HUGE:
                 found = f"{quote(raw)} comes to {float(constant):g}, which is not allowed"
             self.fault(key, f"{found}.", f"Give {allowed.wanted}.")
             return None
@@ -173,6 +155,14 @@ class Fields:
     def limit(self, table: dict[str, Any], name: str, key: str, allowed: Range) -> Value | None:
         """As `optional`, where "inf" means the same as leaving the key out."""
         return None if is_unlimited(table.get(name)) else self.optional(table, name, key, allowed)
+
+    def number_keys(self, part: type, table: dict[str, Any], key: str) -> dict[str, Any]:
+        """The values in a part's table that the schema declares as plain numbers."""
+        return {
+            name: (self.limit if unlimited else self.optional)(table, name, key, allowed)
+            for name, (allowed, unlimited) in number_keys_of(part).items()
+            if name in table
+        }
 
     def numbers(
         self, raw: object, key: str, allowed: Range, state: bool = False
@@ -212,7 +202,7 @@ def _from_text(text: str) -> Value:
         if text.lstrip("+-").replace("_", "").isdigit():
             return int(text)
         number = float(text)
-        if _TINY <= abs(number) <= _HUGE and Decimal(repr(number)) == Decimal(text):
+        if TINY <= abs(number) <= HUGE and Decimal(repr(number)) == Decimal(text):
             return number
         if not text.strip("+-0."):
             return 0.0

@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from pfqn.model.evaluation import Scope
+from pfqn.model.expressions.evaluation import Scope
 from pfqn.model.phases import phases_of
 from pfqn.model.service import Service
-from pfqn.model.stationary import eliminate
+from pfqn.numerics.stationary import eliminate
 
 
 def shape_of(service: Service, scope: Scope) -> float:

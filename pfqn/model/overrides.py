@@ -7,12 +7,13 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pfqn.errors import Fault, ModelError, quote, suggestion
-from pfqn.model.expression import NAME, RESERVED
-from pfqn.model.service_reader import SERVICE_KEYS
+from pfqn.model.expressions.parser import NAME, RESERVED
+from pfqn.model.schema import Specification, keys_of
+from pfqn.model.service import SERVICE_KEYS
 
-_TOP_KEYS = ("name", "population", "blocking", "deadlock")
 _NAMED_TABLES = ("stations", "classes", "regions", "groups")
 _SECTIONS = (*_NAMED_TABLES, "parameters", "population_limits")
+_TOP_KEYS = tuple(key for key in keys_of(Specification) if key not in _SECTIONS)
 # Setting one of these replaces the others.
 _RIVALS = (SERVICE_KEYS, ("capacity", "waiting_room"))
 _TEXT_KEYS = ("name", "blocking", "deadlock", "discipline", "distribution", "routing")

@@ -7,8 +7,8 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 from pfqn.errors import NotApplicableError
-from pfqn.model.evaluation import Scope
-from pfqn.model.expression import Node
+from pfqn.model.expressions.evaluation import Scope
+from pfqn.model.expressions.parser import Node
 from pfqn.model.service import Service, exit_rate
 
 MOST_PHASES = 1000

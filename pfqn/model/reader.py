@@ -6,39 +6,31 @@ import re
 import warnings
 from collections.abc import Mapping
 from graphlib import CycleError
-from typing import Any
+from typing import Any, TypeVar, cast
 
 from pfqn.errors import Fault, ModelError, PfqnWarning, listing, quote
-from pfqn.model.evaluation import UnboundParameterError, dependency_order
-from pfqn.model.expression import NAME, NOT_NUMBERS, RESERVED, ExpressionError, Value
-from pfqn.model.fields import ANY, COUNT, JOBS, NOT_NEGATIVE, Fields
+from pfqn.model.expressions.evaluation import UnboundParameterError, dependency_order
+from pfqn.model.expressions.parser import NAME, NOT_NUMBERS, RESERVED, ExpressionError, Value
+from pfqn.model.fields import Fields
 from pfqn.model.frozen import FrozenMap
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.network import (
+from pfqn.model.ranges import ANY, COUNT, NOT_NEGATIVE
+from pfqn.model.schema import (
     EXIT,
     FORMAT_VERSION,
     MAX_STATIONS,
     JobClass,
     Limits,
-    Network,
     Region,
+    Specification,
+    keys_of,
 )
 from pfqn.model.station_reader import StationReader
 from pfqn.model.validation import check_network
 
-NETWORK_KEYS = (
-    "version",
-    "name",
-    "population",
-    "blocking",
-    "deadlock",
-    "parameters",
-    "population_limits",
-    "classes",
-    "regions",
-    "stations",
-)
-_LIMIT_KEYS = ("min", "max", "arrival_factors", "departure_factors")
+Made = TypeVar("Made", bound=Specification)
+Limited = TypeVar("Limited", bound=Limits)
+
 _MOST_WARNINGS = 10
 
 
@@ -47,13 +39,13 @@ def too_many_stations(count: int) -> Fault:
     return Fault("stations", cause, "Merge stations, or split the model.")
 
 
-def read_network(data: object, source: str | None = None) -> Network:
+def read_network(kind: type[Made], data: object, source: str | None = None) -> Made:
     if not isinstance(data, Mapping):
         fix = "A model is a table with `stations`; `pfqn example` shows some."
         raise ModelError(Fault("", f"the model is {quote(data)}, not a table.", fix), source)
     fields = Fields(source)
     _check_version(fields, data.get("version"))
-    top = fields.table(data, "", NETWORK_KEYS)
+    top = fields.table(data, "", ["version", *keys_of(cast(type, kind))])
     parameters = _read_parameters(fields, top.get("parameters"))
     stations = _named(fields, top.get("stations"), "stations")
     classes = _named(fields, top.get("classes"), "classes")
@@ -65,18 +57,16 @@ def read_network(data: object, source: str | None = None) -> Network:
         fields.fault(f"stations.{EXIT}", f"`{EXIT}` means leaving the network.", "Rename it.")
 
     reader = StationReader(fields, stations, classes)
-    limits = fields.table(top.get("population_limits"), "population_limits", _LIMIT_KEYS)
+    limits = fields.table(top.get("population_limits"), "population_limits", keys_of(Limits))
     regions = _named(fields, top.get("regions"), "regions")
-    network = Network(
+    network = kind(
         name=fields.name(top["name"], "name") if "name" in top else None,
-        population=fields.optional(top, "population", "", JOBS),
+        **fields.number_keys(kind, top, ""),
         blocking=fields.choice(top.get("blocking"), "blocking", "mechanism", Blocking),
         deadlock=fields.choice(top.get("deadlock"), "deadlock", "policy", ("error", "swap"))
         or "error",
         parameters=FrozenMap(parameters),
-        population_limits=Limits(**_limits(reader, limits, "population_limits"))
-        if limits
-        else None,
+        population_limits=_limits(reader, Limits, limits, "population_limits") if limits else None,
         classes=FrozenMap({k: _job_class(reader, v, f"classes.{k}") for k, v in classes.items()}),
         regions=FrozenMap({k: _region(reader, v, f"regions.{k}") for k, v in regions.items()}),
         stations=FrozenMap({k: reader.station(v, f"stations.{k}") for k, v in stations.items()}),
@@ -133,37 +123,38 @@ def _read_parameters(fields: Fields, raw: object) -> dict[str, Value]:
     return parameters
 
 
-def _bounds(fields: Fields, table: dict[str, Any], key: str) -> dict[str, Any]:
-    least, most = fields.optional(table, "min", key, JOBS), fields.limit(table, "max", key, JOBS)
-    low, high = fields.scope.known(least), fields.scope.known(most)
+def _numbers(fields: Fields, part: type, table: dict[str, Any], key: str) -> dict[str, Any]:
+    """Those of a part that has a `min` and a `max`."""
+    found = fields.number_keys(part, table, key)
+    low, high = (fields.scope.known(found.get(end)) for end in ("min", "max"))
     if low is not None and high is not None and low > high:
         fields.fault(key, f"min ({low}) is above max ({high}).", "Swap them.")
-    return {"min": least, "max": most}
+    return found
 
 
-def _limits(reader: StationReader, table: dict[str, Any], key: str) -> dict[str, Any]:
-    return _bounds(reader.fields, table, key) | {
-        "arrival_factors": reader.curve(table, "arrival_factors", key, NOT_NEGATIVE),
-        "departure_factors": reader.curve(table, "departure_factors", key, NOT_NEGATIVE),
-    }
+def _limits(reader: StationReader, part: type[Limited], table: dict[str, Any], key: str) -> Limited:
+    return part(
+        **_numbers(reader.fields, part, table, key),
+        arrival_factors=reader.curve(table, "arrival_factors", key, NOT_NEGATIVE),
+        departure_factors=reader.curve(table, "departure_factors", key, NOT_NEGATIVE),
+    )
 
 
 def _job_class(reader: StationReader, raw: object, key: str) -> JobClass:
     fields = reader.fields
-    table = fields.table(raw, key, ("population", "population_limits", *_LIMIT_KEYS))
-    nested = fields.table(table.pop("population_limits", None), key, _LIMIT_KEYS)
+    table = fields.table(raw, key, [*keys_of(JobClass), "population_limits"])
+    nested = fields.table(table.pop("population_limits", None), key, keys_of(Limits))
     if twice := sorted(nested.keys() & table.keys()):
         fields.fault(key, f"{listing(twice)} is given twice.", "Keep one of them.")
     table |= nested
-    if "population" in table and len(table) > 1:
+    if "population" in table and table.keys() & keys_of(Limits):
         fix = "Leave out the population for an open class, or the limits for a closed one."
         fields.fault(key, "a closed class cannot have population limits.", fix)
-    population = fields.optional(table, "population", key, JOBS)
-    return JobClass(population=population, **_limits(reader, table, key))
+    return _limits(reader, JobClass, table, key)
 
 
 def _region(reader: StationReader, raw: object, key: str) -> Region:
     fields = reader.fields
-    table = fields.table(raw, key, ("stations", "min", "max"))
+    table = fields.table(raw, key, keys_of(Region))
     members = fields.names(table.get("stations", []), f"{key}.stations", "station", reader.stations)
-    return Region(stations=members, **_bounds(fields, table, key))
+    return Region(stations=members, **_numbers(fields, Region, table, key))

@@ -5,22 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from pfqn.errors import listing
-from pfqn.model.expression import Value
+from pfqn.model.expressions.parser import Value
 from pfqn.model.fields import Fields
-from pfqn.model.graph import closed_components, reachable, reversed_graph
-from pfqn.model.network import EXIT, Network, Station
+from pfqn.model.schema import EXIT, Specification, Station
+from pfqn.numerics.graph import closed_components, reachable, reversed_graph
 
-MAX_PLACES = 2_000_000
+MAX_PAIRS = 2_000_000
 
 
-def taken(network: Network, routing: dict[str, Value] | None) -> Iterator[tuple[str, Value]]:
+def taken(network: Specification, routing: dict[str, Value] | None) -> Iterator[tuple[str, Value]]:
     """The entries of a routing table, but for those that are always zero."""
     for key, value in (routing or {}).items():
         if network.scope.known(value) != 0:
             yield key, value
 
 
-def is_entry(network: Network, station: Station, job_class: str | None) -> bool:
+def is_entry(network: Specification, station: Station, job_class: str | None) -> bool:
     """Whether jobs of a class come to the station from outside."""
     if job_class is not None and network.classes[job_class].population is not None:
         own = station.classes.get(job_class)
@@ -30,13 +30,13 @@ def is_entry(network: Network, station: Station, job_class: str | None) -> bool:
     return station.saturated or (rate is not None and network.scope.known(rate) != 0)
 
 
-def check_routes(network: Network, fields: Fields) -> list[tuple[str, str | None]]:
+def check_routes(network: Specification, fields: Fields) -> list[tuple[str, str | None]]:
     """Every station is visited, closed classes circulate, and open ones can leave.
 
     Gives the pairs of a station and a class in which closed classes are routed.
     """
-    if len(network.stations) * len(network.classes) > MAX_PLACES:
-        cause = f"stations times classes is more than {MAX_PLACES:,}."
+    if len(network.stations) * len(network.classes) > MAX_PAIRS:
+        cause = f"stations times classes is more than {MAX_PAIRS:,}."
         fields.fault("classes", cause, "Merge classes.")
         return []
     workloads = [w for s in network.stations.values() for w in (s, *s.classes.values())]
@@ -47,9 +47,9 @@ def check_routes(network: Network, fields: Fields) -> list[tuple[str, str | None
     elif by_visits:
         _check_visits(network, fields)
     else:
-        places = _Places(network, fields)
-        places.check()
-        return places.closed
+        graph = _PairGraph(network, fields)
+        graph.check()
+        return graph.closed
     return []
 
 
@@ -61,7 +61,7 @@ def _no_arrivals(fields: Fields, job_class: str | None) -> None:
     )
 
 
-def _check_visits(network: Network, fields: Fields) -> None:
+def _check_visits(network: Specification, fields: Fields) -> None:
     for job_class in network.classes or [None]:
         visited = False
         for name, station in network.stations.items():
@@ -80,20 +80,20 @@ def _check_visits(network: Network, fields: Fields) -> None:
             _no_arrivals(fields, job_class)
 
 
-class _Places:
+class _PairGraph:
     """The graph whose nodes are the pairs of a station and a class, and then the outside."""
 
-    def __init__(self, network: Network, fields: Fields) -> None:
+    def __init__(self, network: Specification, fields: Fields) -> None:
         self.network = network
         self.fields = fields
         self.classes: list[str | None] = list(network.classes) or [None]
-        self.places = [(name, c) for c in self.classes for name in network.stations]
-        self.outside = len(self.places)
-        index = {place: k for k, place in enumerate(self.places)}
+        self.pairs = [(name, c) for c in self.classes for name in network.stations]
+        self.outside = len(self.pairs)
+        index = {pair: k for k, pair in enumerate(self.pairs)}
         self.successors: list[list[int]] = []
         self.entries = []
         self.closed: list[tuple[str, str | None]] = []
-        for node, (name, job_class) in enumerate(self.places):
+        for node, (name, job_class) in enumerate(self.pairs):
             station = network.stations[name]
             routing = taken(network, station.setting("routing", job_class))
             targets = [network.target(key) for key, _ in routing]
@@ -109,15 +109,15 @@ class _Places:
         visited = self._open_places()
         for component in self._closed_chains():
             visited.update(component)
-            self.closed += [self.places[node] for node in component]
+            self.closed += [self.pairs[node] for node in component]
         if len(self.fields.faults) > before:
             return
         for node in sorted(visited):
-            name, job_class = self.places[node]
+            name, job_class = self.pairs[node]
             if self.network.stations[name].setting("service", job_class) is None:
                 cause = f"class {job_class} comes here but has no service time."
                 self.fields.fault(f"stations.{name}", cause, "Give `rate`, `mean` or `service`.")
-        used = {self.places[node][0] for node in visited}
+        used = {self.pairs[node][0] for node in visited}
         if idle := [name for name in self.network.stations if name not in used]:
             self.fields.fault(
                 f"stations.{idle[0]}",
@@ -130,19 +130,19 @@ class _Places:
         return owner.population is not None
 
     def _fault(self, node: int, key: str, cause: str, fix: str) -> None:
-        name, job_class = self.places[node]
+        name, job_class = self.pairs[node]
         suffix = "" if job_class is None else f" (class {job_class})"
         self.fields.fault(f"stations.{name}.{key}", f"{cause}{suffix}.", fix)
 
     def _open_places(self) -> set[int]:
         visited = set(reachable(self.successors, self.entries)) - {self.outside}
-        closed = [node for node in sorted(visited) if self._is_closed(self.places[node][1])]
+        closed = [node for node in sorted(visited) if self._is_closed(self.pairs[node][1])]
         if closed:
             node = min(closed, key=lambda node: node not in self.entries)
             fix = "Leave out `population` for an open network, or the arrivals for a closed one."
             self._fault(node, "arrival_rate", "jobs from outside join a closed population", fix)
             return visited
-        arriving = {self.places[node][1] for node in visited}
+        arriving = {self.pairs[node][1] for node in visited}
         for job_class in self.classes:
             if not self._is_closed(job_class) and job_class not in arriving:
                 _no_arrivals(self.fields, job_class)
@@ -157,24 +157,24 @@ class _Places:
         if not any(map(self._is_closed, self.classes)):
             return []
         components = [c for c in closed_components(self.successors) if self.successors[c[0]]]
-        members = [{self.places[node][1] for node in component} for component in components]
+        members = [{self.pairs[node][1] for node in component} for component in components]
         chains = []
         for job_class in filter(self._is_closed, self.classes):
             own = [c for c, names in zip(components, members, strict=True) if job_class in names]
             chains += own
             if len(own) > 1:
-                cause = f"no route leads from here to {self.places[own[1][0]][0]}, or back"
+                cause = f"no route leads from here to {self.pairs[own[1][0]][0]}, or back"
                 fix = "Connect the two parts, or solve them as separate models."
                 self._fault(own[0][0], "routing", cause, fix)
             elif not own:
                 self._no_chain(job_class)
-            elif not all(self._is_closed(self.places[node][1]) for node in own[0]):
+            elif not all(self._is_closed(self.pairs[node][1]) for node in own[0]):
                 fix = "Give every class of the chain a population; it may be 0."
                 self.fields.fault(f"classes.{job_class}", "it switches to an open class.", fix)
         return chains
 
     def _no_chain(self, job_class: str | None) -> None:
-        for node, (_, other) in enumerate(self.places):
+        for node, (_, other) in enumerate(self.pairs):
             if other == job_class and self.outside in self.successors[node]:
                 fix = f"Remove `{EXIT}`, or leave out `population` and give an `arrival_rate`."
                 self._fault(node, "routing", "jobs of a closed population cannot leave", fix)

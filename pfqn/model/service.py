@@ -5,10 +5,12 @@ from __future__ import annotations
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from pfqn.model.evaluation import Scope
-from pfqn.model.expression import Value
-from pfqn.model.stationary import eliminate
+from pfqn.model.expressions.evaluation import Scope
+from pfqn.model.expressions.parser import Value
+from pfqn.numerics.stationary import eliminate
 
+# A station gives its service by one of these keys.
+SERVICE_KEYS = ("rate", "mean", "service")
 # Each named distribution, with the sets of keys that can describe it.
 DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
     "exponential": [("mean",), ("rate",)],

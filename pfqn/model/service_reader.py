@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Any
 
-from pfqn.model.fields import ANY, AT_LEAST_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY, Fields
-from pfqn.model.graph import reachable
-from pfqn.model.service import DISTRIBUTIONS, UNNAMED, Service
+from pfqn.model.fields import Fields
+from pfqn.model.ranges import ANY, AT_LEAST_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY
+from pfqn.model.service import DISTRIBUTIONS, SERVICE_KEYS, UNNAMED, Service
+from pfqn.numerics.graph import reachable
 
-SERVICE_KEYS = ("rate", "mean", "service")
 MAX_PHASES = 200
 _TOLERANCE = 1e-9
 _MATRICES = ("D0", "D1", "T")

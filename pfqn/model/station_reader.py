@@ -7,35 +7,20 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 from pfqn.errors import Fault
-from pfqn.model.curves import Curve
-from pfqn.model.evaluation import as_written
-from pfqn.model.expression import Expression, Value
-from pfqn.model.fields import (
-    AT_LEAST_ONE,
-    COUNT,
-    NOT_NEGATIVE,
-    POSITIVE,
-    PROBABILITY,
-    Fields,
-    Range,
-    is_unlimited,
-)
+from pfqn.model.expressions.curves import Curve
+from pfqn.model.expressions.parser import Expression, Value
+from pfqn.model.fields import Fields, is_unlimited
 from pfqn.model.frozen import EMPTY, FrozenMap
 from pfqn.model.mechanisms import Blocking, Discipline
-from pfqn.model.network import EXIT, Group, Station, Workload
-from pfqn.model.service_reader import SERVICE_KEYS, read_service
+from pfqn.model.ranges import AT_LEAST_ONE, POSITIVE, PROBABILITY, Range
+from pfqn.model.schema import EXIT, Group, Station, Workload, keys_of
+from pfqn.model.service import SERVICE_KEYS
+from pfqn.model.service_reader import read_service
+from pfqn.numerics.arithmetic import as_written
 
 SUM_IS_FINE = 1e-9
 SUM_IS_RESCALED = 2e-3 + 1e-12
 ACCEPTANCE = PROBABILITY._replace(most=1)
-
-WORKLOAD_KEYS = dict.fromkeys(
-    (*SERVICE_KEYS, "routing", "visits", "arrival_rate", "rate_factors", "capacity", "acceptance")
-)
-STATION_KEYS = WORKLOAD_KEYS | dict.fromkeys(
-    ("servers", "waiting_room", "blocking", "discipline", "saturated", "classes", "groups")
-)
-_GROUP_KEYS = ("classes", "capacity", "acceptance")
 
 
 class StationReader:
@@ -49,7 +34,7 @@ class StationReader:
     def station(self, raw: object, key: str) -> Station:
         fields = self.fields
         before = len(fields.faults)
-        table = fields.table(raw, key, STATION_KEYS)
+        table = fields.table(raw, key, keys_of(Station))
         if len(fields.faults) == before and "classes" not in table:
             if not any(name in table for name in SERVICE_KEYS):
                 fields.fault(key, "there is no service time.", "Give `rate`, `mean` or `service`.")
@@ -59,9 +44,8 @@ class StationReader:
         servers = fields.limit(table, "servers", key, AT_LEAST_ONE)
         discipline = table.get("discipline")
         station = Station(
-            **self._workload(table, key),
+            **self._workload(Station, table, key),
             servers=math.inf if is_unlimited(table.get("servers")) else servers or 1,
-            waiting_room=fields.limit(table, "waiting_room", key, COUNT),
             blocking=fields.choice(table.get("blocking"), f"{key}.blocking", "mechanism", Blocking),
             discipline=fields.choice(discipline, f"{key}.discipline", "discipline", Discipline)
             or Discipline.FCFS,
@@ -81,17 +65,15 @@ class StationReader:
             self._check_state(value, key, may_see_others=False)
         return curve
 
-    def _workload(self, table: dict[str, Any], key: str) -> dict[str, Any]:
+    def _workload(self, part: type, table: dict[str, Any], key: str) -> dict[str, Any]:
         fields = self.fields
         if "routing" in table and "visits" in table:
             fields.fault(key, "both routing and visits are given.", "Keep one of them.")
         return {
             "service": read_service(fields, table, key),
             "routing": self._routing(table.get("routing"), f"{key}.routing"),
-            "visits": fields.optional(table, "visits", key, NOT_NEGATIVE),
-            "arrival_rate": fields.optional(table, "arrival_rate", key, NOT_NEGATIVE),
+            **fields.number_keys(part, table, key),
             "rate_factors": self.curve(table, "rate_factors", key, POSITIVE),
-            "capacity": fields.limit(table, "capacity", key, AT_LEAST_ONE),
             "acceptance": self.curve(table, "acceptance", key, ACCEPTANCE),
         }
 
@@ -101,8 +83,8 @@ class StationReader:
             place = f"{key}.classes.{name}"
             if name not in self.classes:
                 self.fields.unknown(place, "class", name, self.classes)
-            table = self.fields.table(entry, place, WORKLOAD_KEYS)
-            workloads[name] = Workload(**self._workload(table, place))
+            table = self.fields.table(entry, place, keys_of(Workload))
+            workloads[name] = Workload(**self._workload(Workload, table, place))
         return FrozenMap(workloads)
 
     def _groups(self, raw: object, key: str) -> FrozenMap[str, Group]:
@@ -110,11 +92,11 @@ class StationReader:
         groups = {}
         for name, entry in fields.table(raw, f"{key}.groups").items():
             place = f"{key}.groups.{name}"
-            table = fields.table(entry, place, _GROUP_KEYS)
+            table = fields.table(entry, place, keys_of(Group))
             members = table.get("classes", [])
             groups[name] = Group(
                 classes=fields.names(members, f"{place}.classes", "class", self.classes),
-                capacity=fields.limit(table, "capacity", place, AT_LEAST_ONE),
+                **fields.number_keys(Group, table, place),
                 acceptance=self.curve(table, "acceptance", place, ACCEPTANCE),
             )
         return FrozenMap(groups)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pfqn.errors import Fault, ModelError, suggestion
-from pfqn.model.evaluation import UnboundParameterError
+from pfqn.model.expressions.evaluation import UnboundParameterError
 from pfqn.model.network import Network
 
 

@@ -7,21 +7,22 @@ from collections import Counter
 from typing import Any
 
 from pfqn.errors import listing
-from pfqn.model.arithmetic import Arithmetic
-from pfqn.model.budget import Budget
-from pfqn.model.curves import Tabulator, reads_classes
-from pfqn.model.evaluation import UnboundParameterError
-from pfqn.model.expression import ExpressionError
+from pfqn.model.expressions.curves import Tabulator, reads_classes
+from pfqn.model.expressions.evaluation import UnboundParameterError
+from pfqn.model.expressions.parser import ExpressionError
 from pfqn.model.fields import Fields
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.network import EXIT, MAX_JOBS, Group, Network, Station, Workload
+from pfqn.model.ranges import MAX_JOBS
 from pfqn.model.routes import check_routes, taken
+from pfqn.model.schema import EXIT, Group, Specification, Station, Workload
+from pfqn.numerics.arithmetic import Arithmetic
+from pfqn.numerics.budget import Budget
 
 # Loading looks this far along a curve; solving checks the rest.
 _PREVIEW = 256
 
 
-def check_network(network: Network, fields: Fields) -> None:
+def check_network(network: Specification, fields: Fields) -> None:
     if network.classes and network.population is not None:
         fix = "Give each closed class its own `population`, and remove this one."
         fields.fault("population", "a model with classes has no population of its own.", fix)
@@ -33,7 +34,7 @@ def check_network(network: Network, fields: Fields) -> None:
         limits.check_closed_jobs_stay(closed)
 
 
-def own_capacity(network: Network, station: Station) -> Any:
+def own_capacity(network: Specification, station: Station) -> Any:
     """The station's capacity: `math.inf` if it has none, None if a parameter has no value."""
     if station.waiting_room is None:
         return math.inf if station.capacity is None else network.scope.known(station.capacity)
@@ -44,7 +45,7 @@ def own_capacity(network: Network, station: Station) -> Any:
     return None if waiting is None or servers is None else waiting + servers
 
 
-def most_jobs(network: Network) -> Any:
+def most_jobs(network: Specification) -> Any:
     """The greatest number of jobs in the network, or `math.inf` if that is not known."""
 
     def bound(population: Any, most: Any) -> Any:
@@ -68,7 +69,7 @@ def rule_bites(room: int, next_room: int, next_feeds_back: bool, jobs: float) ->
 class _Limits:
     """The capacities and acceptances, and whether the mechanisms suit them."""
 
-    def __init__(self, network: Network, fields: Fields) -> None:
+    def __init__(self, network: Specification, fields: Fields) -> None:
         self.network = network
         self.fields = fields
         self.jobs = most_jobs(network)

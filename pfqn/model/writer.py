@@ -7,14 +7,14 @@ from dataclasses import fields
 from enum import Enum
 from typing import Any
 
-from pfqn.model.expression import Expression
-from pfqn.model.network import FORMAT_VERSION, Network
+from pfqn.model.expressions.parser import Expression
+from pfqn.model.schema import FORMAT_VERSION, Specification
 from pfqn.model.service import Service
 
 _CURVES = ("rate_factors", "acceptance", "arrival_factors", "departure_factors")
 
 
-def write_network(network: Network) -> dict[str, Any]:
+def write_network(network: Specification) -> dict[str, Any]:
     return {"version": FORMAT_VERSION} | _table(network)
 
 

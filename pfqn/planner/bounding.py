@@ -4,21 +4,22 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from pfqn.catalog.form import Subject
 from pfqn.equivalence.identities import IDENTITIES
 from pfqn.errors import Fault, ModelError, NotApplicableError, TooLargeError, quote, suggestion
-from pfqn.model.budget import Budget
-from pfqn.model.layout import Layout, layout_of
+from pfqn.model.features import BASIC
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
+from pfqn.numerics.budget import Budget
+from pfqn.structure.view import View
 
 if TYPE_CHECKING:
-    from pfqn.qrf.optimum import Optimizer
+    from pfqn.bounding.qrf.optimum import Optimizer
 
 BOUNDED = ("occupancy", "utilization", "throughput", "queue_length", "response_time")
 # Loose bounds take this long, however short the time limit is.
 _MOMENT = 0.4
+_QRF_SUPPORTS = BASIC
 
 
 class Bounds(dict[str, dict[str, tuple[float, float]]]):
@@ -27,15 +28,15 @@ class Bounds(dict[str, dict[str, tuple[float, float]]]):
     method = "qrf"
 
 
-def for_qrf(layout: Layout) -> Layout:
+def for_qrf(view: View) -> View:
     """With RS-RD wherever that is the same, in every measure, as a mechanism other than BAS."""
     if (
-        layout.refusable & ~layout.uses(Blocking.BAS, Blocking.RS_RD)
-    ).any() or layout.server_not_occupied.any():
-        step = IDENTITIES[Blocking.RS_RD].step(Subject(layout))
+        view.refusable & ~view.uses(Blocking.BAS, Blocking.RS_RD)
+    ).any() or view.server_not_occupied.any():
+        step = IDENTITIES[Blocking.RS_RD].step(view)
         if not isinstance(step, str):
-            return layout_of(step.network, layout.budget)
-    return layout
+            return View(step.network, view.budget)
+    return view
 
 
 class Bounder:
@@ -59,30 +60,31 @@ class Bounder:
     ) -> Bounds:
         require_network(network)
         require_values(network)
-        layout = layout_of(network, Budget.of(None, max_memory, time_limit).shared(self._shares))
-        numbers, wanted = selection(layout, stations, metrics)
+        view = View(network, Budget.of(None, max_memory, time_limit).shared(self._shares))
+        numbers, wanted = selection(view, stations, metrics)
         try:
-            found, method = self._by_qrf(for_qrf(layout), numbers, wanted), "qrf"
+            view.require_support(_QRF_SUPPORTS, "bounding")
+            found, method = self._by_qrf(for_qrf(view), numbers, wanted), "qrf"
         except (NotApplicableError, TooLargeError) as error:
-            from pfqn.approximate.bounds import cheap_bounds
+            from pfqn.bounding.cheap import cheap_bounds
 
-            with layout.budget.extended(_MOMENT).enforced("Bounding"):
-                found, method = cheap_bounds(layout, numbers, wanted)
+            with view.budget.extended(_MOMENT).enforced("Bounding"):
+                found, method = cheap_bounds(view, numbers, wanted)
             if not any(found.values()) or (
                 metrics and any(len(own) < len(wanted) for own in found.values())
             ):
                 raise error from None
-        bounds = Bounds({layout.names[i]: own for i, own in found.items()})
+        bounds = Bounds({view.names[i]: own for i, own in found.items()})
         bounds.method = method
         return bounds
 
-    def _by_qrf(self, layout: Layout, stations: list[int], metrics: list[str]) -> dict[int, Any]:
-        from pfqn.qrf.model import Model
-        from pfqn.qrf.optimum import Optimizer
-        from pfqn.qrf.program import Program
+    def _by_qrf(self, view: View, stations: list[int], metrics: list[str]) -> dict[int, Any]:
+        from pfqn.bounding.qrf.model import Model
+        from pfqn.bounding.qrf.optimum import Optimizer
+        from pfqn.bounding.qrf.program import Program
 
-        with layout.budget.extended(_MOMENT).enforced("Setting up the linear program"):
-            program = Program(Model(layout))
+        with view.budget.extended(_MOMENT).enforced("Setting up the linear program"):
+            program = Program(Model(view))
         self.optimizer = self.optimizer or Optimizer(self.keeps_bases)
         self.optimizer.load(program)
         return self.optimizer.intervals(stations, metrics)
@@ -95,12 +97,12 @@ def bounder_with(shares: int) -> Bounder:
     return bounder
 
 
-def selection(layout: Layout, stations: Any, metrics: Any) -> tuple[list[int], list[str]]:
+def selection(view: View, stations: Any, metrics: Any) -> tuple[list[int], list[str]]:
     wanted = _listed(metrics, BOUNDED)
     for metric in (m for m in wanted if m not in (*BOUNDED, "blocked")):
         cause = f"there is no metric {quote(metric)}."
         raise ModelError(Fault("metrics", cause, suggestion(metric, BOUNDED)))
-    return [layout.number(name, "stations") for name in _listed(stations, layout.names)], wanted
+    return [view.number(name, "stations") for name in _listed(stations, view.names)], wanted
 
 
 def _listed(given: Any, default: Any) -> list[str]:

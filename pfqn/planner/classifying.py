@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING
 from pfqn.catalog import classification
 from pfqn.catalog.classification import Classification
 from pfqn.catalog.forms import FORMS
-from pfqn.model.budget import Budget
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import Network
+from pfqn.structure.view import View
 
 if TYPE_CHECKING:
     from pfqn.equivalence.search import Found
 
 
-def useful_rewrites(network: Network, budget: Budget | None = None) -> Iterator[Found]:
+def useful_rewrites(view: View) -> Iterator[Found]:
     """Those that can gain a form or shrink a model, and whose solutions map back at any size."""
     from pfqn.equivalence import after_service, identities, search
 
@@ -27,15 +27,15 @@ def useful_rewrites(network: Network, budget: Budget | None = None) -> Iterator[
         after_service.ONE_MORE_PLACE,
         identities.IDENTITIES[Blocking.BBS_SO],
     )
-    return (found for found in search.reachable(network, rules, budget) if found.rewrite.rules)
+    return (found for found in search.reached_from(view, rules) if found.rewrite.rules)
 
 
 def classify(network: Network) -> Classification:
     """Which product forms the network has, why it lacks the others, and which a rewrite gains."""
     found = classification.classify(network)
     rewritten: dict[str, list[str]] = {}
-    for rewrite, subject, _ in useful_rewrites(network) if found.topology else ():
+    for rewrite, view, _ in useful_rewrites(View(network)) if found.topology else ():
         for form in FORMS:
-            if form.name not in (*found.forms, *rewritten) and form.applies(subject):
+            if form.name not in (*found.forms, *rewritten) and form.applies(view):
                 rewritten[form.name] = list(rewrite.rules)
     return replace(found, rewritten=rewritten)

@@ -8,19 +8,17 @@ from functools import cache
 
 import numpy as np
 
-from pfqn.catalog.form import ProductForm, Subject
-from pfqn.catalog.forms import FORMS, PF2
+from pfqn.catalog.form import Property
+from pfqn.catalog.forms import form_of
 from pfqn.catalog.weights import Weights
 from pfqn.errors import PfqnError
-from pfqn.model.arithmetic import Array
-from pfqn.model.budget import Budget
-from pfqn.model.layout import layout_of
 from pfqn.model.network import Network
-from pfqn.productform.populations import over_populations
+from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.budget import Budget
+from pfqn.productform.single_chain.populations import over_populations
+from pfqn.structure.view import View
 
 _FEWEST = 4
-# Each of these holds with fewer jobs too, and with the same factors.
-_DOWNWARD = tuple(form for form in FORMS if form is not PF2)
 
 
 def solve_populations(
@@ -29,26 +27,22 @@ def solve_populations(
     """Some of the populations, which are sorted, with columns by population and station."""
 
     @cache
-    def weighed(jobs: int, forms: tuple[ProductForm, ...]) -> tuple[Subject, Weights] | None:
+    def weighed(jobs: int, *properties: Property) -> tuple[View, Weights] | None:
         try:
-            subject = Subject(layout_of(network_at(jobs), budget))
-            if not subject.is_simple or subject.deadlock:
+            view = View(network_at(jobs), budget)
+            if not view.is_one_closed_class or not (form := form_of(view, *properties)):
                 return None
-            weights = next((own.weights(subject) for own in forms if own.applies(subject)), None)
+            weights = form.weights(view)
         except PfqnError:
             return None
-        usable = weights and not (weights.hub_routing or weights.blocked_sets)
-        return (subject, weights) if weights and usable else None
+        return None if weights.hub_routing or weights.blocked_sets else (view, weights)
 
-    def solved(
-        span: list[int], forms: tuple[ProductForm, ...]
-    ) -> Iterator[tuple[list[int], dict[str, Array]]]:
-        if len(span) < _FEWEST or not (last := weighed(span[-1], forms)):
+    def solved(span: list[int], reach: Property) -> Iterator[tuple[list[int], dict[str, Array]]]:
+        if len(span) < _FEWEST or not (last := weighed(span[-1], reach)):
             return
         try:
-            found = weighed(span[0], forms if PF2 in forms else FORMS) and over_populations(
-                *last, np.array(span)
-            )
+            first = weighed(span[0], reach) if reach is Property.HOLES else weighed(span[0])
+            found = first and over_populations(*last, np.array(span))
         except PfqnError:
             return
         if found:
@@ -58,11 +52,15 @@ def solve_populations(
     if len(populations) < _FEWEST:
         return
     end = len(populations)
-    if not weighed(populations[-1], _DOWNWARD):
-        end = bisect_left(populations, True, key=lambda jobs: not weighed(jobs, _DOWNWARD))
-    yield from solved(populations[:end], _DOWNWARD)
+    if not weighed(populations[-1], Property.FEWER_JOBS):
+        end = bisect_left(
+            populations, True, key=lambda jobs: not weighed(jobs, Property.FEWER_JOBS)
+        )
+    yield from solved(populations[:end], Property.FEWER_JOBS)
     try:
-        room = layout_of(network_at(populations[0]), budget).room
+        room = View(network_at(populations[0]), budget).room
     except PfqnError:
         return
-    yield from solved([n for n in populations[end:] if 0 < room.sum() - n <= room.min()], (PF2,))
+    yield from solved(
+        [n for n in populations[end:] if 0 < room.sum() - n <= room.min()], Property.HOLES
+    )

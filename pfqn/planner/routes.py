@@ -6,21 +6,22 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from pfqn.catalog.classification import examine
-from pfqn.catalog.form import ProductForm, Subject
-from pfqn.catalog.forms import FORMS
+from pfqn.catalog.form import ProductForm
+from pfqn.catalog.forms import FORMS, form_of
 from pfqn.errors import DeadlockError, NotApplicableError, TooLargeError, printable
-from pfqn.model.arithmetic import Arithmetic
-from pfqn.model.budget import Budget
-from pfqn.model.layout import Layout, layout_of
+from pfqn.model.features import BASIC, Support
 from pfqn.model.network import Network
 from pfqn.model.unbound import require_values
-from pfqn.model.visits import by_routing
+from pfqn.numerics.arithmetic import Arithmetic
+from pfqn.numerics.budget import Budget
 from pfqn.planner.classifying import useful_rewrites
-from pfqn.productform.solver import cheapest_first, solve_form
+from pfqn.productform.single_chain.solver import cheapest_first, solve_form
 from pfqn.results import Figures, Result
+from pfqn.results.building import by_routing
+from pfqn.structure.view import View
 
 if TYPE_CHECKING:
     from pfqn.equivalence.search import Found
@@ -42,66 +43,60 @@ class Request:
     decides: Callable[[Figures], bool] | None = None
 
     @cached_property
-    def layout(self) -> Layout:
-        return layout_of(self.network, self.budget)
+    def view(self) -> View:
+        return View(self.network, self.budget)
 
     @cached_property
     def rewrites(self) -> list[Found]:
-        return list(useful_rewrites(self.network, self.budget))
+        return list(useful_rewrites(self.view))
 
-    def subject(self, layout: Layout) -> Subject:
-        return Subject(layout, self.arithmetic if self.arithmetic.digits else None)
-
-    def by_chain(self, layout: Layout) -> Result:
+    def by_chain(self, view: View) -> Result:
         from pfqn.markov.solver import solve_chain
 
-        return solve_chain(layout, self.arithmetic, self.symmetry, self.chain_cache)
+        return solve_chain(view, self.arithmetic, self.symmetry, self.chain_cache)
 
-    def routed(self, solve: Callable[[Layout], Result]) -> Result:
+    def routed(self, solve: Callable[[View], Result]) -> Result:
         require_values(self.network)
-        if self.layout.has_routing:
-            return solve(self.layout)
-        return by_routing(self.network, lambda network: solve(layout_of(network, self.budget)))
+        if self.view.has_routing:
+            return solve(self.view)
+        return by_routing(self.network, lambda network: solve(View(network, self.budget)))
 
 
 def product_form(request: Request, method: str = "auto") -> Result:
-    layout = request.layout
-    subject = request.subject(layout)
-    if subject.deadlock and not subject.has_classes:
-        raise subject.deadlock.error(layout)
-    if form := next((form for form in FORMS if form.applies(subject)), None):
-        return _by_form(subject, form, method)
+    view = request.view.using(request.arithmetic)
+    view.require_no_deadlock()
+    if form := form_of(view):
+        return _by_form(view, form, method)
     require_values(request.network)
     source = (
         f"{printable(request.network.source)}: "
         if request.network.source and method != "auto"
         else ""
     )
-    reasons = "" if method == "auto" else f"\n{examine(subject).reasons()}"
+    reasons = "" if method == "auto" else f"\n{examine(view).reasons()}"
     raise NotApplicableError(f"{source}no product form in the catalog applies.{reasons}")
 
 
-def _by_form(subject: Subject, form: ProductForm, method: str) -> Result:
-    result = _solved(subject, form, method)
-    # Distributions are computed on demand, whenever that is.
-    subject.layout.budget = subject.layout.budget.untimed()
+def _by_form(view: View, form: ProductForm, method: str) -> Result:
+    result = _solved(view, form, method)
+    view.stop_the_clock()
     return result
 
 
-def _solved(subject: Subject, form: ProductForm, method: str) -> Result:
-    if not subject.is_simple:
+def _solved(view: View, form: ProductForm, method: str) -> Result:
+    if not view.is_one_closed_class:
         from pfqn.productform.lattice.solver import solve_on_lattice
 
-        return solve_on_lattice(subject, form, method)
-    weights = form.weights(subject)
+        return solve_on_lattice(view, form, method)
+    weights = form.weights(view)
     if method != "auto":
-        return solve_form(subject, form, weights, method)
+        return solve_form(view, form, weights, method)
     first, second = cheapest_first(weights.factors)
     try:
-        return solve_form(subject, form, weights, first, has_alternative=True)
+        return solve_form(view, form, weights, first, has_alternative=True)
     except TooLargeError as error:
         with suppress(TooLargeError):
-            return solve_form(subject, form, weights, second)
+            return solve_form(view, form, weights, second)
         need = str(error).partition("\n")[0]
         fix = "No other exact method fits either. Raise max_memory, or make the model smaller."
         raise type(error)(f"{need}\n  {fix}") from None
@@ -109,21 +104,21 @@ def _solved(subject: Subject, form: ProductForm, method: str) -> Result:
 
 def rewritten_form(request: Request) -> Result:
     for found in request.rewrites:
-        subject = request.subject(found.subject.layout)
-        if form := next((form for form in FORMS if form.applies(subject)), None):
-            return found.rewrite.map_result(_by_form(subject, form, "auto"))
+        view = found.view.using(request.arithmetic)
+        if form := form_of(view):
+            return found.rewrite.map_result(_by_form(view, form, "auto"))
     raise NotApplicableError(
         f"none of {len(request.rewrites)} equivalent networks has a product form."
     )
 
 
 def single_server(request: Request) -> Result:
-    if request.layout.size > 1 or request.arithmetic.digits:
+    if request.view.size > 1 or request.arithmetic.digits:
         raise NotApplicableError("the model is no M/G/1 queue, or `digits` is set.")
     from pfqn.markov.embedded import solve_single_server
 
     require_values(request.network)
-    return solve_single_server(request.layout)
+    return solve_single_server(request.view)
 
 
 def chain(request: Request) -> Result:
@@ -131,18 +126,18 @@ def chain(request: Request) -> Result:
 
 
 def smallest_chain(request: Request) -> Result:
-    least = min(request.rewrites, key=lambda found: found.subject.layout.jobs, default=None)
-    if least and least.subject.layout.jobs < request.layout.jobs:
+    least = min(request.rewrites, key=lambda found: found.view.jobs, default=None)
+    if least and least.view.jobs < request.view.jobs:
         with suppress(DeadlockError):  # that is reported in the user's own counts, below
-            return least.rewrite.map_result(request.by_chain(least.subject.layout))
+            return least.rewrite.map_result(request.by_chain(least.view))
     return chain(request)
 
 
 def simulation(request: Request) -> Result:
-    from pfqn.approximate.simulation import simulate
+    from pfqn.simulation.solver import simulate
 
     return request.routed(
-        lambda layout: simulate(layout, request.seed, request.precision, request.decides)
+        lambda view: simulate(view, request.seed, request.precision, request.decides)
     )
 
 
@@ -150,28 +145,39 @@ def decomposition(request: Request) -> Result:
     from pfqn.approximate.decomposition import decompose
 
     require_values(request.network)
-    return decompose(request.layout)
+    return decompose(request.view)
 
 
 def _from_marginals(request: Request, method: str) -> Result:
     from pfqn.planner.bounding import for_qrf
-    from pfqn.qrf.estimates import estimate
+    from pfqn.planner.marginals import estimate
 
-    return request.routed(lambda layout: estimate(for_qrf(layout), method))
+    return request.routed(lambda view: estimate(for_qrf(view), method))
 
 
-Route = Callable[[Request], Result]
-EXACT: dict[str, Route] = {
-    "product form": product_form,
-    "rewrite": rewritten_form,
-    "M/G/1": single_server,
-    "markov": smallest_chain,
+class Route(NamedTuple):
+    """A way to solve, and the features that it supports."""
+
+    solve: Callable[[Request], Result]
+    supports: Support
+
+
+_OF_FORMS = Support().union(*(form.supports for form in FORMS))
+
+EXACT = {
+    "product form": Route(product_form, _OF_FORMS),
+    "rewrite": Route(rewritten_form, _OF_FORMS),
+    "M/G/1": Route(single_server, BASIC),
+    "markov": Route(smallest_chain, BASIC),
 }
 # Simulation comes first, since it has intervals.
-APPROXIMATE: dict[str, Route] = {"simulation": simulation, "decomposition": decomposition}
-METHODS: dict[str, Route] = {
-    **{method: partial(product_form, method=method) for method in ("convolution", "mva")},
-    "markov": chain,
-    **{method: partial(_from_marginals, method=method) for method in ("mem", "mmi")},
+APPROXIMATE = {
+    "simulation": Route(simulation, BASIC),
+    "decomposition": Route(decomposition, BASIC),
+}
+METHODS = {
+    **{m: Route(partial(product_form, method=m), _OF_FORMS) for m in ("convolution", "mva")},
+    "markov": Route(chain, BASIC),
+    **{m: Route(partial(_from_marginals, method=m), BASIC) for m in ("mem", "mmi")},
     **APPROXIMATE,
 }

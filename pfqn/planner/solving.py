@@ -14,11 +14,11 @@ from pfqn.errors import (
     quote,
     suggestion,
 )
-from pfqn.model.arithmetic import arithmetic_for
-from pfqn.model.budget import Budget, whole_argument
-from pfqn.model.evaluation import UnboundParameterError
+from pfqn.model.expressions.evaluation import UnboundParameterError
 from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
+from pfqn.numerics.arithmetic import arithmetic_for
+from pfqn.numerics.budget import Budget, whole_argument
 from pfqn.planner.routes import APPROXIMATE, EXACT, METHODS, Request, Route
 from pfqn.results import Result
 
@@ -115,7 +115,8 @@ def run(request: Request) -> Result:
 
 def _by(name: str, route: Route, request: Request) -> Result:
     with request.budget.enforced(f"The method {name}"):
-        result = route(request)
+        request.view.require_support(route.supports, f"the method {name}")
+        result = route.solve(request)
     if request.exact and not result.exact:
         fix = "Leave out `exact` and `digits` to get the figures all the same."
         raise NotApplicableError(f"The result would not be exact: {result.steps[-1]}.\n  {fix}")

@@ -8,15 +8,15 @@ import numpy as np
 
 from pfqn.catalog.weights import Factors
 from pfqn.errors import Fault, ModelError, NotApplicableError
-from pfqn.model.arithmetic import Arithmetic, Array, Integers, arithmetic_for
-from pfqn.model.budget import Budget, whole_argument
-from pfqn.model.layout import UNLIMITED
-from pfqn.model.network import MAX_JOBS
-from pfqn.productform.engine import Engine
-from pfqn.productform.rewards import Packer, alone
-from pfqn.productform.shortcuts import Plain, solve_plain
-from pfqn.productform.solver import engine_for
+from pfqn.model.ranges import MAX_JOBS
+from pfqn.numerics.arithmetic import Arithmetic, Array, Integers, arithmetic_for
+from pfqn.numerics.budget import Budget, whole_argument
+from pfqn.productform.single_chain.engine import Engine
+from pfqn.productform.single_chain.rewards import Packer, alone
+from pfqn.productform.single_chain.shortcuts import Plain, solve_plain
+from pfqn.productform.single_chain.solver import engine_for
 from pfqn.results import ArrayResult
+from pfqn.structure.stations import UNLIMITED
 
 
 def mva(

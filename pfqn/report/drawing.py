@@ -6,10 +6,10 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
-from pfqn.model.arithmetic import Array
 from pfqn.model.description import escaped
-from pfqn.model.graph import reachable
-from pfqn.model.layout import Layout
+from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.graph import reachable
+from pfqn.structure.view import View
 
 Point = complex
 MOST_STATIONS = 400
@@ -19,10 +19,10 @@ _COLUMNS, _WIDEST = 9, 6
 _KINDS = ("useful", "blocked", "idle")
 
 
-def network_svg(layout: Layout, shares: Array, bottleneck: str | None) -> str:
-    arcs = layout.arc_list(layout.moves)
-    layered = _in_layers(layout)
-    points = layered or _on_a_ring(layout)
+def network_svg(view: View, shares: Array, bottleneck: str | None) -> str:
+    arcs = view.arc_list(view.moves)
+    layered = _in_layers(view)
+    points = layered or _on_a_ring(view)
     margin = complex(70, 62) if layered else complex(125, 125)
     low = complex(min(z.real for z in points), min(z.imag for z in points)) - margin
     size = complex(max(z.real for z in points), max(z.imag for z in points)) + margin - low
@@ -30,9 +30,9 @@ def network_svg(layout: Layout, shares: Array, bottleneck: str | None) -> str:
     parts = [
         _arc(points[i], points[j], (j, i) in both, bool(layered)) for i, j in arcs[:_MOST_ARCS]
     ]
-    for i, name in enumerate(layout.names):
+    for i, name in enumerate(view.names):
         outward = None if layered or not points[i] else points[i] / abs(points[i])
-        parts += _ends(layout, i, points[i])
+        parts += _ends(view, i, points[i])
         parts.append(_station(name, points[i], shares[i], name == bottleneck, outward))
     box = f"{low.real:.0f} {low.imag:.0f} {size.real:.0f} {size.imag:.0f}"
     return (
@@ -43,18 +43,18 @@ def network_svg(layout: Layout, shares: Array, bottleneck: str | None) -> str:
     )
 
 
-def _in_layers(layout: Layout) -> list[Point] | None:
+def _in_layers(view: View) -> list[Point] | None:
     """By the distance from the entries. A long line winds to and fro."""
-    parents = reachable(layout.successors(layout.moves), layout.entries or [0])
+    parents = reachable(view.successors(view.moves), view.entries or [0])
     depth: dict[int, int] = {}
     for i, parent in parents.items():
         depth[i] = depth.get(parent, -1) + 1
-    for i in range(layout.size):
-        depth.setdefault(i, 0 if layout.has_routing else i)
+    for i in range(view.size):
+        depth.setdefault(i, 0 if view.has_routing else i)
     widths, seen, points = Counter(depth.values()), Counter[int](), []
     if (widest := max(widths.values())) > _WIDEST:
         return None
-    for i in range(layout.size):
+    for i in range(view.size):
         row, column = divmod(depth[i], _COLUMNS)
         column = _COLUMNS - 1 - column if row % 2 else column
         height = row * widest + seen[depth[i]] - (widths[depth[i]] - 1) / 2
@@ -63,12 +63,12 @@ def _in_layers(layout: Layout) -> list[Point] | None:
     return points
 
 
-def _on_a_ring(layout: Layout) -> list[Point]:
+def _on_a_ring(view: View) -> list[Point]:
     """A station that is on most of the arcs goes in the middle."""
-    ends = Counter(end for arc in layout.arc_list(layout.moves) for end in arc)
+    ends = Counter(end for arc in view.arc_list(view.moves) for end in arc)
     hub = next((i for i, count in ends.items() if 3 * count > ends.total()), -1)
-    rim = [i for i in range(layout.size) if i != hub]
-    radius, points = max(130, 6.2 * len(rim)), [0j] * layout.size
+    rim = [i for i in range(view.size) if i != hub]
+    radius, points = max(130, 6.2 * len(rim)), [0j] * view.size
     for k, i in enumerate(rim):
         points[i] = -1j * radius * 1j ** (4 * k / len(rim))
     return points
@@ -87,11 +87,11 @@ def _arc(start: Point, end: Point, has_return: bool, is_layered: bool) -> str:
     return f'<path class="arc" d="M{_at(start)}Q{_at(middle)} {_at(end)}"/>'
 
 
-def _ends(layout: Layout, i: int, point: Point) -> Iterator[str]:
+def _ends(view: View, i: int, point: Point) -> Iterator[str]:
     """Short arrows from and to the outside."""
-    if i in layout.entries:
+    if i in view.entries:
         yield f'<path class="arc" d="M{_at(point - 42 - 20j)}L{_at(point - 20 - 9j)}"/>'
-    if (layout.targets[layout.senders == i] == layout.size).any():
+    if (view.targets[view.senders == i] == view.size).any():
         yield f'<path class="arc" d="M{_at(point + 20 - 9j)}L{_at(point + 42 - 20j)}"/>'
 
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pfqn.model.description import escaped, html_facts
-from pfqn.model.layout import layout_of
 from pfqn.model.network import Network
 from pfqn.report.drawing import MOST_STATIONS, network_svg
 from pfqn.report.shares import COLOURS, distributions_of, shares_of
 from pfqn.report.tables import measures_shown, parts_of
 from pfqn.results import Result
+from pfqn.structure.view import View
 
 _MOST_DISTRIBUTIONS = 120
 _MOST_BARS = 80
@@ -53,7 +53,7 @@ def report_page(network: Network, result: Result) -> str:
         )
     picture = f"<p>Networks of more than {MOST_STATIONS} stations are not drawn.</p>"
     if len(result.stations) <= MOST_STATIONS:
-        picture = network_svg(layout_of(network), shares, result.bottleneck)
+        picture = network_svg(View(network), shares, result.bottleneck)
     key = "".join(f'<i class="{kind}"></i>{kind}' for kind in COLOURS)
     return f"""<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><title>{title}</title>

@@ -10,20 +10,23 @@ from dataclasses import dataclass, field, fields
 from itertools import islice
 from typing import Any
 
-from pfqn.catalog.form import Subject
 from pfqn.errors import Fault, ModelError, PfqnWarning, listing, quote
-from pfqn.model.budget import Budget, whole_argument
 from pfqn.model.description import html_facts
-from pfqn.model.layout import UNLIMITED, Layout, layout_of
-from pfqn.model.network import MAX_JOBS, Network, require_network
+from pfqn.model.features import BASIC
+from pfqn.model.network import Network, require_network
+from pfqn.model.ranges import MAX_JOBS
 from pfqn.model.unbound import require_values
+from pfqn.numerics.budget import Budget, whole_argument
 from pfqn.planner.solving import TIME_LIMIT
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 from pfqn.studies.confirmation import Confirmation
 from pfqn.studies.points import STATUSES, task_of
 from pfqn.studies.scoring import Goal, Score, Scorer, least_capacity
 from pfqn.studies.totals import Search
 from pfqn.studies.workers import Workers
 
+SUPPORTS = BASIC
 _MOST_POPULATIONS = 100_000
 _MISSED = "not met; this is the best that was found"
 _UNVERIFIED = "not verified; no method could tell whether this meets it"
@@ -110,23 +113,34 @@ def allocate(
     )
     if task.options["method"] == "bounds":
         raise ModelError(Fault("method", "bounds cannot rank allocations.", "Leave it out."))
-    layout = layout_of(network, budget)
+    view = View(network, budget)
+    view.require_support(SUPPORTS, "allocation")
     keeps_capacities = total is None and stations is None and bool(population)
-    chosen = [] if keeps_capacities else _chosen(layout, stations)
-    least = {i: least_capacity(int(layout.servers[i])) for i in chosen}
+    chosen = [] if keeps_capacities else _chosen(view, stations)
+    least = {i: least_capacity(int(view.servers[i])) for i in chosen}
     if total is not None:
         total = whole_argument("total", total, sum(least.values()), MAX_JOBS)
-    room = sum(int(own) for i, own in enumerate(layout.room) if i not in least)
-    populations = _populations(layout, population, room + (total or UNLIMITED * bool(chosen)))
+    room = sum(int(own) for i, own in enumerate(view.room) if i not in least)
+    populations = _populations(view, population, room + (total or UNLIMITED * bool(chosen)))
     # With the least room everywhere, every mechanism that can come to matter does.
-    tightest = {f"stations.{layout.names[i]}.capacity": own for i, own in least.items()}
-    jobs = min(max(populations, default=layout.jobs), room + sum(least.values()))
-    if layout.is_closed and len(network.classes) < 2:
+    tightest = {f"stations.{view.names[i]}.capacity": own for i, own in least.items()}
+    jobs = min(max(populations, default=view.jobs), room + sum(least.values()))
+    if view.is_closed and len(network.classes) < 2:
         tightest["population"] = jobs
-    subject = Subject(_tightest(network, tightest, budget))
     with Workers(workers, client, scheduler) as pool:
-        number = None if reference is None else layout.number(reference, "reference")
-        search = Search(Scorer(layout, subject, task, chosen, populations, number, goal, pool))
+        number = None if reference is None else view.number(reference, "reference")
+        search = Search(
+            Scorer(
+                view,
+                _tightest(network, tightest, budget),
+                task,
+                chosen,
+                populations,
+                number,
+                goal,
+                pool,
+            )
+        )
         best, is_proved = search.least(total) if goal.is_set else search.best(total or 0)
         meets: bool | None = goal.is_met(best)
         is_doubtful = best.outcome.status == "ok" and not best.outcome.exact
@@ -143,13 +157,13 @@ def allocate(
     return _allocation(network, search, best, is_proved, meets and not search.is_hopeless)
 
 
-def _tightest(network: Network, values: dict[str, Any], budget: Budget) -> Layout:
+def _tightest(network: Network, values: dict[str, Any], budget: Budget) -> View:
     try:
-        return layout_of(network.with_values(values), budget)
+        return View(network.with_values(values), budget)
     except ModelError as error:
         if any(fault.key == "blocking" for fault in error.faults):
             raise
-        return layout_of(network, budget)
+        return View(network, budget)
 
 
 def _target(name: str, given: object, most: float) -> float | None:
@@ -165,25 +179,25 @@ def _target(name: str, given: object, most: float) -> float | None:
     return float(given)
 
 
-def _chosen(layout: Layout, stations: Iterable[str] | None) -> list[int]:
+def _chosen(view: View, stations: Iterable[str] | None) -> list[int]:
     """By default those with a capacity, or else all but the delays; never a saturated one."""
     if stations is None:
-        queues = [i for i, station in enumerate(layout.stations) if not station.saturated]
-        finite = [i for i in queues if layout.room[i] < UNLIMITED]
-        chosen = finite or [i for i in queues if layout.servers[i] < UNLIMITED]
+        queues = [i for i, station in enumerate(view.stations) if not station.saturated]
+        finite = [i for i in queues if view.room[i] < UNLIMITED]
+        chosen = finite or [i for i in queues if view.servers[i] < UNLIMITED]
     else:
         is_list = isinstance(stations, Iterable) and not isinstance(stations, str)
-        chosen = [layout.number(name, "stations") for name in (stations if is_list else [stations])]
+        chosen = [view.number(name, "stations") for name in (stations if is_list else [stations])]
     if not chosen or len(set(chosen)) < len(chosen):
-        fix = f"Name each once, from: {listing(layout.names)}."
+        fix = f"Name each once, from: {listing(view.names)}."
         raise ModelError(Fault("stations", "this is no set of stations to share among.", fix))
     return chosen
 
 
-def _populations(layout: Layout, given: bool | Iterable[int], room: int) -> list[int]:
+def _populations(view: View, given: bool | Iterable[int], room: int) -> list[int]:
     if given is False or given is None:
         return []
-    if not layout.is_closed or len(layout.classes) > 1:
+    if not view.is_closed or len(view.classes) > 1:
         raise ModelError(
             Fault("population", "only a closed network of one class has one to choose.")
         )
@@ -205,7 +219,7 @@ def _allocation(
         kind = next(kind for kind, status in STATUSES if status == outcome.status)
         limit = "".join(f" Besides, {note}." for note in search.notes)
         raise kind(f"No allocation that was tried works. For example: {outcome.reason}{limit}")
-    names = scorer.layout.names
+    names = scorer.view.names
     steps = [f"{scorer.solves:,} allocations solved" * bool(scorer.chosen), *search.notes]
     if search.splitter.pruned:
         steps[0] += f", and {search.splitter.pruned:,} ruled out by bounds"
@@ -226,7 +240,7 @@ def _allocation(
     return Allocation(
         capacities={names[i]: room for i, room in zip(scorer.chosen, best.split, strict=True)},
         total=sum(best.split),
-        population=best.population or (scorer.layout.jobs if scorer.layout.is_closed else None),
+        population=best.population or (scorer.view.jobs if scorer.view.is_closed else None),
         throughput=best.throughput,
         loss=best.loss,
         met=bool(meets),

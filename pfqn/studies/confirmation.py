@@ -36,7 +36,7 @@ class Confirmation:
 
     def __init__(self, search: Search, found: Score) -> None:
         self.search, self.scorer, self.found = search, search.scorer, found
-        self.budget, self.checks = self.scorer.layout.budget, dict[int, Checked]()
+        self.budget, self.checks = self.scorer.view.budget, dict[int, Checked]()
         self._is_exact_worth_trying = True
         if self.scorer.chosen:
             self.sizes, self.first = range(search.fewest, search.top + 1), sum(found.split)
@@ -138,7 +138,7 @@ class Confirmation:
         """Whether the goal is met, if that is the same at both ends of the intervals."""
         if not figures.intervals:
             return None
-        names, verdicts = self.scorer.layout.names, set()
+        names, verdicts = self.scorer.view.names, set()
         for side in (0, 1):
             ends: dict[str, float] = {}
             for measure, end in (("throughput", side), ("loss_rate", 1 - side)):

@@ -19,15 +19,15 @@ from pfqn.errors import (
     UnstableError,
     suggestion,
 )
-from pfqn.model.budget import Budget, CrowdedError
-from pfqn.model.expression import Expression
-from pfqn.model.layout import layout_of
+from pfqn.model.expressions.parser import Expression
 from pfqn.model.network import Network
 from pfqn.model.overrides import overridden
+from pfqn.numerics.budget import Budget, CrowdedError
 from pfqn.planner.bounding import Bounder, bounder_with, selection
 from pfqn.planner.populations import solve_populations
 from pfqn.planner.solving import Solver, request_of
 from pfqn.results import MEASURES, Result
+from pfqn.structure.view import View
 
 Point = dict[str, Any]
 STATUSES = (
@@ -92,7 +92,7 @@ def task_of(network: Network, options: dict[str, Any]) -> Task:
     for key in (key for key in options if key not in allowed):
         raise ModelError(Fault(key, "a study has no such option.", suggestion(key, allowed)))
     if method == "bounds":
-        selection(layout_of(network), options.get("stations"), options.get("metrics"))
+        selection(View(network), options.get("stations"), options.get("metrics"))
     checked = {key: own for key, own in options.items() if key in _SOLVING}
     checked["method"] = "auto" if method == "bounds" else method
     request_of(network, **checked)

@@ -9,12 +9,12 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-from pfqn.catalog.form import Subject
 from pfqn.errors import Fault, ModelError, TimeLimitError
-from pfqn.model.layout import UNLIMITED, Layout
-from pfqn.model.network import EXIT
-from pfqn.model.progress import Progress
-from pfqn.model.symmetry import find_symmetry
+from pfqn.model.schema import EXIT
+from pfqn.numerics.progress import Progress
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.symmetry import find_symmetry
+from pfqn.structure.view import View
 from pfqn.studies.points import UNSOLVED, Outcome, Point, Task
 from pfqn.studies.study import outcomes
 from pfqn.studies.workers import Workers
@@ -61,12 +61,12 @@ class Goal(NamedTuple):
 
 
 class Scorer:
-    """`subject` has the least room at the `chosen` stations. `task` may change its method."""
+    """`tightest` has the least room at the `chosen` stations. `task` may change its method."""
 
     def __init__(
         self,
-        layout: Layout,
-        subject: Subject,
+        view: View,
+        tightest: View,
         task: Task,
         chosen: list[int],
         populations: list[int],
@@ -74,19 +74,20 @@ class Scorer:
         goal: Goal,
         workers: Workers,
     ) -> None:
-        self.subject, self.task, self.chosen, self.workers = subject, task, chosen, workers
-        self.layout, self.budget = layout, layout.budget
-        self._shortened, self.has_an_answer = layout.budget.part(_SEARCHING), False
+        self.view, self.tightest = view, tightest
+        self.task, self.chosen, self.workers = task, chosen, workers
+        self.budget = view.budget
+        self._shortened, self.has_an_answer = view.budget.part(_SEARCHING), False
         self.populations, self.goal = populations, goal
-        self.reference = 0 if reference is None and layout.is_closed else reference
-        self.least = tuple(least_capacity(int(layout.servers[i])) for i in chosen)
+        self.reference = 0 if reference is None and view.is_closed else reference
+        self.least = tuple(least_capacity(int(view.servers[i])) for i in chosen)
         # No station can tell a capacity above this from any other.
-        self.ample = max(populations, default=layout.jobs) + 1
-        self.sources = [name for name, s in layout.network.stations.items() if s.saturated]
-        limits = [layout.limits, *layout.class_limits.values()]
+        self.ample = max(populations, default=view.jobs) + 1
+        self.sources = [name for name, s in view.network.stations.items() if s.saturated]
+        limits = [view.limits, *view.class_limits.values()]
         is_steady = not any(own and (own.max or own.arrival_factors) for own in limits)
-        has_inflow = is_steady and not layout.is_closed
-        self.arrivals = float(sum(subject.flows.arrivals.values())) if has_inflow else None
+        has_inflow = is_steady and not view.is_closed
+        self.arrivals = float(sum(view.arrival_rates.values())) if has_inflow else None
         if self.arrivals is None and (goal.loss is not None or self.reference is None):
             if goal.loss is not None:
                 raise ModelError(Fault("loss", "it needs an open network with steady arrivals."))
@@ -98,15 +99,15 @@ class Scorer:
 
     def _twins(self) -> list[list[int]]:
         """The positions in a split whose stations can be exchanged."""
-        layout, position = self.subject.layout, {i: k for k, i in enumerate(self.chosen)}
-        if self.subject.has_classes or layout.regions or layout.adaptive.any():
+        view, position = self.tightest, {i: k for k, i in enumerate(self.chosen)}
+        if view.has_classes or view.regions or view.adaptive.any():
             return []
         colours, arcs = [], []
-        for i, station in enumerate(layout.stations):
+        for i, station in enumerate(view.stations):
             routing = dict(station.routing or {})
             own = replace(station, routing=None), routing.pop(EXIT, None), i in position
             colours.append((*own, i == self.reference))
-            arcs.append({layout.index[name]: share for name, share in routing.items()})
+            arcs.append({view.index[name]: share for name, share in routing.items()})
         symmetry = find_symmetry(colours, arcs)
         twins = symmetry.twins if symmetry else []
         return [[position[i] for i in own] for own in twins if own[0] in position]
@@ -119,7 +120,7 @@ class Scorer:
         return tuple(own)
 
     def point(self, split: Split, population: int | None = None) -> Point:
-        names = (f"stations.{self.layout.names[i]}.capacity" for i in self.chosen)
+        names = (f"stations.{self.view.names[i]}.capacity" for i in self.chosen)
         jobs = {} if population is None else {"population": population}
         return dict(zip(names, split, strict=True)) | jobs
 
@@ -139,7 +140,7 @@ class Scorer:
         found: dict[int, dict[int, Score]] = {}
         began, has_time = time.monotonic(), budget.seconds > 0 or not self.has_an_answer
         with suppress(TimeLimitError), budget.extended(_MOMENT).enforced("The search"):
-            for batch in outcomes(self.layout.network, self.task, points * has_time, self.workers):
+            for batch in outcomes(self.view.network, self.task, points * has_time, self.workers):
                 for k, outcome in batch:
                     which, j = divmod(k, len(jobs))
                     own = found.setdefault(which, {})
@@ -181,7 +182,7 @@ class Scorer:
             return Score(
                 -math.inf, split, population, 0, None, outcome, outcome.status not in UNSOLVED
             )
-        figures, names = outcome.figures(), self.layout.names
+        figures, names = outcome.figures(), self.view.names
         lost = sum(figures[f"{name}.loss_rate"] for name in names)
         offered = (self.arrivals or 0) + sum(figures[f"{s}.throughput"] for s in self.sources)
         loss = None if self.arrivals is None else lost / offered

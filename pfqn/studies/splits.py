@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from itertools import combinations, islice, pairwise, permutations
 
-from pfqn.approximate.room import MARGIN, ORDERLY, line_throughput, monotone_order
+from pfqn.bounding.monotone import MARGIN, ORDERLY, line_throughput, monotone_order
 from pfqn.studies.scoring import Score, Scorer, Split, best_of
 
 _BATCH = 32
@@ -35,8 +35,8 @@ class Splitter:
     def __init__(self, scorer: Scorer) -> None:
         self.scorer, self.least = scorer, scorer.least
         # A mechanism that matters only with more jobs or more room must be an orderly one too.
-        is_orderly = set(scorer.layout.mechanisms) <= {*ORDERLY, None}
-        self.order = monotone_order(scorer.subject) if is_orderly else None
+        is_orderly = set(scorer.view.mechanisms) <= {*ORDERLY, None}
+        self.order = monotone_order(scorer.tightest) if is_orderly else None
         self._parts: dict[tuple[int, Split], float] = {}
         self.pruned = 0
 
@@ -110,17 +110,17 @@ class Splitter:
 
     def _is_below(self, split: Split, level: float) -> bool:
         """Whether some stretch of a line, never starved or blocked, is already slower."""
-        layout, order = self.scorer.layout, self.order
-        if not order or layout.is_closed or len(order) < 3:
+        view, order = self.scorer.view, self.order
+        if not order or view.is_closed or len(order) < 3:
             return False
-        rooms = layout.room.copy()
+        rooms = view.room.copy()
         rooms[self.scorer.chosen] = split
         for length in range(2, min(max(2, len(order) - 2), 4) + 1):
             for first in range(len(order) - length + 1):
                 part = order[first : first + length]
-                own = (int(layout.servers[part[0]]), *rooms[part[1:]].tolist())
+                own = (int(view.servers[part[0]]), *rooms[part[1:]].tolist())
                 if (first, own) not in self._parts:
-                    found = line_throughput(self.scorer.subject, part, list(own), False)
+                    found = line_throughput(self.scorer.tightest, part, list(own), False)
                     self._parts[first, own] = next(found, math.inf)
                 if self._parts[first, own] * (1 + MARGIN) < level:
                     return True

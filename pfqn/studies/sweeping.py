@@ -21,7 +21,7 @@ from pfqn.formats.text import write_text
 from pfqn.model.description import MOST_ROWS, html_table
 from pfqn.model.network import Network, require_network
 from pfqn.model.overrides import overridden
-from pfqn.model.progress import Progress
+from pfqn.numerics.progress import Progress
 from pfqn.studies.journal import Journal, key_of
 from pfqn.studies.points import Outcome, Point, task_of
 from pfqn.studies.study import outcomes

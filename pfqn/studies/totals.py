@@ -6,10 +6,10 @@ import math
 from bisect import bisect_left
 from typing import Any
 
-from pfqn.approximate.flow_limits import throughput_limit
-from pfqn.model.budget import past_the_limit
-from pfqn.model.layout import UNLIMITED
-from pfqn.model.tails import range_of
+from pfqn.bounding.flow_limits import throughput_limit
+from pfqn.numerics.budget import past_the_limit
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.tails import range_of
 from pfqn.studies.points import UNSOLVED
 from pfqn.studies.scoring import TIE, Score, Scorer, best_of
 from pfqn.studies.splits import Splitter
@@ -106,33 +106,32 @@ class Search:
 
     def _changes_from(self, total: int) -> bool:
         """Whether a rate factor changes beyond a station's even share of this total."""
-        places, count = self.scorer.subject.places, total // max(len(self.scorer.least), 1)
-        scalings = (g for i in self.scorer.chosen for p in places.at[i] for g in places.speed(p))
-        return not all(range_of(places, scaling, count, math.inf).is_steady for scaling in scalings)
+        view, count = self.scorer.tightest, total // max(len(self.scorer.least), 1)
+        scalings = (g for i in self.scorer.chosen for p in view.at[i] for g in view.speed(p))
+        return not all(range_of(view, scaling, count, math.inf).is_steady for scaling in scalings)
 
     def rounding_decides(self, best: Score) -> bool:
         """Whether the target is the very limit, which a larger design need only come near to."""
-        jobs, servers = best.population or self.scorer.layout.jobs, self.scorer.layout.servers
+        jobs, servers = best.population or self.scorer.view.jobs, self.scorer.view.servers
         is_least = sum(best.split) == self.fewest and not self.scorer.populations
         return self.is_at_limit and not (is_least or (jobs <= servers).all() or best.loss == 0)
 
     def _obstacle(self) -> str | None:
         """Why no allocation can meet the goal, if the servers and the routing alone show that."""
-        scorer, goal, layout = self.scorer, self.goal, self.scorer.layout
-        jobs = max(scorer.populations, default=layout.jobs)
-        limit = throughput_limit(scorer.subject.flows, scorer.reference, jobs)
-        through = throughput_limit(scorer.subject.flows, None, jobs) if scorer.arrivals else 0
+        scorer, goal, view = self.scorer, self.goal, self.scorer.view
+        jobs = max(scorer.populations, default=view.jobs)
+        limit = throughput_limit(scorer.tightest, scorer.reference, jobs)
+        through = throughput_limit(scorer.tightest, None, jobs) if scorer.arrivals else 0
         # Finite buffers only come near to the limit, if some service may take any time.
         is_finite = all(
-            i in scorer.chosen or s.saturated or layout.room[i] < UNLIMITED
-            for i, s in enumerate(layout.stations)
+            i in scorer.chosen or s.saturated or view.room[i] < UNLIMITED
+            for i, s in enumerate(view.stations)
         )
         is_random = all(
-            s.service and s.service.kind not in ("deterministic", "uniform")
-            for s in layout.stations
+            s.service and s.service.kind not in ("deterministic", "uniform") for s in view.stations
         )
-        stays_below = self.is_monotone and is_finite and is_random and not layout.is_closed
-        margin = -TIE / 1000 if stays_below and (layout.size > 1 or scorer.arrivals) else TIE
+        stays_below = self.is_monotone and is_finite and is_random and not view.is_closed
+        margin = -TIE / 1000 if stays_below and (view.size > 1 or scorer.arrivals) else TIE
         self.is_at_limit = abs((goal.throughput or 0) / limit - 1) <= TIE if limit else False
         what = "population" if not scorer.chosen else "capacity"
         if (goal.throughput or 0) > limit * (1 + margin):

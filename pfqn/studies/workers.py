@@ -10,7 +10,7 @@ from multiprocessing import current_process
 from typing import Any
 
 from pfqn.errors import Fault, ModelError, NotApplicableError, TooLargeError, quote
-from pfqn.model.budget import Budget, checkpoint, ignore_interrupts, whole_argument
+from pfqn.numerics.budget import Budget, checkpoint, ignore_interrupts, whole_argument
 from pfqn.planner.bounding import Bounder
 from pfqn.planner.solving import Solver
 from pfqn.studies.points import CROWDED, Outcome, Point, Task, solve_point, solve_points

@@ -12,7 +12,7 @@ import flint
 import sympy
 from sympy.polys.fields import sfield
 
-from pfqn.model.budget import checkpoint, timed
+from pfqn.numerics.budget import checkpoint, timed
 
 
 class Exact:

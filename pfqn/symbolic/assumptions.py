@@ -12,10 +12,10 @@ from typing import Any
 import sympy
 
 from pfqn.errors import Fault, ModelError, NotApplicableError, quote, suggestion
-from pfqn.model.evaluation import EXACT, Scope, bind
-from pfqn.model.expression import COMPARISONS, Expression, ExpressionError, Node, parse
-from pfqn.model.integers import cheapest
+from pfqn.model.expressions.evaluation import EXACT, Scope, bind
+from pfqn.model.expressions.parser import COMPARISONS, Expression, ExpressionError, Node, parse
 from pfqn.model.network import Network
+from pfqn.numerics.integers import cheapest
 from pfqn.symbolic.domain import Domain, Point, Relation
 
 # Σ coefficients · unknowns + the last entry ≥ 0, in whole numbers.

@@ -12,15 +12,16 @@ from typing import Any, NamedTuple
 import sympy
 
 from pfqn.catalog.axes import controls
-from pfqn.catalog.form import Subject
-from pfqn.catalog.forms import FORMS
+from pfqn.catalog.form import ProductForm, Property
+from pfqn.catalog.forms import FORMS, form_of
 from pfqn.dynamics.state import Counts
 from pfqn.errors import Fault, ModelError, NotApplicableError, quote, suggestion
-from pfqn.model.evaluation import EXACT, Scope, as_written
-from pfqn.model.expression import Expression, ExpressionError, Node, parse
+from pfqn.model.expressions.evaluation import EXACT, Scope
+from pfqn.model.expressions.parser import Expression, ExpressionError, Node, parse
 from pfqn.model.frozen import EMPTY
-from pfqn.model.layout import layout_of
 from pfqn.model.mechanisms import Blocking
+from pfqn.numerics.arithmetic import as_written
+from pfqn.structure.view import View
 from pfqn.symbolic.algebra import Exact
 from pfqn.symbolic.setting import Setting
 
@@ -28,17 +29,22 @@ from pfqn.symbolic.setting import Setting
 class Candidate(NamedTuple):
     """`parts` gives the factors of a state's weight from the jobs at each place.
 
-    `formulas` has the user's expressions by station, with None for the total; `form` is set instead
-    for one from the catalog. `scopes` have seen each operation that the expressions applied to a
-    symbol, and `trees` are the expressions.
+    `formulas` has the user's expressions by station, with None for the total, and `trees` has them
+    as written. `scopes` have seen each operation that they applied to a symbol. One that
+    `is_listed` in the catalog has its `form` instead, or none for the standard factors.
     """
 
     name: str
     parts: Callable[[Counts], tuple[Exact, ...]]
-    form: str | None = None
+    form: ProductForm | None = None
     formulas: Mapping[int | None, Callable[[Any], Any]] | None = None
     scopes: Mapping[int | None, Scope] = EMPTY
     trees: Mapping[int | None, Node] = EMPTY
+    is_listed: bool = False
+
+    @property
+    def counts_holes(self) -> bool:
+        return self.form is not None and Property.HOLES in self.form.properties
 
 
 def candidate_of(setting: Setting, factors: Any, total: Any) -> Candidate:
@@ -68,12 +74,12 @@ def _exact(value: Any, what: str) -> Any:
 
 def _from_function(setting: Setting, function: Callable[[Any], Any]) -> Candidate:
     """It gets a `Jobs`, and its symbols are matched with the parameters by name."""
-    places, values = setting.places, setting.quantities.scope.values
+    view, values = setting.view, setting.quantities.scope.values
 
     def parts(counts: Counts) -> tuple[Exact, ...]:
-        jobs = Jobs(sum(counts[p] for p in own) for own in places.at)
-        jobs.named = dict(zip(setting.layout.names, jobs, strict=True))
-        jobs.named |= {places.name(p): n for p, n in enumerate(counts)}
+        jobs = Jobs(sum(counts[p] for p in own) for own in view.at)
+        jobs.named = dict(zip(setting.view.names, jobs, strict=True))
+        jobs.named |= {view.pair_name(p): n for p, n in enumerate(counts)}
         value = sympy.S(_exact(function(jobs), f"the weight of {tuple(jobs)}"))
         return (
             setting.algebra.number(
@@ -99,21 +105,21 @@ class Jobs(tuple[int, ...]):
 
 
 def _from_text(setting: Setting, factors: dict[str, Any], total: Any) -> Candidate:
-    layout, places = setting.layout, setting.places
+    view = setting.view
     faults = [
-        Fault(f"factors.{n}", "there is no such station.", suggestion(n, layout.index))
-        for n in factors.keys() - layout.index.keys()
+        Fault(f"factors.{n}", "there is no such station.", suggestion(n, view.index))
+        for n in factors.keys() - view.index.keys()
     ]
     faults += [
         Fault("factors", f"{n} has none.", 'Give it one, such as "1".')
-        for n in layout.names
+        for n in view.names
         if n not in factors
     ]
     readers: dict[int | None, Callable[[Callable[[Node], Any]], Any]] = {}
     scopes, trees = {}, {}
-    given = {layout.index[n]: text for n, text in factors.items() if n in layout.index}
+    given = {view.index[n]: text for n, text in factors.items() if n in view.index}
     for i, text in [*given.items(), (None, 1 if total is None else total)]:
-        key = "total" if i is None else f"factors.{layout.names[i]}"
+        key = "total" if i is None else f"factors.{view.names[i]}"
         try:
             scopes[i], trees[i] = _parsed(setting, i, text)
             readers[i] = partial(_read, scopes[i], trees[i], key)
@@ -124,13 +130,13 @@ def _from_text(setting: Setting, factors: dict[str, Any], total: Any) -> Candida
 
     @cache
     def factor(i: int | None, own: Counts) -> Exact:
-        members = places.everywhere if i is None else places.at[i]
+        members = view.pairs if i is None else view.at[i]
         counts = dict(zip(members, own, strict=True))
-        value = readers[i](lambda leaf: sum(counts[p] for p in places.counted(leaf, members, i)))
+        value = readers[i](lambda leaf: sum(counts[p] for p in view.counted(leaf, members, i)))
         return setting.algebra.number(_exact(value, f"a factor at {own}"))
 
     def parts(counts: Counts) -> tuple[Exact, ...]:
-        stations = (factor(i, tuple(counts[p] for p in own)) for i, own in enumerate(places.at))
+        stations = (factor(i, tuple(counts[p] for p in own)) for i, own in enumerate(view.at))
         return (
             (*stations, *[factor(None, counts)] * (total is not None))
             if total is not None
@@ -142,14 +148,14 @@ def _from_text(setting: Setting, factors: dict[str, Any], total: Any) -> Candida
 
 
 def _parsed(setting: Setting, i: int | None, text: Any) -> tuple[Scope, Node]:
-    places = setting.places
+    view = setting.view
     if isinstance(text, bool) or not isinstance(text, str | int | float | Fraction | sympy.Expr):
         raise ExpressionError(f"{quote(text)} is not an expression.", "Write it as text.")
     text = str(as_written(text)) if isinstance(text, float) else str(text)
     expression: Expression = parse(re.sub(r"\bx\[\s*(\w+)\s*\]", r"x_\1", text))
     values = dict(setting.quantities.scope.values)
-    for p in () if i is None else places.at[i]:
-        for name in ["x"] * (len(places.at[i or 0]) == 1) + [f"x_{places.classes[places.kind[p]]}"]:
+    for p in () if i is None else view.at[i]:
+        for name in ["x"] * (len(view.at[i or 0]) == 1) + [f"x_{view.classes[view.class_of[p]]}"]:
             if name in expression.names:
                 values.setdefault(name, setting.visits[p].expr)
     for name in sorted(expression.names - values.keys()):
@@ -157,7 +163,7 @@ def _parsed(setting: Setting, i: int | None, text: Any) -> tuple[Scope, Node]:
             f"the model has no parameter {name}.", suggestion(name, [*values, "n", "x"])
         )
     for leaf in expression.state:
-        if leaf.op == "jobs" or leaf.value not in (None, *places.classes):
+        if leaf.op == "jobs" or leaf.value not in (None, *view.classes):
             raise ExpressionError(f"it cannot read {leaf.op}[{leaf.value}].", "Use n, or n[CLASS].")
     return Scope(values, EXACT), expression.tree
 
@@ -169,7 +175,7 @@ def _read(scope: Scope, tree: Node, key: str, count: Callable[[Node], Any]) -> A
         raise ModelError(Fault(key, error.cause, error.fix)) from None
 
 
-def catalog_name(setting: Setting) -> str | None:
+def catalog_form(setting: Setting) -> ProductForm | None:
     """The first form that applies, at some value of the symbols."""
     names = sorted(setting.symbols)
     free = sorted(set().union(*(s.free_symbols for s in setting.symbols.values())), key=str)
@@ -178,44 +184,43 @@ def catalog_name(setting: Setting) -> str | None:
     for own in chain(tries, islice(setting.domain.points(), 3)):
         values = {name: str(setting.symbols[name].subs(own)) for name in names}
         try:
-            subject = Subject(
-                layout_of(setting.network.with_values(values) if values else setting.network)
-            )
+            view = View(setting.network.with_values(values) if values else setting.network)
         except ModelError:
             continue
-        return next((form.name for form in FORMS if form.applies(subject)), None)
+        return form_of(view)
     return None
 
 
 def from_catalog(setting: Setting, name: str | None) -> Candidate:
-    known = [form.name for form in FORMS]
+    known = {form.name: form for form in FORMS}
     if name is not None and name.upper() not in known:
         raise ModelError(
             Fault("factors", f"there is no form {quote(name)}.", suggestion(name, known))
         )
-    form = name.upper() if name else catalog_name(setting)
-    if form == "PF2":
-        epsilon = hole_weights(setting)
-        power = cache(lambda i, n: setting.algebra.number(epsilon[i].expr ** -n))
-        return Candidate(
-            form, lambda counts: tuple(power(i, n) for i, n in enumerate(counts)), form
-        )
-    label = form or "the standard form (no form in the catalog applies)"
-    return Candidate(label, _Standard(setting).parts, form or "standard")
+    return of_form(setting, known[name.upper()] if name else catalog_form(setting))
+
+
+def of_form(setting: Setting, form: ProductForm | None) -> Candidate:
+    name = form.name if form else "the standard form (no form in the catalog applies)"
+    if not (form and Property.HOLES in form.properties):
+        return Candidate(name, _Standard(setting).parts, form, is_listed=True)
+    epsilon = hole_weights(setting)
+    power = cache(lambda i, n: setting.algebra.number(epsilon[i].expr ** -n))
+    return Candidate(
+        name, lambda counts: tuple(power(i, n) for i, n in enumerate(counts)), form, is_listed=True
+    )
 
 
 def hole_weights(setting: Setting) -> list[Exact]:
     """ε, stationary for q_ij = μ_j p_ji."""
-    places = setting.places
-    if len(places.classes) > 1 or not setting.layout.is_closed or setting.layout.adaptive.any():
-        raise NotApplicableError("PF2 is for one closed class with fixed routing.")
-    rows: list[dict[int, Any]] = [{} for _ in places.everywhere]
-    for i in places.everywhere:
-        alone = [int(k == i) for k in places.everywhere]
+    view = setting.view
+    if len(view.classes) > 1 or not setting.view.is_closed or setting.view.adaptive.any():
+        raise NotApplicableError("A form of holes is for one closed class with fixed routing.")
+    rows: list[dict[int, Any]] = [{} for _ in view.pairs]
+    for i in view.pairs:
+        alone = [int(k == i) for k in view.pairs]
         for j, chance in setting.chances(i).items():
-            rows[j][i] = (
-                chance * setting.quantities.factor(places.speed(i), alone) / setting.means[i]
-            )
+            rows[j][i] = chance * setting.quantities.factor(view.speed(i), alone) / setting.means[i]
     return setting.stationary(rows)
 
 
@@ -225,39 +230,39 @@ class _Standard:
     """
 
     def __init__(self, setting: Setting) -> None:
-        self.setting, self.places, self.quantities = setting, setting.places, setting.quantities
-        self.layout, self.one = setting.layout, setting.algebra.one
+        self.setting, self.view, self.quantities = setting, setting.view, setting.quantities
+        self.one = setting.algebra.one
         self._station, self._total = cache(self._station_factor), cache(self._total_factor)
-        self._controls = controls(Subject(setting.layout).flows)
+        self._controls = controls(setting.view)
 
     def parts(self, counts: Counts) -> tuple[Exact, ...]:
         parts = [
-            self._station(i, tuple(counts[p] for p in own)) for i, own in enumerate(self.places.at)
+            self._station(i, tuple(counts[p] for p in own)) for i, own in enumerate(self.view.at)
         ]
         for rising, scalings in zip((True, False), self._controls, strict=True):
             parts += [self._total(g, rising, sum(counts[p] for p in g.members)) for g in scalings]
-        return (*parts, self._steering(counts)) if self.layout.adaptive.any() else tuple(parts)
+        return (*parts, self._steering(counts)) if self.view.adaptive.any() else tuple(parts)
 
     def _station_factor(self, i: int, own: Counts) -> Exact:
-        places, layout, total = self.places, self.layout, sum(own)
+        view, total = (self.view, sum(own))
         if total == 0:
             return self.one
         k = max(k for k, n in enumerate(own) if n)
-        p, fewer = places.at[i][k], (*own[:k], own[k] - 1, *own[k + 1 :])
-        real, held = min(total, int(layout.room[i])), 0
-        if layout.size == 2 and layout.mechanisms[i] is Blocking.BAS and layout.is_closed:
-            held = max(0, layout.jobs - int(layout.room[1 - i]) - total)
-        serving = max(1, min(real, int(layout.servers[i]) - held))
-        speed = self.quantities.factor(places.speed(p), self._at(i, own, p, real + held - total))
+        p, fewer = view.at[i][k], (*own[:k], own[k] - 1, *own[k + 1 :])
+        real, held = min(total, int(view.room[i])), 0
+        if view.size == 2 and view.mechanisms[i] is Blocking.BAS and view.is_closed:
+            held = max(0, view.jobs - int(view.room[1 - i]) - total)
+        serving = max(1, min(real, int(view.servers[i]) - held))
+        speed = self.quantities.factor(view.speed(p), self._at(i, own, p, real + held - total))
         before = self._at(i, fewer, p, held)
-        accepted = self.quantities.factor(places.filters[p], before) if total <= real else self.one
+        accepted = self.quantities.factor(view.filters[p], before) if total <= real else self.one
         load = self.setting.visits[p] * self.setting.means[p]
         step: Exact = load * accepted * total / (speed * serving * own[k])
         return self._station(i, fewer) * step
 
     def _at(self, i: int, own: Counts, p: int, more: int) -> list[int]:
-        counts = [0] * self.places.size
-        counts[self.places.at[i][0] : self.places.at[i][-1] + 1] = own
+        counts = [0] * self.view.pair_count
+        counts[self.view.at[i][0] : self.view.at[i][-1] + 1] = own
         counts[p] += more
         return counts
 
@@ -271,14 +276,14 @@ class _Standard:
 
     def _steering(self, counts: Counts) -> Exact:
         """The chances of the moves that bring the jobs out from the hub, one by one."""
-        places, product = self.places, self.one
-        hub = int(self.layout.adaptive.argmax())
+        view, product = self.view, self.one
+        hub = int(self.view.adaptive.argmax())
         state = list(counts)
-        for q in (q for q in places.everywhere if places.station[q] != hub):
-            p = places.number.get((hub, places.kind[q]))
+        for q in (q for q in view.pairs if view.station_of[q] != hub):
+            p = view.pair_index.get((hub, view.class_of[q]))
             for _ in range(counts[q] if p is not None else 0):
                 assert p is not None
                 state[q], state[p] = state[q] - 1, state[p] + 1
-                if places.is_adaptive(p):
+                if view.is_adaptive(p):
                     product = product * self.quantities.routing(p, state).get(q, 0)
         return product

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import sympy
 
 from pfqn.model.network import Network
+from pfqn.results.measures import measures_of, sharing
 from pfqn.symbolic.candidates import from_catalog
 from pfqn.symbolic.finite import Balance, moved_on, symbolic_weights
 from pfqn.symbolic.setting import Setting, deciding
@@ -42,25 +43,17 @@ def _closed_form(setting: Setting) -> ClosedForm:
     }
     values = dict(zip(marks, weights, strict=True))
     stations = {}
-    for i, name in enumerate(setting.layout.names):
+    for i, name in enumerate(setting.view.names):
         setting.tick(f"the measures of {name}")
-        parts = [chain.totals(p) for p in setting.places.at[i]]
+        parts = [chain.totals(p) for p in setting.view.at[i]]
         mean = {
             key: sympy.factor(
                 sum(values[m] * c.expr for part in parts for m, c in part[key].items()) / constant
             )
             for key in parts[0]
         }
-        servers = 1 if name in setting.layout.delays else int(setting.layout.servers[i])
-        stations[name] = {
-            "throughput": mean["leaving"],
-            "occupancy": mean["busy"] / servers,
-            "utilization": mean["useful"] / servers,
-            "blocked": mean["wasted"] / servers,
-            "queue_length": mean["jobs"],
-            "response_time": sympy.factor(mean["jobs"] / (mean["leaving"] or 1)),
-            "loss_rate": mean["lost"],
-        }
+        measures = measures_of(mean, int(sharing(setting.view)[i]))
+        stations[name] = measures | {"response_time": sympy.factor(measures["response_time"])}
     return ClosedForm(constant, stations)
 
 

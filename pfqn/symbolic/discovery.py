@@ -37,27 +37,27 @@ Vector = dict[Any, Fraction]
 def discover(network: Network, assume: Any = None, time_limit: float | None = None) -> Discovery:
     """The factors, or the states that rule them out; and for symbols, conditions that give some."""
     with deciding(time_limit) as budget:
-        return _best_view(Setting(network, assume, budget))
+        return _best_counting(Setting(network, assume, budget))
 
 
-def _best_view(setting: Setting) -> Discovery:
+def _best_counting(setting: Setting) -> Discovery:
     states = setting.chain.recurrent
-    views = {real_counts: ""}
+    countings = {real_counts: ""}
     if any(state.blocked for state in states):
-        views[moved_on] = ", a blocked job counting at its destination"
+        countings[moved_on] = ", a blocked job counting at its destination"
     found = []
-    for view, counting in views.items():
-        found.append(_discover(setting, view, counting))
+    for counts_of, counting in countings.items():
+        found.append(_discover(setting, counts_of, counting))
         if found[-1].exists:
             return found[-1]
     return max(found, key=lambda own: len(own.conditions))
 
 
-def _discover(setting: Setting, view: Any, counting: str) -> Discovery:
-    counts = list(aggregated(setting, view, [0] * len(setting.chain.recurrent)))
+def _discover(setting: Setting, counts_of: Any, counting: str) -> Discovery:
+    counts = list(aggregated(setting, counts_of, [0] * len(setting.chain.recurrent)))
     pivots, relations = _relations([_terms(setting, own) for own in counts], setting)
     scope = f"on this chain alone: {len(counts):,} sets of job counts{counting}"
-    expression, weights = _weights(setting, view, counts)
+    expression, weights = _weights(setting, counts_of, counts)
     # The polynomials take a root or a logarithm for a variable, and know none of its identities.
     variables = map(expression, weights[0].context().gens())
     is_free = all(variable.is_Symbol for variable in variables)
@@ -83,7 +83,7 @@ def _discover(setting: Setting, view: Any, counting: str) -> Discovery:
         )
     relation = min((relations[k] for k in gaps), key=lambda own: sum(map(abs, own.values())))
     witness = [
-        ({setting.places.name(p): n for p, n in enumerate(counts[s])}, e)
+        ({setting.view.pair_name(p): n for p, n in enumerate(counts[s])}, e)
         for s, e in relation.items()
     ]
     common = reduce(lambda a, b: a.gcd(b), gaps.values())
@@ -112,29 +112,29 @@ def _can_hold(setting: Setting, polynomial: Any) -> bool:
     return False
 
 
-def _weights(setting: Setting, view: Any, counts: list[Counts]) -> tuple[Any, list[Any]]:
+def _weights(setting: Setting, counts_of: Any, counts: list[Counts]) -> tuple[Any, list[Any]]:
     """Polynomials in proportion to the probabilities. A form that verifies saves solving."""
     candidate = from_catalog(setting, None)
-    if candidate.form != "standard" and isinstance(Balance(setting, candidate, view).check(), str):
+    if candidate.form and isinstance(Balance(setting, candidate, counts_of).check(), str):
         values = [sympy.Mul(*(part.expr for part in candidate.parts(own))) for own in counts]
     elif not setting.symbols and (solved := weights_at(setting, {})):
-        values = list(aggregated(setting, view, solved).values())
+        values = list(aggregated(setting, counts_of, solved).values())
     else:
         expression, weights = symbolic_weights(setting)
-        return expression, list(aggregated(setting, view, weights).values())
+        return expression, list(aggregated(setting, counts_of, weights).values())
     expression, tops, bottoms = polynomials(values)
     common = reduce(lambda a, b: a * (b / a.gcd(b)), bottoms)
     return expression, [top * (common / bottom) for top, bottom in zip(tops, bottoms, strict=True)]
 
 
 def _terms(setting: Setting, counts: Counts) -> list[tuple[str, Any]]:
-    places, layout = setting.places, setting.layout
-    own = (tuple(counts[p] for p in members) for members in places.at)
-    terms = [(name, n[0] if len(n) == 1 else n) for name, n in zip(layout.names, own, strict=True)]
+    view = setting.view
+    own = (tuple(counts[p] for p in members) for members in view.at)
+    terms = [(name, n[0] if len(n) == 1 else n) for name, n in zip(view.names, own, strict=True)]
     return (
         terms
-        if layout.is_closed
-        else [*terms, ("total" + "_" * ("total" in layout.index), sum(counts))]
+        if view.is_closed
+        else [*terms, ("total" + "_" * ("total" in view.index), sum(counts))]
     )
 
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import sympy
 
-from pfqn.model.budget import timed
+from pfqn.numerics.budget import timed
 
 Point = dict[Any, Any]
 _TRIES = 300

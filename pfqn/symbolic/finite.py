@@ -19,7 +19,7 @@ from pfqn.symbolic.candidates import Candidate
 from pfqn.symbolic.setting import Setting
 from pfqn.symbolic.verdict import Counterexample, Verdict
 
-View = Callable[[State], Counts]
+Counting = Callable[[State], Counts]
 _MOST_SOLVED = 1500
 _POINTS = 8
 _MOST_WEIGHED = 60
@@ -56,11 +56,11 @@ def refuted_at(setting: Setting, terms: Sequence[Any]) -> tuple[dict[Any, Any], 
     return shown
 
 
-def aggregated(setting: Setting, view: View, weights: Sequence[Any]) -> dict[Counts, Any]:
+def aggregated(setting: Setting, counts_of: Counting, weights: Sequence[Any]) -> dict[Counts, Any]:
     """The total weight of each set of counts, the simplest first."""
     totals: dict[Counts, Any] = {}
     for state, weight in zip(setting.chain.recurrent, weights, strict=True):
-        totals[view(state)] = totals.get(view(state), 0) + weight
+        totals[counts_of(state)] = totals.get(counts_of(state), 0) + weight
     return dict(sorted(totals.items(), key=lambda item: _complexity(item[0])))
 
 
@@ -88,7 +88,7 @@ def _complexity(counts: Counts) -> tuple[int, int, Counts]:
 
 
 class Balance:
-    """The candidate is for the counts that `view` gives. If a state holds more, the weight of the
+    """The candidate is for what `counts_of` gives. If a state holds more, the weight of the
     counts is shared out among their states in the way that the known theorems do.
 
     States with `edge` jobs or more are not checked: the chain was cut off there.
@@ -98,32 +98,32 @@ class Balance:
         self,
         setting: Setting,
         candidate: Candidate,
-        view: View = real_counts,
+        counts_of: Counting = real_counts,
         edge: float = math.inf,
     ) -> None:
         self.edge = edge
-        self.setting, self.candidate, self.view = setting, candidate, view
+        self.setting, self.candidate, self.counts_of = setting, candidate, counts_of
         self.chain, self.one = setting.chain, setting.algebra.one
         self.states = sorted(self.chain.recurrent, key=lambda state: _complexity(state.counts))
-        self.is_extended = len({view(state) for state in self.states}) < len(self.states)
+        self.is_extended = len({counts_of(state) for state in self.states}) < len(self.states)
         self._vanishes = cache(lambda terms: vanishes(n * term.expr for term, n in terms))
         self._phases = cache(self._phase_law)
 
     @cached_property
     def parts(self) -> dict[State, tuple[Exact, ...]]:
-        parts = {state: self.candidate.parts(self.view(state)) for state in self.states}
+        parts = {state: self.candidate.parts(self.counts_of(state)) for state in self.states}
         if all(0 in own for own in parts.values()):
             raise ModelError(Fault("factors", "the candidate is 0 in every state.", "Check it."))
         if not self.is_extended:
             return parts
         shares, totals = {state: self._share(state) for state in self.states}, dict[Counts, Any]()
         for state, share in shares.items():
-            totals[self.view(state)] = share + totals.get(self.view(state), 0)
-        return {s: (*own, shares[s] / totals[self.view(s)]) for s, own in parts.items()}
+            totals[self.counts_of(state)] = share + totals.get(self.counts_of(state), 0)
+        return {s: (*own, shares[s] / totals[self.counts_of(s)]) for s, own in parts.items()}
 
     def _share(self, state: State) -> Exact:
         setting, share = self.setting, self.one
-        for station, (serving, waiting) in zip(setting.layout.stations, state.lines, strict=True):
+        for station, (serving, waiting) in zip(setting.view.stations, state.lines, strict=True):
             unordered = [serving] * (
                 station.discipline is not Discipline.LCFS_PR or station.servers != 1
             )
@@ -137,10 +137,10 @@ class Balance:
         return share
 
     def _chance(self, job: Job) -> Exact:
-        chance = self.one if job.phase == UNDRAWN else self._phases(job.place)[job.phase]
-        if job.target == UNDRAWN or self.setting.places.is_adaptive(job.place):
+        chance = self.one if job.phase == UNDRAWN else self._phases(job.pair)[job.phase]
+        if job.target == UNDRAWN or self.setting.view.is_adaptive(job.pair):
             return chance
-        return chance * self.setting.chances(job.place)[job.target]
+        return chance * self.setting.chances(job.pair)[job.target]
 
     def _phase_law(self, p: int) -> list[Exact]:
         """The share of a service that is spent in each phase."""
@@ -166,7 +166,7 @@ class Balance:
 
     def _flows(self) -> Iterator[tuple[State, list[tuple[int, int, Exact, int]]]]:
         """Each state's flows: the other state, the station, the flow, and +1 for in or -1."""
-        chain, station = self.chain, self.setting.places.station
+        chain, station = self.chain, self.setting.view.station_of
         arcs: dict[int, list[tuple[int, int, Exact, int]]] = {
             chain.index[s]: [] for s in self.states
         }
@@ -230,12 +230,12 @@ class Balance:
         One that balances is a multiple of the stationary law, so one state speaks for them all.
         """
         setting, domain = self.setting, self.setting.domain
-        if self.candidate.form:
+        if self.candidate.is_listed:
             return None
         weights = {
             counts: sympy.Mul(*(part.expr for part in self.candidate.parts(counts)))
             for counts in map(
-                self.view, self.states[: _MOST_WEIGHED if self.edge == math.inf else None]
+                self.counts_of, self.states[: _MOST_WEIGHED if self.edge == math.inf else None]
             )
         }
         applied = {own for scope in self.candidate.scopes.values() for own in scope.applied}
@@ -250,7 +250,7 @@ class Balance:
                 value = weight.xreplace(point) if is_defined else sympy.nan
                 if value is sympy.nan or value.is_positive is False:
                     values = {name: own.subs(point) for name, own in setting.symbols.items()}
-                    state = {setting.places.name(p): n for p, n in enumerate(counts)}
+                    state = {setting.view.pair_name(p): n for p, n in enumerate(counts)}
                     return Counterexample(state, None, None, None, values, value, weight=weight)
         raise NotApplicableError(
             "undecided: the candidate balances, but could not be shown to be positive and defined "
@@ -262,19 +262,19 @@ class Balance:
         setting = self.setting
         claimed = {
             c: sympy.Mul(*(p.expr for p in self.candidate.parts(c)))
-            for c in map(self.view, self.states)
+            for c in map(self.counts_of, self.states)
         }
         for point in islice(setting.points(claimed.values()), 1):
             if weights := weights_at(setting, point):
                 at_point = {counts: value.xreplace(point) for counts, value in claimed.items()}
                 if found := self._compared(
-                    aggregated(setting, self.view, weights), at_point, point
+                    aggregated(setting, self.counts_of, weights), at_point, point
                 ):
                     return found
                 if not point:
                     return None
         expression, weights = symbolic_weights(setting)
-        true = {c: expression(w) for c, w in aggregated(setting, self.view, weights).items()}
+        true = {c: expression(w) for c, w in aggregated(setting, self.counts_of, weights).items()}
         return self._compared(true, claimed, {})
 
     def _compared(
@@ -303,7 +303,7 @@ def _failure(
         return None
     values = {symbol.name: value for symbol, value in (fixed or shown[0]).items()}
     values |= {name: own.subs(fixed or shown[0]) for name, own in setting.symbols.items()}
-    state = {setting.places.name(p): n for p, n in enumerate(counts)}
+    state = {setting.view.pair_name(p): n for p, n in enumerate(counts)}
     gain, loss, residual = (sympy.factor(sympy.Add(*own)) for own in (inflow, outflow, terms))
     return Counterexample(state, gain, loss, residual, values, shown[1])
 
@@ -317,25 +317,27 @@ def _balanced(balance: Balance, scope: str, kind: str) -> Verdict:
 
 
 def verify_finite(setting: Setting, candidate: Candidate, edge: float = math.inf) -> Verdict:
-    states, layout = setting.chain.recurrent, setting.layout
-    size = f"the population {layout.jobs} and " if layout.is_closed else ""
+    states, view = setting.chain.recurrent, setting.view
+    size = f"the population {view.jobs} and " if view.is_closed else ""
     assumed = (
         f" with {' and '.join(setting.assumptions.texts)}" if setting.assumptions.texts else ""
     )
     scope = f"on this chain alone: {len(states):,} states, "
     scope += f"with {size}the capacities as given{setting.generality}{assumed}"
-    views = {real_counts: ""}
+    countings = {real_counts: ""}
     if any(state.blocked for state in states):
-        views = {moved_on: ", a blocked job counting at its destination"}
-        views |= {} if candidate.form else {real_counts: ", a blocked job counting at its sender"}
+        countings = {moved_on: ", a blocked job counting at its destination"}
+        countings |= (
+            {} if candidate.is_listed else {real_counts: ", a blocked job counting at its sender"}
+        )
     failures: list[Any] = []
     undecided: list[Any] = []
-    for view, counting in views.items():
+    for counts_of, counting in countings.items():
         try:
-            balance = Balance(setting, candidate, view, edge)
+            balance = Balance(setting, candidate, counts_of, edge)
             found = balance.check()
-        except ModelError:  # a factor may have no value at a count that only this view has
-            if view is moved_on and len(views) > 1:
+        except ModelError:  # a factor may have no value at a count that only this counting has
+            if counts_of is moved_on and len(countings) > 1:
                 continue
             raise
         how = (

@@ -15,11 +15,12 @@ from typing import Any, NamedTuple
 import sympy
 
 from pfqn.errors import ModelError, NotApplicableError
-from pfqn.model.curves import Curve
-from pfqn.model.evaluation import SymbolicConditionError
-from pfqn.model.expression import ExpressionError
-from pfqn.model.layout import UNLIMITED, Layout, SingleClass
+from pfqn.model.expressions.curves import Curve
+from pfqn.model.expressions.evaluation import SymbolicConditionError
+from pfqn.model.expressions.parser import ExpressionError
 from pfqn.model.mechanisms import Blocking
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 from pfqn.symbolic.algebra import vanishes
 from pfqn.symbolic.assumptions import Row, is_impossible
 from pfqn.symbolic.candidates import Candidate, hole_weights
@@ -45,17 +46,17 @@ class Equations:
     """With `free`, each rate factor and acceptance is a function about which nothing is known."""
 
     def __init__(self, setting: Setting, candidate: Candidate, free: bool) -> None:
-        self.setting, self.layout, self.size = setting, setting.layout, setting.layout.size
-        layout, limits = setting.layout, setting.layout.limits
+        self.setting, self.view, self.size = setting, setting.view, setting.view.size
+        view, limits = setting.view, setting.view.limits
         self.counts = [
             sympy.Symbol(f"n_{i}", integer=True, positive=True) for i in range(self.size)
         ]
         self.total = sympy.Symbol("n", integer=True, positive=True)
         self.speeds = [self._speed(i, free) for i in range(self.size)]
         self.accepts = [
-            self._curve(f"b_{i}", s.acceptance, free) for i, s in enumerate(layout.stations)
+            self._curve(f"b_{i}", s.acceptance, free) for i, s in enumerate(view.stations)
         ]
-        self.has_floor = _has_floor(layout)
+        self.has_floor = _has_floor(view)
         self.has_ceiling = bool(limits and limits.max is not None)
         held = bool(limits and (limits.min or limits.departure_factors))
         self.arrive = self._curve(
@@ -84,8 +85,8 @@ class Equations:
         return function
 
     def _speed(self, i: int, free: bool) -> Function:
-        factor = self._curve(f"f_{i}", self.layout.stations[i].rate_factors, free)
-        servers, rate = int(self.layout.servers[i]), 1 / self.setting.means[i].expr
+        factor = self._curve(f"f_{i}", self.view.stations[i].rate_factors, free)
+        servers, rate = int(self.view.servers[i]), 1 / self.setting.means[i].expr
         busy: Function = (
             (lambda n: n) if servers == UNLIMITED else (lambda n: sympy.Min(n, servers))
         )
@@ -102,7 +103,7 @@ class Equations:
                 return sympy.simplify(sympy.powsimp(sympy.S(g(n + 1)) / g(n), force=False))
 
             return ratio
-        if candidate.form == "PF2":
+        if candidate.counts_holes:
             epsilon = hole_weights(setting)
             return lambda i, _: 1 / epsilon[i].expr
         return lambda i, n: (
@@ -112,7 +113,7 @@ class Equations:
         )
 
     def cases(self) -> Iterator[Case]:
-        finite = self.layout.room < UNLIMITED
+        finite = self.view.room < UNLIMITED
         totals = [BETWEEN] + [EMPTY] * self.has_floor + [FULL] * self.has_ceiling
         for stations in product(*([EMPTY, BETWEEN] + [FULL] * int(own) for own in finite)):
             for total in totals if set(stations) != {EMPTY} else [BETWEEN] * (not self.has_floor):
@@ -122,7 +123,7 @@ class Equations:
         self, i: int, j: int, counts: list[Any], total: Any, full: set[int], stopped: bool
     ) -> Any:
         """Of the move from i to j, either of which may be the outside."""
-        outside, mechanism = self.size, (*self.layout.mechanisms, None)[i]
+        outside, mechanism = self.size, (*self.view.mechanisms, None)[i]
         admits = [0 if k in full else self.accepts[k](counts[k]) for k in range(outside)] + [1]
         if i == outside:
             return self.arrivals.get(j, 0) * self.arrive(total) * admits[j]
@@ -148,7 +149,7 @@ class Equations:
         total = self.total if set(case.stations) != {EMPTY} else sympy.S.Zero
         status = (*case.stations, {EMPTY: FULL, FULL: EMPTY}.get(case.total, BETWEEN))
         full = {i for i, own in enumerate(case.stations) if own == FULL}
-        nodes, flows = range(outside + (not self.layout.is_closed)), []
+        nodes, flows = range(outside + (not self.view.is_closed)), []
         for i, j in ((i, j) for i in nodes for j in nodes if i != j):
             if status[i] != EMPTY:
                 flows.append(
@@ -186,27 +187,25 @@ def _systems(setting: Setting, case: Case, options: list[list[Row]]) -> list[lis
 
 def _require_counts_only(setting: Setting) -> str:
     """Gives a remark for the scope."""
-    layout, remark = setting.layout, ""
-    if not isinstance(layout, SingleClass) or layout.regions or layout.adaptive.any():
+    view, remark = setting.view, ""
+    if view.has_classes or view.regions or view.adaptive.any():
         raise NotApplicableError("A general proof needs one class, fixed routing and no regions.")
-    if layout.size > _MOST_STATIONS or any(s.saturated for s in layout.stations):
+    if view.size > _MOST_STATIONS or any(s.saturated for s in view.stations):
         raise NotApplicableError(
             f"A general proof takes up to {_MOST_STATIONS} stations, none saturated."
         )
     if any(service.size > 1 for service in setting.quantities.services):
         raise NotApplicableError("A general proof needs exponential service.")
-    finite = layout.any_arc(layout.moves & (layout.room < UNLIMITED)[layout.targets % layout.size])
-    for i, mechanism in enumerate(layout.mechanisms):
-        station, alone = layout.stations[i], layout.destinations[i] == 1
-        pair = layout.size == 2 and layout.is_closed and alone
-        if not finite[i] and not any(s.acceptance for s in layout.stations):
+    finite = view.any_arc(view.moves & (view.room < UNLIMITED)[view.targets % view.size])
+    for i, mechanism in enumerate(view.mechanisms):
+        station, alone = view.stations[i], view.destinations[i] == 1
+        pair = view.size == 2 and view.is_closed and alone
+        if not finite[i] and not any(s.acceptance for s in view.stations):
             continue
         if (
             mechanism is Blocking.BAS
             and pair
-            and all(
-                s.servers == 1 and not (s.rate_factors or s.acceptance) for s in layout.stations
-            )
+            and all(s.servers == 1 and not (s.rate_factors or s.acceptance) for s in view.stations)
         ):
             remark = "; under BAS a blocked job counts at its destination, as one more place there"
         elif mechanism is Blocking.BBS_SNO and pair and not station.acceptance:
@@ -216,12 +215,12 @@ def _require_counts_only(setting: Setting) -> str:
         ):
             raise NotApplicableError(
                 f"A general proof needs a state of job counts alone, "
-                f"and {mechanism} at {layout.names[i]} adds to it."
+                f"and {mechanism} at {view.names[i]} adds to it."
             )
         elif (
             mechanism is Blocking.RECIRCULATE
-            and layout.limits
-            and (layout.limits.min or layout.limits.departure_factors)
+            and view.limits
+            and (view.limits.min or view.limits.departure_factors)
         ):
             raise NotApplicableError("A general proof does not cover Recirculate with capacities.")
     return remark
@@ -231,7 +230,7 @@ def verify_general(instances: Instances) -> Verdict:
     """A proof counts only once the claim has also held on finite instances."""
     setting, candidate = instances.setting, instances.candidate
     remark = _require_counts_only(setting)
-    if candidate.form is None and candidate.formulas is None:
+    if not candidate.is_listed and candidate.formulas is None:
         raise NotApplicableError(
             "A general proof needs the factors as expressions, not a function."
         )
@@ -261,7 +260,7 @@ def verify_general(instances: Instances) -> Verdict:
     if not checked:
         raise NotApplicableError("undecided: no instance that runs is small enough to check.")
     curves = ", with any rate factors f and acceptances b"
-    curves += ", a(n) and d(n)" * bool(setting.layout.limits)
+    curves += ", a(n) and d(n)" * bool(setting.view.limits)
     remark += "; it is the distribution wherever its sum is finite" * (not setting.is_finite)
     scope = f"{candidate.name} meets global balance {claim}{curves * proof.is_free}{remark}"
     scope += f" ({proof.cases} cases, and checked on {checked} instances)"
@@ -269,16 +268,16 @@ def verify_general(instances: Instances) -> Verdict:
 
 
 def _claim(setting: Setting) -> str:
-    layout, texts = setting.layout, setting.assumptions.texts
-    sizes, limits = "every population" if layout.is_closed else "the open network", layout.limits
-    if limits and (ends := ["min"] * _has_floor(layout) + ["max"] * (limits.max is not None)):
+    view, texts = setting.view, setting.assumptions.texts
+    sizes, limits = "every population" if view.is_closed else "the open network", view.limits
+    if limits and (ends := ["min"] * _has_floor(view) + ["max"] * (limits.max is not None)):
         sizes = f"all limits on the population ({' and '.join(ends)})"
     claim = f"for {sizes} and all capacities of the finite stations, on this topology"
     return claim + f", given {' and '.join(texts)}" * bool(texts) + setting.generality
 
 
-def _has_floor(layout: Layout) -> bool:
-    return bool(layout.limits and layout.count(layout.limits.min or 0))
+def _has_floor(view: View) -> bool:
+    return bool(view.limits and view.count(view.limits.min or 0))
 
 
 class _Proof(NamedTuple):
@@ -292,9 +291,11 @@ class _Proof(NamedTuple):
 
 
 def _attempt(setting: Setting, candidate: Candidate, options: list[list[Row]]) -> _Proof:
-    layout = setting.layout
-    is_standard = candidate.form not in (None, "PF2") and Blocking.BAS not in layout.mechanisms
-    has_curves = is_standard and (layout.room.min() < UNLIMITED or layout.limits)
+    view = setting.view
+    is_standard = (
+        candidate.is_listed and not candidate.counts_holes and Blocking.BAS not in view.mechanisms
+    )
+    has_curves = is_standard and (view.room.min() < UNLIMITED or view.limits)
     for free in [True] * bool(has_curves) + [False]:
         try:
             kind, failing, count = _prove(Equations(setting, candidate, free), options, free)
@@ -309,11 +310,11 @@ def _attempt(setting: Setting, candidate: Candidate, options: list[list[Row]]) -
 
 def _doubt_of_weights(setting: Setting, candidate: Candidate) -> str | None:
     """The cases hold ratios of weights, which say nothing where a factor is 0 or has no value."""
-    layout, domain = setting.layout, setting.domain
+    view, domain = setting.view, setting.domain
     for i, formula in (candidate.formulas or {}).items():
         counts: list[Any] = [0, sympy.Symbol("n", integer=True, positive=True)]
         if i is None:
-            counts = counts[layout.is_closed or _has_floor(layout) :]
+            counts = counts[view.is_closed or _has_floor(view) :]
         elif (end := _last_count(setting, i)) is not None:
             counts = list(range(end + 1))
         candidate.scopes[i].applied.clear()
@@ -322,14 +323,14 @@ def _doubt_of_weights(setting: Setting, candidate: Candidate) -> str | None:
         except (ModelError, SymbolicConditionError):
             is_positive = False
         if not (is_positive and all(domain.has_value(*own) for own in candidate.scopes[i].applied)):
-            name = "the total's factor" if i is None else f"the factor of {layout.names[i]}"
+            name = "the total's factor" if i is None else f"the factor of {view.names[i]}"
             return f"{name} could not be shown to be positive and defined at every count"
     return None
 
 
 def _last_count(setting: Setting, i: int) -> int | None:
     """That at which a station's acceptance is 0, whatever its capacity."""
-    curve, room = setting.layout.stations[i].acceptance, int(setting.layout.room[i])
+    curve, room = setting.view.stations[i].acceptance, int(setting.view.room[i])
     if not curve or room > _MOST_LISTED:
         return None
     value = setting.quantities.scope.value(curve[min(room, len(curve) - 1)], lambda _: room)

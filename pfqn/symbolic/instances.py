@@ -11,11 +11,11 @@ from itertools import accumulate
 from typing import Any, NamedTuple
 
 from pfqn.errors import ModelError, NotApplicableError, TimeLimitError, TooLargeError
-from pfqn.model.evaluation import Scope
-from pfqn.model.expression import Expression, ExpressionError, Node
-from pfqn.model.layout import UNLIMITED
+from pfqn.model.expressions.evaluation import Scope
+from pfqn.model.expressions.parser import Expression, ExpressionError, Node
+from pfqn.structure.stations import UNLIMITED
 from pfqn.symbolic.assumptions import Row, smallest_solution
-from pfqn.symbolic.candidates import Candidate, candidate_of
+from pfqn.symbolic.candidates import Candidate, candidate_of, of_form
 from pfqn.symbolic.finite import verify_finite
 from pfqn.symbolic.setting import Setting
 from pfqn.symbolic.verdict import Verdict
@@ -38,31 +38,31 @@ class Instances(NamedTuple):
 
     def sizes(self, solution: Sequence[int], at_floor: bool = False, at_top: bool = False) -> Sizes:
         """Those of a network that has a state with these jobs and holes at each station."""
-        layout, size = self.setting.layout, self.setting.layout.size
-        jobs, limits = sum(solution[:size]), layout.limits
+        view, size = self.setting.view, self.setting.view.size
+        jobs, limits = sum(solution[:size]), view.limits
         sizes = {
             f"stations.{name}.capacity": solution[i] + solution[size + i]
-            for i, name in enumerate(layout.names)
-            if layout.room[i] < UNLIMITED
+            for i, name in enumerate(view.names)
+            if view.room[i] < UNLIMITED
         }
-        if layout.is_closed:
+        if view.is_closed:
             return {"population": jobs} | sizes
         if len(sizes) < size or (limits and limits.max is not None):
             sizes["population_limits.max"] = jobs + (not at_top)
-        if limits and layout.count(limits.min or 0):
+        if limits and view.count(limits.min or 0):
             sizes["population_limits.min"] = jobs - (not at_floor)
         return sizes
 
     def verdict(self, sizes: Sizes) -> Verdict | None:
         """None if these sizes make no network that runs, or too large a one."""
-        setting, limits = self.setting, self.setting.layout.limits
+        setting, limits = self.setting, self.setting.view.limits
         parameters = setting.assumptions.size_parameters
         values = {
             f"parameters.{name}": sizes[key] for name, key in parameters.items() if key in sizes
         }
         try:
             network = setting.network.with_values(values | sizes)
-            other = Setting(network, self.assume, setting.layout.budget, algebra=setting.algebra)
+            other = Setting(network, self.assume, setting.view.budget, algebra=setting.algebra)
             _ = other.chain.recurrent
         except TimeLimitError:
             raise
@@ -71,11 +71,13 @@ class Instances(NamedTuple):
         # A `max` that the claim does not have only cuts the chain off.
         has_top = limits is not None and limits.max is not None
         edge = math.inf if has_top else sizes.get("population_limits.max", math.inf)
-        named = "BCMP" if self.candidate.form == "standard" else self.candidate.form
         try:
-            found = verify_finite(
-                other, candidate_of(other, named or self.factors, self.total), edge
+            candidate = (
+                of_form(other, self.candidate.form)
+                if self.candidate.is_listed
+                else candidate_of(other, self.factors, self.total)
             )
+            found = verify_finite(other, candidate, edge)
         except ModelError as error:
             where = ", ".join(f"{key} = {size}" for key, size in sizes.items())
             faults = (own._replace(cause=f"with {where}, {own.cause}") for own in error.faults)
@@ -89,17 +91,17 @@ class Instances(NamedTuple):
 
     def smallest(self, rows: Sequence[Row]) -> list[int] | None:
         """The least jobs and holes that meet the rows, and make a valid network."""
-        layout = self.setting.layout
-        servers = (1 if n >= UNLIMITED else n for n in layout.servers.tolist())
-        valid = [self._at_least([i, layout.size + i], n) for i, n in enumerate(servers)]
-        return smallest_solution([*rows, *valid, self._at_least(range(layout.size), 1)])
+        view = self.setting.view
+        servers = (1 if n >= UNLIMITED else n for n in view.servers.tolist())
+        valid = [self._at_least([i, view.size + i], n) for i, n in enumerate(servers)]
+        return smallest_solution([*rows, *valid, self._at_least(range(view.size), 1)])
 
     def _at_least(self, unknowns: Sequence[int], least: int) -> Row:
-        return (*(int(k in unknowns) for k in range(2 * self.setting.layout.size)), -least)
+        return (*(int(k in unknowns) for k in range(2 * self.setting.view.size)), -least)
 
     def around_the_constants(self, options: Sequence[Sequence[Row]]) -> list[Sizes]:
         """Small instances, and some on both sides of each constant that a count is held against."""
-        size = self.setting.layout.size
+        size = self.setting.view.size
         everywhere = range(size)
         # Each is a count, and the stations that must hold it together.
         wanted = {(count, tuple(everywhere)) for count in (1, 2, 3)}
@@ -123,23 +125,23 @@ class Instances(NamedTuple):
 
     def _fits(self, solution: list[int]) -> bool:
         """Whether its states are few."""
-        layout, size = self.setting.layout, self.setting.layout.size
-        jobs = sum(solution[:size]) + (not layout.is_closed)
+        view, size = self.setting.view, self.setting.view.size
+        jobs = sum(solution[:size]) + (not view.is_closed)
         if jobs > _MOST_JOBS:
             return False
         ways = [1] + [0] * jobs
         for i in range(size):
-            room = solution[i] + solution[size + i] if layout.room[i] < UNLIMITED else jobs
+            room = solution[i] + solution[size + i] if view.room[i] < UNLIMITED else jobs
             sums = [0, *accumulate(ways)]
             ways = [sums[n + 1] - sums[max(n - room, 0)] for n in range(jobs + 1)]
-        return (ways[-1] if layout.is_closed else sum(ways)) <= _MOST_STATES
+        return (ways[-1] if view.is_closed else sum(ways)) <= _MOST_STATES
 
     def _constants(self) -> dict[int | None, set[int]]:
         """By station, with None for the total."""
-        layout, scope = self.setting.layout, self.setting.network.scope
-        limits = layout.limits
+        view, scope = self.setting.view, self.setting.network.scope
+        limits = view.limits
         curves: dict[int | None, Any] = {
-            i: (own.rate_factors, own.acceptance) for i, own in enumerate(layout.stations)
+            i: (own.rate_factors, own.acceptance) for i, own in enumerate(view.stations)
         }
         curves[None] = (limits.arrival_factors, limits.departure_factors) if limits else ()
         found: dict[int | None, set[int]] = {}
@@ -148,7 +150,7 @@ class Instances(NamedTuple):
             trees += [self.candidate.trees[i]] if i in self.candidate.trees else []
             counts = {math.ceil(abs(c)) for tree in trees for c in _constants_of(tree, scope)}
             counts |= {len(curve) for curve in own if curve}
-            counts |= set() if i is None else {int(layout.servers[i])}
+            counts |= set() if i is None else {int(view.servers[i])}
             found[i] = {count for count in counts if 1 < count < _MOST_JOBS}
         return found
 

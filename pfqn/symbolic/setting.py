@@ -13,18 +13,21 @@ from pfqn.dynamics.chain import Chain
 from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.state import State
 from pfqn.errors import Fault, ModelError, NotApplicableError, TimeLimitError
-from pfqn.model.budget import Budget
-from pfqn.model.evaluation import EXACT, Scope, UnboundParameterError, bind
-from pfqn.model.expression import uses_state
-from pfqn.model.layout import UNLIMITED, layout_of
+from pfqn.model.expressions.evaluation import EXACT, Scope, UnboundParameterError, bind
+from pfqn.model.expressions.parser import uses_state
+from pfqn.model.features import BASIC, require_support
 from pfqn.model.network import Network, require_network
-from pfqn.model.places import Allowed, Places
-from pfqn.model.progress import Progress
-from pfqn.model.stationary import eliminate
+from pfqn.numerics.budget import Budget
+from pfqn.numerics.progress import Progress
+from pfqn.numerics.stationary import eliminate
+from pfqn.structure.scaling import Allowed
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 from pfqn.symbolic.algebra import Algebra, Exact
 from pfqn.symbolic.assumptions import Assumptions
 from pfqn.symbolic.domain import Relation
 
+SUPPORTS = BASIC
 _MOST_STATES = 200_000
 
 
@@ -59,9 +62,10 @@ class Setting:
         algebra: Algebra | None = None,
     ) -> None:
         require_network(network)
+        require_support(network, SUPPORTS, "a proof")
         self.network, self.progress, self.algebra = network, Progress(), algebra or Algebra()
         try:
-            self.layout = layout_of(network, budget)
+            self.view = View(network, budget)
         except UnboundParameterError as error:
             cause = f"the count {error.name} has no value. With `general`, any value will do."
             raise ModelError(Fault("parameters", cause, error.fix), network.source) from None
@@ -71,7 +75,7 @@ class Setting:
             for name in sorted(names - network.parameters.keys())
         }
         self.assumptions = Assumptions(assume, network, free)
-        self.places = Places(self.layout)
+        self.view = self.view
         valid = list(self._validity(bind(network.parameters, EXACT, free))) if free else []
         self._has_ranges = bool(valid)
         equal, self.domain = self.assumptions.resolved(free.values(), valid)
@@ -80,18 +84,16 @@ class Setting:
             name: sympy.Symbol(name, positive=True, integer=True)
             for name in (self.assumptions.size_parameters if general else ())
         }
-        self.quantities = Quantities(
-            self.places, self.algebra.number, self.symbols | varying, EXACT
-        )
+        self.quantities = Quantities(self.view, self.algebra.number, self.symbols | varying, EXACT)
 
     def _validity(self, scope: Scope) -> Iterator[Relation]:
         """What the rates and the probabilities that read no count must meet."""
-        places = self.places
-        given = [*places.arrivals.values(), *(s for route in places.routes for s in route.values())]
-        scalings = {g for p in places.everywhere for g in (*places.filters[p], *places.speed(p))}
+        view = self.view
+        given = [*view.arrivals.values(), *(s for route in view.routes for s in route.values())]
+        scalings = {g for p in view.pairs for g in (*view.filters[p], *view.speed(p))}
         given += [value for scaling in scalings for value in scaling.curve or ()]
         gaps = [scope.value(value) for value in given if not uses_state(value)]
-        gaps += [places.service(p).mean(scope) for p in places.everywhere]
+        gaps += [view.service(p).mean(scope) for p in view.pairs]
         yield from (Relation(">", gap) for gap in dict.fromkeys(gaps) if _is_open(gap))
         for scaling in (scaling for scaling in scalings if scaling.allowed is Allowed.PROBABILITY):
             rests = (1 - scope.value(v) for v in scaling.curve or () if not uses_state(v))
@@ -104,19 +106,19 @@ class Setting:
         return clause + " that make the model valid" * self._has_ranges
 
     def tick(self, message: str) -> None:
-        if self.layout.budget.seconds < 0:
+        if self.view.budget.seconds < 0:
             raise TimeLimitError(f"undecided: the time limit ran out ({message}).\n  Raise it.")
         self.progress.show(message)
 
     @property
     def is_finite(self) -> bool:
-        return max(self.places.most_at) < UNLIMITED
+        return max(self.view.most_at) < UNLIMITED
 
     @cached_property
     def chain(self) -> Chain:
         if not self.is_finite:
             raise NotApplicableError("The chain is infinite.\n  Give capacities, or a `max`.")
-        return Chain(self.layout, self.algebra.number, self.symbols, _MOST_STATES, EXACT)
+        return Chain(self.view, self.algebra.number, self.symbols, _MOST_STATES, EXACT)
 
     @cached_property
     def rates(self) -> list[dict[int, Exact]]:
@@ -128,9 +130,7 @@ class Setting:
     @cached_property
     def means(self) -> list[Exact]:
         scope = self.quantities.scope
-        return [
-            self.algebra.number(self.places.service(p).mean(scope)) for p in self.places.everywhere
-        ]
+        return [self.algebra.number(self.view.service(p).mean(scope)) for p in self.view.pairs]
 
     def stationary(self, rows: Sequence[Mapping[int, Any]]) -> list[Exact]:
         own = [{j: rate for j, rate in row.items() if j != i} for i, row in enumerate(rows)]
@@ -140,20 +140,20 @@ class Setting:
     @cached_property
     def visits(self) -> list[Exact]:
         """x: 1 at the first place of a closed chain, and the flow itself in an open one."""
-        places, visits = self.places, [self.algebra.one] * self.places.size
-        for chain in places.chains:
-            if chain.places and not any(map(places.is_adaptive, chain.places)):
+        view, visits = self.view, [self.algebra.one] * self.view.pair_count
+        for chain in view.chains:
+            if chain.pairs and not any(map(view.is_adaptive, chain.pairs)):
                 entering = {
-                    p: r for p, r in self.quantities.arrival_rates.items() if p in chain.places
+                    p: r for p, r in self.quantities.arrival_rates.items() if p in chain.pairs
                 }
-                nodes = [places.size] * bool(entering) + list(chain.places)
+                nodes = [view.pair_count] * bool(entering) + list(chain.pairs)
                 if chain.population is None and not entering:
                     continue
-                rows = [entering if p == places.size else self.chances(p) for p in nodes]
+                rows = [entering if p == view.pair_count else self.chances(p) for p in nodes]
                 found = self.stationary(
                     [{nodes.index(q): x for q, x in row.items()} for row in rows]
                 )
-                for p in chain.places:
+                for p in chain.pairs:
                     visits[p] = found[nodes.index(p)]
         return visits
 
@@ -168,9 +168,9 @@ class Setting:
 
     def _acceptances(self) -> Iterator[Any]:
         """So that a symbol in one is given a value of at most 1."""
-        for scaling in {scaling for own in self.places.filters for scaling in own if scaling.curve}:
+        for scaling in {scaling for own in self.view.filters for scaling in own if scaling.curve}:
             for counts in {state.counts for state in self.chain.states[:200]}:
                 yield self.quantities.factor([scaling], counts).expr
 
     def describe(self, state: State) -> dict[str, int]:
-        return {self.places.name(p): n for p, n in enumerate(state.counts)}
+        return {self.view.pair_name(p): n for p, n in enumerate(state.counts)}

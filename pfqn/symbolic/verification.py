@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from pfqn.errors import Fault, ModelError
-from pfqn.model.layout import UNLIMITED
 from pfqn.model.network import Network
+from pfqn.structure.stations import UNLIMITED
 from pfqn.symbolic.candidates import candidate_of
 from pfqn.symbolic.finite import verify_finite
 from pfqn.symbolic.general import verify_general
@@ -49,7 +49,7 @@ def verify(
         setting = Setting(network, assume, budget, general)
         candidate = candidate_of(setting, factors, total)
         # With no capacity at all, the general claim is the only one.
-        if general or (not setting.is_finite and setting.layout.room.min() == UNLIMITED):
+        if general or (not setting.is_finite and setting.view.room.min() == UNLIMITED):
             return verify_general(Instances(setting, candidate, factors, total, assume))
         if setting.assumptions.on_sizes:
             fault = Fault("assume", "the sizes are given.", "Use `general` to let them vary.")

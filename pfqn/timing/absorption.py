@@ -13,9 +13,9 @@ from scipy import sparse, special
 from scipy.sparse.linalg import splu
 
 from pfqn.errors import TooLargeError
-from pfqn.model.arithmetic import Array
-from pfqn.model.budget import Budget, awaited, checkpoint, timed
-from pfqn.model.progress import Progress
+from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.budget import Budget, awaited, checkpoint, timed
+from pfqn.numerics.progress import Progress
 
 # What may be left of the mass, or of a Poisson law, where a sum is cut off.
 _LEFT = 1e-16

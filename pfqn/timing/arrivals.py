@@ -8,22 +8,24 @@ from typing import Any
 
 import numpy as np
 
-from pfqn.catalog.form import Subject
-from pfqn.catalog.forms import FORMS
+from pfqn.catalog.form import Property
+from pfqn.catalog.forms import form_of
 from pfqn.catalog.weights import Weights
 from pfqn.errors import TooLargeError
 from pfqn.markov.packed import column
 from pfqn.markov.size import log_placements
-from pfqn.model.arithmetic import Array
-from pfqn.model.budget import Budget
-from pfqn.model.layout import Layout, layout_of
+from pfqn.model.features import BASIC, require_support
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
-from pfqn.productform.law import ProductLaw
-from pfqn.productform.solver import engine_for
+from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.budget import Budget
+from pfqn.productform.single_chain.law import ProductLaw
+from pfqn.productform.single_chain.solver import engine_for
+from pfqn.structure.view import View
 from pfqn.timing.entries import entries_of
 
+SUPPORTS = BASIC
 Counts = tuple[int, ...]
 _MOST_LISTED = 100_000
 
@@ -35,11 +37,11 @@ class Arrivals(dict[Counts, float]):
     that would have ended.
     """
 
-    layout: Layout
+    view: View
     refused: float
 
     def marginal(self, station: str) -> Array:
-        i = self.layout.number(station)
+        i = self.view.number(station)
         return np.bincount([counts[i] for counts in self], list(self.values()))
 
 
@@ -48,28 +50,28 @@ class ProductArrivals(Mapping[Counts, float]):
     fewer, and one place fewer at both stations. Senders are mixed by their flows.
     """
 
-    def __init__(self, subject: Subject, weights: Weights, j: int) -> None:
-        self.layout = layout = subject.layout
-        engine = engine_for("convolution", subject.arithmetic, layout.budget)
-        factors = weights.factors._replace(population=layout.jobs - 1)
+    def __init__(self, view: View, weights: Weights, j: int) -> None:
+        self.view = view
+        engine = engine_for("convolution", view.arithmetic, view.budget)
+        factors = weights.factors._replace(population=view.jobs - 1)
         logs: list[Any] = []
         self._laws, refusals = [], [-np.inf]
-        for arc in np.flatnonzero(layout.targets == j):
-            i = layout.senders[arc]
-            scale = np.log(factors.demands[i] * subject.rates[i] * subject.probabilities[arc])
-            if i in subject.rate_factors and weights.factors.curves.get(i) is None:  # PF2
-                scale += np.log(subject.rate_factors[i].values[0])
-            for full in (False, True)[: 1 + int(i != j and layout.room[j] < layout.jobs)]:
+        for arc in np.flatnonzero(view.targets == j):
+            i = view.senders[arc]
+            scale = np.log(factors.demands[i] * view.rates[i] * view.probabilities[arc])
+            if i in view.rate_factors and weights.factors.curves.get(i) is None:  # a form of holes
+                scale += np.log(view.rate_factors[i].values[0])
+            for full in (False, True)[: 1 + int(i != j and view.room[j] < view.jobs)]:
                 low, high = factors.low.copy(), np.minimum(factors.high, factors.population)
-                high[[i, j]] = np.minimum(high, layout.room - 1)[[i, j]]
+                high[[i, j]] = np.minimum(high, view.room - 1)[[i, j]]
                 if full:
-                    low[j] = high[j] = layout.room[j]
+                    low[j] = high[j] = view.room[j]
                 if low.sum() <= factors.population <= high.sum():
                     tight, dropped = engine.narrowed(factors, low, high)
                     (refusals if full else logs).append(
                         scale + dropped + engine.log_constant(tight)
                     )
-                    self._laws += [] if full else [ProductLaw(engine, tight, layout.most, ())]
+                    self._laws += [] if full else [ProductLaw(engine, tight, view.most, ())]
         total = np.logaddexp.reduce(logs)
         self._shares = np.exp(np.array(logs) - total).astype(float)
         self.refused = float(
@@ -77,12 +79,12 @@ class ProductArrivals(Mapping[Counts, float]):
         )
 
     def marginal(self, station: str) -> Array:
-        i = self.layout.number(station)
+        i = self.view.number(station)
         found: Array = self._shares @ np.array([law.distribution(i) for law in self._laws])
         return np.trim_zeros(found, "b")
 
     def __getitem__(self, counts: Counts) -> float:
-        if len(counts) != self.layout.size:
+        if len(counts) != self.view.size:
             raise KeyError(counts)
         return float(
             self._shares @ [law.probability(dict(enumerate(counts))) for law in self._laws]
@@ -106,45 +108,42 @@ def arrival_distribution(
 ) -> Arrivals | ProductArrivals:
     """What a job sees as it enters a station, once all moves of that instant are made."""
     require_network(network)
+    require_support(network, SUPPORTS, "the arrival distribution")
     require_values(network)
     budget = Budget.of(None, max_memory, time_limit)
     with budget.enforced("The arrival distribution"):
-        return _seen_at(layout_of(network, budget), station)
+        return _seen_at(View(network, budget), station)
 
 
-def _seen_at(layout: Layout, station: str) -> Arrivals | ProductArrivals:
-    j = layout.number(station)
-    size = log_placements(layout.most.astype(float), layout.jobs) if layout.is_closed else 0
-    if size > math.log(_MOST_LISTED) and (found := by_arrival_theorem(layout, j)):
+def _seen_at(view: View, station: str) -> Arrivals | ProductArrivals:
+    j = view.number(station)
+    size = log_placements(view.most.astype(float), view.jobs) if view.is_closed else 0
+    if size > math.log(_MOST_LISTED) and (found := by_arrival_theorem(view, j)):
         return found[0]
-    solution, states, _, statuses, flows = entries_of(layout, j)
+    solution, states, _, statuses, flows = entries_of(view, j)
     seen = np.flatnonzero(statuses)
     counts = np.stack(
-        [column(states[seen], field) for field in solution.encoding.fields[: layout.size]], axis=1
+        [column(states[seen], field) for field in solution.encoding.fields[: view.size]], axis=1
     )
     counts[:, j] -= 1
     distinct, place = np.unique(counts, axis=0, return_inverse=True)
     chances = np.bincount(place.ravel(), flows[seen]) / flows.sum()
     arrivals = Arrivals(zip(map(tuple, distinct.tolist()), chances.tolist(), strict=True))
-    own = list(solution.encoding.places.at[j])
+    own = list(solution.encoding.view.at[j])
     offered, refused = (solution.tallies[key][own].sum() for key in ("offered", "refused"))
-    arrivals.layout, arrivals.refused = layout, float(refused / offered) if offered else 0.0
+    arrivals.view, arrivals.refused = view, float(refused / offered) if offered else 0.0
     return arrivals
 
 
-def by_arrival_theorem(layout: Layout, j: int) -> list[ProductArrivals]:
+def by_arrival_theorem(view: View, j: int) -> list[ProductArrivals]:
     """One, if the theorem applies."""
-    subject = Subject(layout)
     plain = (
-        subject.is_simple
-        and layout.has_routing
-        and not (layout.adaptive | layout.refuses_at_random).any()
+        view.is_one_closed_class
+        and view.has_routing
+        and not (view.adaptive | view.refuses_at_random).any()
     )
-    waits = layout.uses(Blocking.BAS) | (layout.uses(Blocking.BBS_O) & (layout.destinations > 1))
-    if not plain or (waits & layout.refusable).any():
+    waits = view.uses(Blocking.BAS) | (view.uses(Blocking.BBS_O) & (view.destinations > 1))
+    if not plain or (waits & view.refusable).any():
         return []
-    return [
-        ProductArrivals(subject, form.weights(subject), j)
-        for form in FORMS
-        if form.applies(subject)
-    ][:1]
+    form = form_of(view, Property.ARRIVAL_THEOREM)
+    return [ProductArrivals(view, form.weights(view), j)] if form else []

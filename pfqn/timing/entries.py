@@ -11,8 +11,8 @@ from pfqn.markov.encoding import Encoding
 from pfqn.markov.packed import column
 from pfqn.markov.solution import Solution
 from pfqn.markov.solver import ceilings_of, quantities_of
-from pfqn.model.arithmetic import Array
-from pfqn.model.layout import Layout
+from pfqn.numerics.arithmetic import Array
+from pfqn.structure.view import View
 
 
 class Entries(NamedTuple):
@@ -25,9 +25,9 @@ class Entries(NamedTuple):
     flows: Array
 
 
-def entries_of(layout: Layout, station: int, follows: bool = False, goal: int = -1) -> Entries:
+def entries_of(view: View, station: int, follows: bool = False, goal: int = -1) -> Entries:
     """With `follows`, the chain goes on from there, with the job that entered marked."""
-    quantities = quantities_of(layout)
+    quantities = quantities_of(view)
     encoding = Encoding(quantities, ceilings_of(quantities), observes=True, follows=follows)
     solution = Solution(encoding, lumps=False)
     size = len(solution.states)
@@ -40,7 +40,5 @@ def entries_of(layout: Layout, station: int, follows: bool = False, goal: int = 
     )
     statuses = column(states, encoding.fields[encoding.status])
     if not (flows := flows * statuses).any():
-        raise layout.error(
-            "station", f"no job ever enters {layout.names[station]}.", "Name another."
-        )
+        raise view.error("station", f"no job ever enters {view.names[station]}.", "Name another.")
     return Entries(solution, states, graph, statuses, flows)

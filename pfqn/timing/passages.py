@@ -12,15 +12,17 @@ from scipy import optimize, sparse
 
 from pfqn._kernels.markov.events import STATUSES
 from pfqn.errors import Fault, ModelError, NotApplicableError
-from pfqn.model.arithmetic import Array
-from pfqn.model.budget import Budget, whole_argument
-from pfqn.model.layout import Layout, layout_of
+from pfqn.model.features import BASIC, require_support
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
+from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.budget import Budget, whole_argument
+from pfqn.structure.view import View
 from pfqn.timing.absorption import Absorption
 from pfqn.timing.entries import entries_of
 
+SUPPORTS = BASIC
 FOLLOWED, ARRIVED, GONE = STATUSES
 
 
@@ -142,24 +144,25 @@ def passage_time(
 
 def _followed(network: Network, start: str, end: str | None, budget: Budget) -> Duration:
     require_network(network)
+    require_support(network, SUPPORTS, "following a job")
     require_values(network)
     allowed = budget.seconds
     with budget.enforced("Following a job"):
-        return Duration(*_absorption(layout_of(network, budget), start, end), allowed)
+        return Duration(*_absorption(View(network, budget), start, end), allowed)
 
 
-def _absorption(layout: Layout, start: str, end: str | None) -> tuple[Absorption, bool]:
+def _absorption(view: View, start: str, end: str | None) -> tuple[Absorption, bool]:
     """The chain of the marked job, and whether that job may never get there."""
-    if len(layout.classes) > 1 or (len(layout.regions) > 1 and Blocking.BAS in layout.mechanisms):
+    if len(view.classes) > 1 or (len(view.regions) > 1 and Blocking.BAS in view.mechanisms):
         raise NotApplicableError(
             "Following a job needs one class; and under BAS, at most one region."
         )
-    goal = -1 if end is None else layout.number(end, "end")
-    *_, graph, statuses, flows = entries_of(layout, layout.number(start), True, goal)
+    goal = -1 if end is None else view.number(end, "end")
+    *_, graph, statuses, flows = entries_of(view, view.number(start), True, goal)
     if ARRIVED not in statuses:
         arrives = "returns" if end is None else f"gets through {end}"
         cause = f"no job that enters {start} ever {arrives}."
-        raise layout.error("station" if end is None else "end", cause, "Check the routing.")
+        raise view.error("station" if end is None else "end", cause, "Check the routing.")
     followed = statuses == FOLLOWED
     number, size = np.cumsum(followed, dtype=np.int32) - 1, int(followed.sum())
     inflows: Any = sparse.csr_array((size, size))
@@ -173,5 +176,5 @@ def _absorption(layout: Layout, start: str, end: str | None) -> tuple[Absorption
         )
     first = flows[followed] / flows[followed].sum()
     return Absorption(
-        first, inflows, graph.outflows[followed], ending, layout.budget
+        first, inflows, graph.outflows[followed], ending, view.budget
     ), GONE in statuses

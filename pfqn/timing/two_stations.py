@@ -13,14 +13,15 @@ from typing import Any
 import sympy
 from sympy.polys.fields import sfield
 
-from pfqn.catalog.form import Subject
 from pfqn.equivalence.conditions import are_plain, has_no_classes, is_cycle
 from pfqn.errors import NotApplicableError, TooLargeError
-from pfqn.model.evaluation import EXACT, bind
-from pfqn.model.layout import layout_of
+from pfqn.model.expressions.evaluation import EXACT, bind
+from pfqn.model.features import BASIC, require_support
 from pfqn.model.mechanisms import REDRAWS, Blocking, Discipline
 from pfqn.model.network import Network, require_network
+from pfqn.structure.view import View
 
+SUPPORTS = BASIC
 # The coefficient c for each (r, k).
 Density = dict[tuple[Any, int], Any]
 _MOST_JOBS = 60
@@ -29,21 +30,22 @@ _MOST_JOBS = 60
 def cycle_time_density(network: Network, station: str) -> Any:
     """A sympy expression in `t`. Parameters with no value stay as positive symbols."""
     require_network(network)
-    layout = layout_of(network)
-    i, subject = layout.number(station), Subject(layout)
-    _require_pair(subject)
+    require_support(network, SUPPORTS, "the closed form")
+    view = View(network)
+    i = view.number(station)
+    _require_pair(view)
     names = {name for _, value in network.expressions() for name in value.names}
     scope = bind(
         network.parameters,
         EXACT,
         {n: sympy.Symbol(n, positive=True) for n in names - {*network.parameters}},
     )
-    means = [sympy.S(subject.places.service(k).mean(scope)) for k in (i, 1 - i)]
+    means = [sympy.S(view.service(k).mean(scope)) for k in (i, 1 - i)]
     _, (down, up, _) = sfield([1 / means[0], 1 / means[1], sympy.Dummy()], domain=sympy.QQ)
     # A job that is blocked after service counts at its destination.
-    holds, jobs, room = layout.uses(Blocking.BAS), layout.jobs, int(layout.room[i])
+    holds, jobs, room = view.uses(Blocking.BAS), view.jobs, int(view.room[i])
     low, high = (
-        max(0, jobs - int(layout.room[1 - i]) - int(holds[i])),
+        max(0, jobs - int(view.room[1 - i]) - int(holds[i])),
         min(jobs, room + int(holds[1 - i])),
     )
 
@@ -89,22 +91,21 @@ def _add_delayed(to: Density, density: Density | None, scale: Any, rate: Any) ->
         to[rate, 0] += term
 
 
-def _require_pair(subject: Subject) -> None:
-    layout = subject.layout
-    for check in (condition.check(subject) for condition in (has_no_classes, is_cycle, are_plain)):
+def _require_pair(view: View) -> None:
+    for check in (condition.check(view) for condition in (has_no_classes, is_cycle, are_plain)):
         if not check.met:
             raise NotApplicableError(f"The closed form needs {check.condition} ({check.reason}).")
-    if subject.deadlock:
-        raise subject.deadlock.error(layout)
-    in_order = all(station.discipline is Discipline.FCFS for station in layout.stations)
-    rejoins = (layout.refusable & layout.uses(*REDRAWS)).any() or layout.server_not_occupied.any()
+    if view.deadlock:
+        raise view.deadlock.error(view)
+    in_order = all(station.discipline is Discipline.FCFS for station in view.stations)
+    rejoins = (view.refusable & view.uses(*REDRAWS)).any() or view.server_not_occupied.any()
     if (
-        layout.size != 2
+        view.size != 2
         or not in_order
         or rejoins
-        or layout.regions
-        or not 0 < layout.jobs < layout.room.sum()
+        or view.regions
+        or not 0 < view.jobs < view.room.sum()
     ):
         raise NotApplicableError("The closed form needs two FCFS stations under BAS, BBS or RS-FD.")
-    if layout.jobs > _MOST_JOBS:
+    if view.jobs > _MOST_JOBS:
         raise TooLargeError(f"The closed form is for up to {_MOST_JOBS} jobs.\n  Use `cycle_time`.")

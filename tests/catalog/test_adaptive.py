@@ -6,7 +6,7 @@ import pytest
 
 import pfqn
 from pfqn.dynamics.chain import Chain
-from pfqn.productform.solver import METHODS
+from pfqn.productform.single_chain.solver import METHODS
 from tests.oracles import assert_close, assert_equals_chain
 
 PRODUCTS = [

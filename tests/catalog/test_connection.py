@@ -7,10 +7,9 @@ import pytest
 
 import pfqn
 from pfqn.catalog import connection
-from pfqn.model.flows import Flows
-from pfqn.model.layout import UNLIMITED, layout_of
-from pfqn.model.placements import CountGraph
-from pfqn.model.places import Places
+from pfqn.structure.placements import CountGraph
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
 from tests.networks import corridor, reordered, valid
 
 
@@ -53,11 +52,11 @@ def undirected(seed):
 def test_no_proof_from_the_structure_contradicts_a_search():
     proofs, parted = set(), 0
     for network in valid(map(undirected, range(1500))):
-        flows = Flows(Places(layout_of(network)))
-        graph = max(flows.places.most) < UNLIMITED and CountGraph.of(flows, most_rows=20_000)
+        view = View(network)
+        graph = max(view.most_in) < UNLIMITED and CountGraph.of(view, most_rows=20_000)
         if not graph:
             continue
-        proof = connection._proof(flows, {})
+        proof = connection._proof(view, {})
         assert not (proof and graph.components.any()), (proof, network.to_dict())
         proofs.add(proof)
         parted += graph.components.any()

@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 
 import pfqn
-from pfqn.catalog.form import Subject
 from pfqn.catalog.forms import FORMS
 from pfqn.dynamics.chain import Chain
-from pfqn.model.layout import SingleClass
-from pfqn.productform.solver import METHODS, solve_form
+from pfqn.productform.single_chain.solver import METHODS, solve_form
+from pfqn.structure.view import View
 from tests.networks import model
 from tests.oracles import assert_close, assert_equals_chain
 
@@ -57,7 +56,7 @@ def networks(count, **options):
 def test_a_form_gives_the_measures_of_the_chain(name, options):
     form, checked = BY_NAME[name], 0
     for network in networks(40, **options):
-        subject = Subject(SingleClass(network))
+        subject = View(network)
         if form.applies(subject):
             chain = Chain(network, float)
             for method in METHODS:

@@ -13,7 +13,7 @@ from scipy import stats
 import pfqn
 from pfqn.dynamics.chain import Chain
 from pfqn.markov import balance
-from pfqn.model import progress
+from pfqn.numerics import progress
 from tests.oracles import assert_close, to_mpf
 from tests.samples import SLOW_MAP, with_service
 

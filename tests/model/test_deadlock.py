@@ -6,8 +6,8 @@ import pytest
 
 import pfqn
 from pfqn.dynamics.chain import Chain
-from pfqn.model.deadlock import certain_deadlock, may_deadlock
-from pfqn.model.graph import closed_components, lightest_cycle, reachable
+from pfqn.numerics.graph import closed_components, lightest_cycle, reachable
+from pfqn.structure.deadlock import certain_deadlock, may_deadlock
 from tests.networks import model
 
 

@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pfqn.model.arithmetic import Arithmetic
-from pfqn.model.evaluation import Scope
-from pfqn.model.expression import ExpressionError, parse
-from pfqn.model.tabulation import tabulate
+from pfqn.model.expressions.evaluation import Scope
+from pfqn.model.expressions.parser import ExpressionError, parse
+from pfqn.model.expressions.tabulation import tabulate
+from pfqn.numerics.arithmetic import Arithmetic
 from tests.oracles import assert_close
 
 SCOPE = Scope({"lambda": Fraction(3), "μ": Fraction(1, 2)})

@@ -5,10 +5,10 @@ from fractions import Fraction
 
 import pytest
 
-from pfqn.model.evaluation import Scope
-from pfqn.model.expression import ExpressionError, parse
-from pfqn.model.intervals import Interval, enclose
-from pfqn.model.tails import log_tail
+from pfqn.model.expressions.evaluation import Scope
+from pfqn.model.expressions.intervals import Interval, enclose
+from pfqn.model.expressions.parser import ExpressionError, parse
+from pfqn.structure.tails import log_tail
 
 SCOPE = Scope({})
 

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from pfqn.model.arithmetic import Arithmetic
-from pfqn.model.budget import Budget
-from pfqn.model.stationary import stationary
+from pfqn.numerics.arithmetic import Arithmetic
+from pfqn.numerics.budget import Budget
+from pfqn.numerics.stationary import stationary
 from tests.oracles import assert_close
 
 

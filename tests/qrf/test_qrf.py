@@ -2,11 +2,12 @@ import numpy as np
 import pytest
 
 import pfqn
+from pfqn.bounding.qrf.model import Context, Model
+from pfqn.bounding.qrf.optimum import certified
+from pfqn.bounding.qrf.program import Program
 from pfqn.dynamics.chain import Chain
-from pfqn.model.layout import layout_of
-from pfqn.qrf.model import Context, Model
-from pfqn.qrf.optimum import certified
-from pfqn.qrf.program import METRICS, Program
+from pfqn.results.measures import LINEAR
+from pfqn.structure.view import View
 from tests.networks import MAP, model, symmetric, valid
 from tests.samples import SLOW_MAP, with_service
 
@@ -62,7 +63,7 @@ def test_the_exact_marginals_meet_every_row_and_lie_within_the_bounds():
     for network in valid(sample()):
         try:
             program, chain = (
-                Program(Model(layout_of(network))),
+                Program(Model(View(network))),
                 Chain(network, float, most_states=300),
             )
         except pfqn.PfqnError:
@@ -73,8 +74,8 @@ def test_the_exact_marginals_meet_every_row_and_lie_within_the_bounds():
         assert abs(program.matrix @ values - program.sums).max() < 1e-11, network.to_dict()
         name = chain.layout.names[0]
         exact = chain.measures(name)
-        assert [program.cost(0, m) @ values for m in METRICS] == pytest.approx(
-            [exact[m] for m in METRICS], abs=1e-11
+        assert [program.cost(0, m) @ values for m in LINEAR] == pytest.approx(
+            [exact[m] for m in LINEAR], abs=1e-11
         )
         for metric, (low, high) in pfqn.bounds(network, [name])[name].items():
             assert low - 1e-13 <= exact[metric] <= high + 1e-13
@@ -102,7 +103,7 @@ def test_the_bounds_are_no_looser_than_those_of_table_iii(size, low, high):
 
 
 def test_any_dual_vector_and_any_time_limit_give_a_bound():
-    program, exact = Program(Model(layout_of(SMALL))), pfqn.solve(SMALL).stations["s2"]
+    program, exact = Program(Model(View(SMALL))), pfqn.solve(SMALL).stations["s2"]
     for seed in range(20):
         duals = np.random.default_rng(seed).normal(0, 10.0**-seed, len(program.sums))
         assert certified(program, program.cost(1, "queue_length"), duals) <= exact.queue_length

@@ -10,7 +10,7 @@ from scipy import stats
 import pfqn
 from pfqn.cli import main
 from pfqn.dynamics.chain import Chain
-from pfqn.model.layout import layout_of
+from pfqn.structure.view import View
 from pfqn.timing import absorption
 from pfqn.timing.arrivals import by_arrival_theorem
 from tests.networks import model, valid, varied
@@ -70,7 +70,7 @@ def test_the_arrival_theorem_agrees_with_the_chain():
     checked = 0
     for network, _ in solved(map(model, range(120))):
         name = next(iter(network.stations))
-        for found in by_arrival_theorem(layout_of(network), 0):
+        for found in by_arrival_theorem(View(network), 0):
             listed = pfqn.arrival_distribution(network, name)
             assert_close([found[counts] for counts in listed], list(listed.values()), 1e-8)
             assert_close(found.marginal(name), listed.marginal(name), 1e-8)

@@ -1,4 +1,4 @@
-"""Moments and characteristic functions of tilted factors; see productform/spectral.py."""
+"""Moments and characteristic functions of tilted factors; see productform/single_chain/spectral.py."""
 
 import numpy as np
 

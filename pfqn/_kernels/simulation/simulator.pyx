@@ -28,7 +28,7 @@ LAWS = {
     "gamma": GAMMA, "lognormal": LOGNORMAL, "weibull": WEIBULL, "phases": PHASES,
 }
 
-# The rows of approximate/plan.py. Jobs that wait at an UNORDERED station are only counted.
+# The rows of simulation/plan.py. Jobs that wait at an UNORDERED station are only counted.
 cdef struct Station:
     int64_t servers, room, closes_with, reaction, recirculates, order, shares, is_saturated
     int64_t queue, pair, is_read  # whether others' speeds can change with any job here

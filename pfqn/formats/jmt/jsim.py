@@ -12,7 +12,7 @@ from pfqn.formats.jmt.elements import Findings, gathered, number
 from pfqn.formats.jmt.limits import Limits
 from pfqn.formats.jmt.parameters import Parameter, service_of
 from pfqn.formats.jmt.paths import Node, Paths, Place, Shares
-from pfqn.model.network import EXIT
+from pfqn.model.schema import EXIT
 
 _ORDERS = {"TailStrategy": "FCFS", "RandStrategy": "RAND", "LCFSPRStrategy": "LCFS-PR"}
 _ORDER_NAMES = {"HeadStrategy": "LCFS without preemption"}

@@ -12,7 +12,7 @@ from pfqn.errors import quote
 from pfqn.formats.jmt.differences import Party, bas_differences
 from pfqn.formats.jmt.elements import number
 from pfqn.formats.jmt.paths import Paths, Place, Shares
-from pfqn.model.graph import reachable
+from pfqn.numerics.graph import reachable
 
 _MECHANISMS = {"BAS blocking": "BAS", "drop": "Loss"}
 _WAITS = "waiting queue"

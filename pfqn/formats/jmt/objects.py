@@ -6,7 +6,7 @@ import math
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from pfqn.model.evaluation import Scope
+from pfqn.model.expressions.evaluation import Scope
 from pfqn.model.phases import phases_of
 from pfqn.model.service import Service
 

@@ -19,14 +19,17 @@ from pfqn.formats.jmt.objects import (
     timing,
     value,
 )
-from pfqn.model.layout import UNLIMITED, Layout
+from pfqn.model.features import BASIC, require_support
 from pfqn.model.mechanisms import Blocking, Discipline
-from pfqn.model.network import Network, Station
-from pfqn.model.places import Places
+from pfqn.model.network import Network
+from pfqn.model.schema import Station
 from pfqn.model.service import Service
 from pfqn.model.unbound import require_values
-from pfqn.model.visits import with_routing
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
+from pfqn.structure.visits import with_routing
 
+SUPPORTS = BASIC
 _ORDERS = {Discipline.RAND: "RandStrategy", Discipline.LCFS_PR: "LCFSPRStrategy"}
 _SERVERS = {Discipline.PS: "PSServer", Discipline.LCFS_PR: "PreemptiveServer"}
 _SCHEMA = "xsi:noNamespaceSchemaLocation"
@@ -34,10 +37,11 @@ _INSTANCE = "http://www.w3.org/2001/XMLSchema-instance"
 
 
 def write(network: Network) -> str:
+    require_support(network, SUPPORTS, "the JMT writer")
     require_values(network)
-    if not Layout(network).has_routing:
+    if not View(network).has_routing:
         network = with_routing(network)
-    writer = _Writer(Layout(network))
+    writer = _Writer(View(network))
     if faults := [Fault(key, f"JMT cannot express {what}.") for key, what in writer.obstacles()]:
         lines = [fault.describe(network.source) for fault in faults[:50]]
         fix = "  Write TOML instead, or look for an equivalent model with `pfqn rewrite`."
@@ -50,68 +54,68 @@ def write(network: Network) -> str:
 
 
 class _Writer:
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.network, self.places = layout, layout.network, Places(layout)
-        self.classes = {name or "Class1": name for name in layout.classes}
+    def __init__(self, view: View) -> None:
+        self.view, self.network = (view, view.network)
+        self.classes = {name or "Class1": name for name in view.classes}
         self.source, self.sink = (self._unused(name) for name in ("Source", "Sink"))
-        self.rules: dict[int, set[Blocking | None]] = {j: set() for j in range(layout.size)}
-        for i, j in layout.arc_list(layout.refusable_arcs):
-            self.rules[j].add(layout.mechanisms[i])
-        for j in (j for j in layout.entries if layout.refuses[j]):
+        self.rules: dict[int, set[Blocking | None]] = {j: set() for j in range(view.size)}
+        for i, j in view.arc_list(view.refusable_arcs):
+            self.rules[j].add(view.mechanisms[i])
+        for j in (j for j in view.entries if view.refuses[j]):
             self.rules[j].add(Blocking.LOSS)
         # JMT 1.2.1 switches classes only at a node of its own, so each such arc gets one.
-        places, ends = self.places, [*layout.names, self.sink]
+        ends = [*view.names, self.sink]
         self.switches = {
             (i, j): self._unused(f"Switch {i + 1} to {j + 1}")
-            for p, route in enumerate(places.routes)
+            for p, route in enumerate(view.routes)
             for q in route
-            if q < places.size and places.kind[q] != places.kind[p]
-            for i, j in [(places.station[p], places.station[q])]
+            if q < view.pair_count and view.class_of[q] != view.class_of[p]
+            for i, j in [(view.station_of[p], view.station_of[q])]
         }
         self.next_node = {arc: self.switches.get(arc, ends[arc[1]]) for arc in self._arcs()}
 
     def parties(self) -> dict[str, Party]:
-        layout, names = self.layout, [*self.layout.names, self.sink]
-        holding = layout.refusable_arcs & layout.uses(Blocking.BAS)[layout.senders]
-        targets, awaited = (layout.successors(arcs) for arcs in (layout.senders >= 0, holding))
+        view, names = self.view, [*self.view.names, self.sink]
+        holding = view.refusable_arcs & view.uses(Blocking.BAS)[view.senders]
+        targets, awaited = (view.successors(arcs) for arcs in (view.senders >= 0, holding))
         return {
             names[i]: Party(
                 self._discipline(i) is Discipline.PS,
-                layout.servers[i] == UNLIMITED == layout.room[i],
+                view.servers[i] == UNLIMITED == view.room[i],
                 frozenset(names[j] for j in targets[i]),
                 frozenset(names[j] for j in awaited[i]),
             )
-            for i in range(layout.size)
+            for i in range(view.size)
         }
 
     def _discipline(self, i: int) -> Discipline:
         """With a server for every job, none matters."""
-        is_delay = self.layout.servers[i] == UNLIMITED
-        return Discipline.FCFS if is_delay else self.layout.stations[i].discipline
+        is_delay = self.view.servers[i] == UNLIMITED
+        return Discipline.FCFS if is_delay else self.view.stations[i].discipline
 
     def _unused(self, name: str) -> str:
-        return self._unused(f"{name}'") if name in self.layout.index else name
+        return self._unused(f"{name}'") if name in self.view.index else name
 
     def obstacles(self) -> Iterable[tuple[str, str]]:
-        network, layout = self.network, self.layout
+        network, view = self.network, self.view
         controls = [network.population_limits, *network.classes.values()]
         if any(
             c and (c.min or c.max or c.arrival_factors or c.departure_factors) for c in controls
         ):
             yield "population_limits", "limits on the population"
-        yield from ((f"regions.{name}", "this region") for name in layout.regions)
+        yield from ((f"regions.{name}", "this region") for name in view.regions)
         if network.deadlock == "swap":
             yield "deadlock", "swaps"
-        for name in (*layout.names, *self.classes):
+        for name in (*view.names, *self.classes):
             if printable(name) != name:
                 yield name, "a name with control characters"
-        for i, (name, station) in enumerate(network.stations.items()):
+        for i, (name, station) in enumerate(zip(view.names, view.stations, strict=True)):
             key, workloads = f"stations.{name}", [station, *station.classes.values()]
             features = {
                 "rate_factors": any(own.rate_factors for own in workloads),
                 "acceptance": any(own.acceptance for own in workloads),
-                "a capacity for some classes": layout.limits_classes[i],
-                "routing that reads the state": layout.adaptive[i],
+                "a capacity for some classes": view.limits_classes[i],
+                "routing that reads the state": view.adaptive[i],
                 "a saturated station": station.saturated,
                 "a class switch on the way to a station that blocks after service": any(
                     Blocking.BAS in self.rules[j] for sender, j in self.switches if sender == i
@@ -119,25 +123,25 @@ class _Writer:
                 "a full station that blocks some jobs and drops others": len(self.rules[i]) > 1,
             }
             yield from ((key, feature) for feature, is_used in features.items() if is_used)
-            if layout.refusable[i] and layout.mechanisms[i] not in (Blocking.BAS, Blocking.LOSS):
-                yield key, f"{layout.mechanisms[i]} blocking"
+            if view.refusable[i] and view.mechanisms[i] not in (Blocking.BAS, Blocking.LOSS):
+                yield key, f"{view.mechanisms[i]} blocking"
 
     def archive(self) -> Element:
-        layout, title = self.layout, printable(self.network.name or "model")
-        nodes = [self._node(i, station) for i, station in enumerate(layout.stations)]
+        view, title = self.view, printable(self.network.name or "model")
+        nodes = [self._node(i, station) for i, station in enumerate(view.stations)]
         nodes += [self._switch(*arc) for arc in self.switches]
-        arcs = [(layout.names[i], name) for (i, _), name in self.next_node.items()]
-        arcs += [(name, layout.names[j]) for (_, j), name in self.switches.items()]
-        if not layout.is_closed:
+        arcs = [(view.names[i], name) for (i, _), name in self.next_node.items()]
+        arcs += [(name, view.names[j]) for (_, j), name in self.switches.items()]
+        if not view.is_closed:
             sink = element("node", element("section", className="JobSink"), name=self.sink)
             nodes = [self._source(), *nodes, sink]
-            arcs += [(self.source, layout.names[j]) for j in layout.entries]
+            arcs += [(self.source, view.names[j]) for j in view.entries]
         measures = [
             element(
                 "measure", alpha="0.01", precision="0.03", name=f"{name}_{kind}", type=kind,
                 nodeType="station", referenceNode=name, referenceUserClass="",
             )
-            for name in layout.names
+            for name in view.names
             for kind in ("Throughput", "Number of Customers")
         ]  # fmt: skip
         simulation = element(
@@ -162,11 +166,11 @@ class _Writer:
         return element("archive", simulation, picture, **settings)
 
     def _arcs(self) -> list[tuple[int, int]]:
-        return self.layout.arc_list(self.layout.senders >= 0)
+        return self.view.arc_list(self.view.senders >= 0)
 
     def _place(self, i: int, job_class: str) -> int | None:
         kind = list(self.classes).index(job_class)
-        return next((p for p in self.places.at[i] if self.places.kind[p] == kind), None)
+        return next((p for p in self.view.at[i] if self.view.class_of[p] == kind), None)
 
     def _class(self, name: str) -> Element:
         owner = self.network.classes.get(name) or self.network
@@ -174,22 +178,22 @@ class _Writer:
             return element(
                 "userClass", name=name, type="open", priority="0", referenceSource=self.source
             )
-        visited = (i for i in range(self.layout.size) if self._place(i, name) is not None)
+        visited = (i for i in range(self.view.size) if self._place(i, name) is not None)
         return element(
             "userClass",
             name=name,
             type="closed",
             priority="0",
-            customers=str(self.layout.count(owner.population)),
-            referenceSource=self.layout.names[next(visited, 0)],
+            customers=str(self.view.count(owner.population)),
+            referenceSource=self.view.names[next(visited, 0)],
         )
 
     def _preload(self) -> list[Element]:
         """Each closed class fills the stations that it visits, in their order."""
-        layout, room, placed = self.layout, self.layout.room.copy(), []
+        view, room, placed = self.view, self.view.room.copy(), []
         owners = {name: self.network.classes.get(name) or self.network for name in self.classes}
-        left = {name: layout.count(owner.population or 0) for name, owner in owners.items()}
-        for i, station in enumerate(layout.names):
+        left = {name: view.count(owner.population or 0) for name, owner in owners.items()}
+        for i, station in enumerate(view.names):
             own = []
             for name in (c for c in self.classes if self._place(i, c) is not None):
                 if jobs := min(left[name], int(room[i])):
@@ -211,13 +215,13 @@ class _Writer:
     def _source(self) -> Element:
         scope, rates = self.network.scope, {}
         for name, job_class in self.classes.items():
-            places = {i: self._place(i, name) for i in self.layout.entries}
+            places = {i: self._place(i, name) for i in self.view.entries}
             rates[name] = {
-                self.layout.names[i]: scope.value(
-                    self.layout.stations[i].setting("arrival_rate", job_class)
+                self.view.names[i]: scope.value(
+                    self.view.stations[i].setting("arrival_rate", job_class)
                 )
                 for i, p in places.items()
-                if p in self.places.arrivals
+                if p in self.view.arrivals
             }
         totals = {name: sum(own.values()) for name, own in rates.items()}
 
@@ -250,12 +254,12 @@ class _Writer:
 
     def _ways(self, i: int, job_class: str) -> dict[int, dict[str, Any]]:
         """The probability of each class at each next station."""
-        places, names = self.places, [*self.classes, job_class]
+        view, names = self.view, [*self.classes, job_class]
         ways: dict[int, dict[str, Any]] = {}
         if (p := self._place(i, job_class)) is not None:
-            for q, share in places.routes[p].items():
-                becomes = names[places.kind[q] if q < places.size else -1]
-                ways.setdefault(places.station[q], {})[becomes] = self.network.scope.value(share)
+            for q, share in view.routes[p].items():
+                becomes = names[view.class_of[q] if q < view.pair_count else -1]
+                ways.setdefault(view.station_of[q], {})[becomes] = self.network.scope.value(share)
         return ways
 
     def _node(self, i: int, station: Station) -> Element:
@@ -267,9 +271,9 @@ class _Writer:
                 self.next_node[i, j]: sum(own.values()) for j, own in self._ways(i, name).items()
             }
 
-        queue = self._queue(int(self.layout.room[i]), rule, order)
+        queue = self._queue(int(self.view.room[i]), rule, order)
         sections = queue, self._server(i, station), self._router(shares)
-        return element("node", *sections, name=self.layout.names[i])
+        return element("node", *sections, name=self.view.names[i])
 
     def _switch(self, i: int, j: int) -> Element:
         ways = {name: self._ways(i, name).get(j, {name: 1}) for name in self.classes}
@@ -278,7 +282,7 @@ class _Writer:
             "node",
             self._queue(UNLIMITED, "drop", "TailStrategy"),
             element("section", switch_matrix(rows), className="ClassSwitch"),
-            self._router(lambda _: {self.layout.names[j]: 1}),
+            self._router(lambda _: {self.view.names[j]: 1}),
             name=self.switches[i, j],
         )
 
@@ -289,7 +293,7 @@ class _Writer:
 
         service = self._each(f"{STRATEGIES}.ServiceStrategy", "ServiceStrategy", times)
         # JMT ignores the capacity of a delay, so one that has any gets a server for each place.
-        if (servers := int(min(self.layout.servers[i], self.layout.room[i]))) == UNLIMITED:
+        if (servers := int(min(self.view.servers[i], self.view.room[i]))) == UNLIMITED:
             return element("section", service, className="Delay")
         visits = self._each("java.lang.Integer", "numberOfVisits", lambda _: value("visits", 1))
         settings = [value("maxJobs", servers), visits, service]

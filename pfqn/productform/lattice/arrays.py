@@ -7,17 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from pfqn.errors import Fault, ModelError
-from pfqn.model.arithmetic import Arithmetic, Array, Integers
-from pfqn.model.budget import Budget
-from pfqn.model.flows import Flows
 from pfqn.model.frozen import FrozenMap
-from pfqn.model.layout import Layout
 from pfqn.model.network import Network
-from pfqn.model.places import Places
-from pfqn.model.totals import by_station
+from pfqn.numerics.arithmetic import Arithmetic, Array, Integers
+from pfqn.numerics.budget import Budget
 from pfqn.productform.lattice.measures import Measurement
 from pfqn.productform.lattice.mva import MeanValues
 from pfqn.productform.lattice.solver import engine_of
+from pfqn.results.measures import by_station
+from pfqn.structure.view import View
 
 
 def convolved(
@@ -34,8 +32,8 @@ def convolved(
     used = np.flatnonzero(jobs)
     if not len(used):
         return MeanValues(arithmetic.number(0), throughputs, queues)
-    places = Places(Layout(_network(demands[:, used], jobs[used], room, servers), budget))
-    engine = engine_of(Flows(places, arithmetic), None)
+    view = View(_network(demands[:, used], jobs[used], room, servers), budget)
+    engine = engine_of(view.using(arithmetic), None)
     try:
         found = Measurement(engine)
     except FloatingPointError:
@@ -43,8 +41,8 @@ def convolved(
         raise ModelError(Fault("population", "no placement of the jobs was found.", fix)) from None
     fewer = engine.one_fewer()
     for k, r in enumerate(used):
-        queues[:, r] = by_station(places, found.totals, k)["jobs"]
-        throughputs[r] = fewer[places.chains[k].places] / found.constant
+        queues[:, r] = by_station(view, found.totals, k)["jobs"]
+        throughputs[r] = fewer[view.chains[k].pairs] / found.constant
     return MeanValues(engine.log_scale + arithmetic.log(found.constant), throughputs, queues)
 
 

@@ -17,13 +17,13 @@ import numpy as np
 from pfqn._kernels.common.runtime import Watch
 from pfqn.catalog.axes import Axis
 from pfqn.errors import TooLargeError
-from pfqn.model.arithmetic import Array
-from pfqn.model.budget import timed
-from pfqn.model.flows import Flows
 from pfqn.model.frozen import EMPTY
+from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.budget import timed
 from pfqn.productform.lattice.factor import Factor, Rows, Shared
 from pfqn.productform.lattice.grid import Absorber, Grid, Pair, Scratch
 from pfqn.productform.lattice.tilting import slopes_for
+from pfqn.structure.view import View
 
 if TYPE_CHECKING:
     from pfqn.catalog.class_hub_routing import ClassHubRouting
@@ -46,13 +46,11 @@ class Question(NamedTuple):
 Group = tuple[frozenset[int], list[tuple[Hashable, Question]]]
 
 
-def require_lattice(flows: Flows, sizes: Sequence[int]) -> None:
+def require_lattice(view: View, sizes: Sequence[int]) -> None:
     cells = math.prod(float(size) for size in sizes)
-    copies = 6 + math.log2(flows.layout.size + 1)
-    each = flows.arithmetic.bytes_per_number if flows.arithmetic.digits else 12
-    flows.layout.budget.require(
-        cells * copies * each, f"The lattice of {cells:.3g} populations", INSTEAD
-    )
+    copies = 6 + math.log2(view.size + 1)
+    each = view.arithmetic.bytes_per_number if view.arithmetic.digits else 12
+    view.budget.require(cells * copies * each, f"The lattice of {cells:.3g} populations", INSTEAD)
 
 
 class Engine:
@@ -63,17 +61,17 @@ class Engine:
 
     def __init__(
         self,
-        flows: Flows,
+        view: View,
         axes: Sequence[Axis],
         hub_routing: ClassHubRouting | None,
         log_tolerance: float,
     ) -> None:
-        self.flows, self.arithmetic = flows, flows.arithmetic
+        self.view, self.arithmetic = view, view.arithmetic
         self.axes = axes = sorted(axes, key=lambda axis: axis.most)
         shared = Shared()
         self.factors = [
-            Factor(flows, i, axes, hub_routing, shared, log_tolerance)
-            for i in timed(range(flows.layout.size))
+            Factor(view, i, axes, hub_routing, shared, log_tolerance)
+            for i in timed(range(view.size))
         ]
         self.tied = frozenset(i for i, factor in enumerate(self.factors) if factor.bound)
         tied = [self.factors[i] for i in self.tied]
@@ -96,7 +94,7 @@ class Engine:
         self.absorber = Absorber(degrees, population, overhang, self.dtype)
         self.log_beyond = -math.inf
         # Where a tail was cut off on a guess.
-        names = flows.layout.names
+        names = view.names
         self.unbounded = [names[i] for i, own in enumerate(self.factors) if not own.is_bounded]
         self._check_work(tied)
 
@@ -117,7 +115,7 @@ class Engine:
             raise TooLargeError(
                 f"Convolution would take about {seconds / 3600:,.0f} hours.\n  {INSTEAD}"
             )
-        self.flows.layout.budget.check_time("Convolution", seconds / 2)
+        self.view.budget.check_time("Convolution", seconds / 2)
 
     def working(self, values: Array) -> Array:
         return np.asarray(values).astype(self.dtype, copy=False)
@@ -177,7 +175,7 @@ class _Pass:
         if not engine.axes:
             self._answer(None, ordered[0], {})
             return self.found
-        threads = engine.flows.layout.budget.threads if engine.dtype is not object else 1
+        threads = engine.view.budget.threads if engine.dtype is not object else 1
         threads = min(threads, engine.cells // _CELLS_PER_THREAD)
         self._descend(engine.start(weight), engine.tied, ordered, threads, {})
         return self.found

@@ -12,12 +12,13 @@ import numpy as np
 
 from pfqn.catalog.axes import Axis, Members
 from pfqn.catalog.tables import StationTable, dimensions, extra_room
-from pfqn.model.arithmetic import Array, Flags, Integers
-from pfqn.model.flows import Flows, overload
-from pfqn.model.layout import UNLIMITED
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.tails import LOG_UNDERFLOW, endless, log_tail, product_of, steady_from
+from pfqn.numerics.arithmetic import Array, Flags, Integers
 from pfqn.productform.lattice.tails import GeometricTail, StationRatio
+from pfqn.structure.stability import overload
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.tails import LOG_UNDERFLOW, endless, log_tail, product_of, steady_from
+from pfqn.structure.view import View
 
 if TYPE_CHECKING:
     from pfqn.catalog.class_hub_routing import ClassHubRouting
@@ -67,27 +68,26 @@ class Factor:
 
     def __init__(
         self,
-        flows: Flows,
+        view: View,
         i: int,
         axes: Sequence[Axis],
         hub_routing: ClassHubRouting | None,
         shared: Shared,
         log_tolerance: float,
     ) -> None:
-        self.flows, self.arithmetic, self.axes = flows, flows.arithmetic, axes
+        self.view, self.arithmetic, self.axes = view, view.arithmetic, axes
         self._shared = shared
-        places = flows.places
-        vectors = {p: tuple(int(p in axis.members) for axis in axes) for p in places.at[i]}
-        own = dimensions(places, i, hub_routing, lambda p: any(vectors[p]))
+        vectors = {p: tuple(int(p in axis.members) for axis in axes) for p in view.at[i]}
+        own = dimensions(view, i, hub_routing, lambda p: any(vectors[p]))
         own.sort(key=lambda members: not any(vectors[members[0]]))
         self.bound = sum(any(vectors[members[0]]) for members in own)
-        self.loads = [flows.loads[list(members)].sum() for members in own]
+        self.loads = [view.loads[list(members)].sum() for members in own]
         self._rows: Rows | None = None
         self.parts = []
         for d, members in enumerate(own):
             for vector in dict.fromkeys(vectors[p] for p in members):
                 alike = [p for p in members if vectors[p] == vector]
-                self.parts.append(Part(d, alike, vector, flows.loads[alike].sum()))
+                self.parts.append(Part(d, alike, vector, view.loads[alike].sum()))
         self.tied = [part for part in self.parts if part.dimension < self.bound]
         self.vectors = np.array([part.vector for part in self.tied], np.int64).reshape(
             len(self.tied), len(axes)
@@ -108,60 +108,58 @@ class Factor:
         self, i: int, own: list[Members], hub_routing: ClassHubRouting | None, log_tolerance: float
     ) -> None:
         """A free dimension is doubled until it can be summed, or cut off within the tolerance."""
-        places, layout = self.flows.places, self.flows.layout
-        extra = extra_room(places, i) if Blocking.BAS in layout.mechanisms else 0
+        view = self.view
+        extra = extra_room(view, i) if Blocking.BAS in view.mechanisms else 0
         limits = []
         self._wanted = 0  # the most jobs that the lattice could bring
         for d, members in enumerate(own):
-            limit = min(sum(places.most[p] for p in members), places.most_at[i]) + extra
+            limit = min(sum(view.most_in[p] for p in members), view.most_at[i]) + extra
             if d < self.bound:
                 tops = (
                     min(a.most for a, v in zip(self.axes, part.vector, strict=True) if v)
                     for part in self.tied
                     if part.dimension == d
                 )
-                self._wanted = min(sum(tops), places.population_of(members))
+                self._wanted = min(sum(tops), view.population_of(members))
                 limit = min(limit, self._wanted)
             limits.append(limit)
-        curves = (
-            g.curve or () for p in places.at[i] for g in (*places.filters[p], *places.speed(p))
-        )
+        curves = (g.curve or () for p in view.at[i] for g in (*view.filters[p], *view.speed(p)))
         cut = _FIRST_CUT + 2 * max(map(len, curves), default=0)
         while True:
             most = [n if d < self.bound else min(n, cut) for d, n in enumerate(limits)]
             short = [d for d, n in enumerate(most) if n < limits[d]]
             if short and len(own) == 1 and self._sum_tail(i, own, limits[0], cut):
                 return
-            self.table = StationTable(self.flows, i, own, most, hub_routing)
+            self.table = StationTable(self.view, i, own, most, hub_routing)
             self._reduce(*self._logs())
-            end = min(endless(sum(limits[d] for d in short)), endless(places.most_at[i]))
+            end = min(endless(sum(limits[d] for d in short)), endless(view.most_at[i]))
             if not short or self._can_cut(short, cut, end, log_tolerance):
                 return
-            layout.budget.check_time(f"The table of {layout.names[i]}")
+            view.budget.check_time(f"The table of {view.names[i]}")
             cut *= 2
 
     def _sum_tail(self, i: int, own: list[Members], limit: int, cut: int) -> bool:
         """If the weights are geometric from a count below `cut` on, one cell stands for those."""
-        places, p, last = self.flows.places, own[0][0], endless(limit)
+        view, p, last = self.view, own[0][0], endless(limit)
         knees = (
-            steady_from(places, places.filters[p], last - 1, cut),
-            steady_from(places, places.speed(p), last, cut),
+            steady_from(view, view.filters[p], last - 1, cut),
+            steady_from(view, view.speed(p), last, cut),
         )
         if knees[0] is None or knees[1] is None:
             return False
-        knee = max(knees[0], knees[1], int(self.flows.layout.servers[i]))
+        knee = max(knees[0], knees[1], int(self.view.servers[i]))
         if knee > cut or knee + 2 >= limit:
             return False
         is_finite = last < math.inf
         self.table = table = StationTable(
-            self.flows, i, own, [knee + 1 + is_finite], last=limit if is_finite else None
+            self.view, i, own, [knee + 1 + is_finite], last=limit if is_finite else None
         )
         logs, feasible = self._logs()
         if feasible[knee + 1]:
             ratio = self.loads[0] * table.acceptance(p)[knee] / table.rate_factor(p)[knee + 1]
             x = self.arithmetic.log(ratio / int(table.serving[knee + 1]))
             if not (is_finite or x < 0):
-                raise overload(self.flows.layout, i, self.arithmetic.exp(x))
+                raise overload(self.view, i, self.arithmetic.exp(x))
             self.tail = GeometricTail.of(knee + 1, last - knee - 1, x, self.arithmetic)
             logs[knee + 1] += self.tail.log_sum
             logs[knee + 2 :] = logs[knee] + (limit - knee) * x
@@ -170,14 +168,14 @@ class Factor:
 
     def _can_cut(self, short: list[int], cut: int, end: float, log_tolerance: float) -> bool:
         """Whether the states with more than `cut` jobs in these dimensions change no figure."""
-        table, places, log = self.table, self.flows.places, self.arithmetic.log
+        table, view, log = self.table, self.view, self.arithmetic.log
         logs, feasible = self._logs()
         edge = feasible & (table.counts[short].sum(axis=0) == cut)
         if not edge.any():
             self.log_neglected, self.is_bounded = -math.inf, True
             return True
         others = sum(n - 1 for d, n in enumerate(table.shape) if d not in short)
-        ratio = StationRatio(self.flows, [table.dimensions[d] for d in short], others)
+        ratio = StationRatio(self.view, [table.dimensions[d] for d in short], others)
         beyond = log_tail(ratio.bounds, cut, end, ratio.period)
         self.is_bounded = beyond is not None
         if beyond is None:  # the result is then not exact, however far the table goes
@@ -189,7 +187,7 @@ class Factor:
         )
         self.log_neglected = log_edge + (2 * math.log(cut) if beyond is None else beyond)
         for p, *_ in table.dimensions:
-            accepted = product_of(places, places.filters[p], 0, end + others)
+            accepted = product_of(view, view.filters[p], 0, end + others)
             if accepted.low < 1 or table.room < UNLIMITED:  # a rare refusal is a figure too
                 refusals = table.refusal(p)
                 refused = self.mean(np.where(refusals == refusals, refusals, 0))
@@ -258,11 +256,11 @@ class Factor:
         logs, self._log_shares = self.logs, list(loads)
         for d, counts in enumerate(np.indices(logs.shape)):
             own = [k for k, part in enumerate(self.tied) if part.dimension == d]
-            total = log_sum(np.array([loads[k] for k in own]), self.flows)
+            total = log_sum(np.array([loads[k] for k in own]), self.view)
             for k in own:
                 self._log_shares[k] -= total
             logs = logs + counts * (total - arithmetic.log(self.loads[d]))
-        norm = log_sum(np.asarray(logs)[self.possible], self.flows)
+        norm = log_sum(np.asarray(logs)[self.possible], self.view)
         self._tilted = np.where(self.possible, logs - norm, 0 * norm).ravel()
         self.weights = self._working(self._tilted) * self.possible.ravel()
         self.shares = self._working(np.array(self._log_shares, arithmetic.dtype))
@@ -320,8 +318,8 @@ class Factor:
             size = float(times.sum()) * (
                 8 * len(self.axes) + 16 * len(self.tied) + 6 * self.arithmetic.bytes_per_number
             )
-            self.flows.layout.budget.require(
-                size, f"Listing the states of {self.flows.layout.names[self.table.station]}"
+            self.view.budget.require(
+                size, f"Listing the states of {self.view.names[self.table.station]}"
             )
             own = np.arange(times.sum()) - np.repeat(np.cumsum(times) - times, times)
             counts, offsets, totals = (
@@ -343,6 +341,6 @@ class Factor:
         return counts, offsets, cells, orders
 
 
-def log_sum(logs: Array, flows: Flows) -> Any:
+def log_sum(logs: Array, view: View) -> Any:
     top = logs.max()
-    return top + flows.arithmetic.log(flows.arithmetic.exp(logs - top).sum())
+    return top + view.arithmetic.log(view.arithmetic.exp(logs - top).sum())

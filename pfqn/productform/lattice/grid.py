@@ -9,8 +9,8 @@ import numpy as np
 
 from pfqn._kernels.common.runtime import Watch
 from pfqn._kernels.productform.lattice import PADDING, correlate, paired
-from pfqn.model.arithmetic import Array, Integers
-from pfqn.model.budget import timed
+from pfqn.numerics.arithmetic import Array, Integers
+from pfqn.numerics.budget import timed
 from pfqn.productform.lattice.factor import Factor
 
 _LEAST_START = 1e-250

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from pfqn.errors import NotApplicableError
-from pfqn.model.arithmetic import Array
-from pfqn.model.budget import timed
-from pfqn.model.flows import Flows
 from pfqn.model.frozen import EMPTY
-from pfqn.model.tails import LOG_UNDERFLOW
+from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.budget import timed
 from pfqn.productform.lattice.engine import Engine, Question
 from pfqn.productform.lattice.factor import Factor, Rows
 from pfqn.productform.lattice.tails import GeometricTail
+from pfqn.structure.tails import LOG_UNDERFLOW
+from pfqn.structure.view import View
 
 # A station with more room than this gets its distribution only as far as it is not negligible.
 _MOST_PADDED = 10**7
@@ -28,19 +28,19 @@ class LatticeLaw:
 
     def __init__(
         self,
-        flows: Flows,
+        view: View,
         engine_for: Callable[[float], Engine],
         blocked_sets: Mapping[tuple[int, int], Any] = EMPTY,
         engine: Engine | None = None,
     ) -> None:
-        self.flows, self._engine_for, self.blocked_sets, self._engine = (
-            flows,
+        self.view, self._engine_for, self.blocked_sets, self._engine = (
+            view,
             engine_for,
             blocked_sets,
             engine,
         )
-        self.arithmetic, self.places = flows.arithmetic, flows.places
-        self.publisher = flows.arithmetic
+        self.arithmetic = view.arithmetic
+        self.publisher = view.arithmetic
         self._constant: Any = None
 
     def _within(self, log_tolerance: float) -> Engine:
@@ -56,15 +56,15 @@ class LatticeLaw:
         return -math.log(10) * (self.arithmetic.digits or 10)
 
     def _when_held(self, pair: tuple[int, int], station: int) -> int:
-        room = int(self.flows.layout.room[pair[1]])
-        return {pair[0]: self.flows.layout.jobs - room, pair[1]: room}.get(station, 0)
+        room = int(self.view.room[pair[1]])
+        return {pair[0]: self.view.jobs - room, pair[1]: room}.get(station, 0)
 
     def distribution(self, station: int, job_class: int | None = None) -> Array:
         if job_class is not None and self.blocked_sets:
             raise NotApplicableError("Under BAS, a class's distribution needs the method markov.")
         with np.errstate(under="ignore"):
             engine = self._within(_LOG_LISTED + self._log_precision)
-            factor, most = engine.factors[station], self.places.most_at[station]
+            factor, most = engine.factors[station], self.view.most_at[station]
             question = Question(station, lambda rows, weights: (rows, weights))
             rows, weights = engine.ask({0: question}, scales=_unblocked(engine))[0]
             own = self._marginal(factor, rows, weights / self._constant, job_class)
@@ -86,16 +86,16 @@ class LatticeLaw:
         if factor.tail:
             whole = self._spread(factor.tail, joint)
             if (
-                p := self.places.number.get((table.station, job_class or 0), -1)
+                p := self.view.pair_index.get((table.station, job_class or 0), -1)
             ) < 0 and job_class is not None:
                 return self.arithmetic.full(1, 1)
             is_all = job_class is None or len(table.dimensions[0]) == 1
-            return whole if is_all else _thinned(whole, self.flows.loads[p] / factor.loads[0])
+            return whole if is_all else _thinned(whole, self.view.loads[p] / factor.loads[0])
         if job_class is None:
             return sums(table.total.ravel(), joint, int(table.total.max()) + 1)
-        p = self.places.number.get((table.station, job_class), -1)
+        p = self.view.pair_index.get((table.station, job_class), -1)
         for k, part in enumerate(factor.parts):
-            if p in part.places:
+            if p in part.pairs:
                 size = table.shape[part.dimension]
                 if part.dimension < factor.bound:
                     counts = sums(rows.counts[:, k], chances, size)
@@ -103,8 +103,8 @@ class LatticeLaw:
                     counts = sums(table.counts[part.dimension].ravel(), joint, size)
                 return (
                     counts
-                    if len(part.places) == 1
-                    else _thinned(counts, self.flows.loads[p] / part.load)
+                    if len(part.pairs) == 1
+                    else _thinned(counts, self.view.loads[p] / part.load)
                 )
         return self.arithmetic.full(1, 1)
 
@@ -115,7 +115,7 @@ class LatticeLaw:
             length = min(length, 1 + int(_LOG_LISTED / tail.log_ratio))
         size = 4.0 * float(length) * self.arithmetic.bytes_per_number
         instead = "Ask `result.probability` for single counts, or raise max_memory."
-        self.flows.layout.budget.require(size, "The whole distribution", instead)
+        self.view.budget.require(size, "The whole distribution", instead)
         shares = tail.shares(tail.first + np.arange(int(length)), self.arithmetic)
         full = cells[tail.first + 1 :][: int(length == tail.length)]
         return np.concatenate([cells[: tail.first], cells[tail.first] * shares, full])

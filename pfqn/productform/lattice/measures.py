@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfqn.model.arithmetic import Array, Integers
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.places import Scaling
-from pfqn.model.totals import TOTALS
+from pfqn.numerics.arithmetic import Array, Integers
 from pfqn.productform.lattice.engine import Engine, Question
 from pfqn.productform.lattice.factor import Factor, Rows
+from pfqn.results.measures import TOTALS
+from pfqn.structure.scaling import Scaling
 
 # What is known of a place: its jobs; its busy servers, and those times the rate factor; the same
 # two times the hub's part of the routing; its jobs that are really blocked on the way here; and
@@ -54,24 +54,23 @@ class Term(NamedTuple):
 
 class Measurement:
     def __init__(self, engine: Engine) -> None:
-        self.engine, self.flows = engine, engine.flows
-        self.places, self.layout = engine.flows.places, engine.flows.layout
+        self.engine, self.view = engine, engine.view
         self.hub_routing = engine.factors[0].table.hub_routing
         self._known: dict[Hashable, Array] = {}
         self._scale = cache(self._admission_scale)
         # The mean of the rarest refusal, or of the smallest share of service that is stopped.
         self.rarest: Any = 1
-        terms = [term for p in self.places.everywhere for term in self._terms(p)]
+        terms = [term for p in self.view.pairs for term in self._terms(p)]
         names = (*TOTALS, "work", "refused work", "blocked", "blocking")
-        self.totals = {name: engine.arithmetic.full(self.places.size, 0) for name in names}
+        self.totals = {name: engine.arithmetic.full(self.view.pair_count, 0) for name in names}
         self._add_up(terms)
         self._mend_loops()
         self.blocked_sets = self._move_blocked_jobs()
 
     def _terms(self, p: int) -> list[Term]:
-        places, i, rate = self.places, self.places.station[p], self.flows.rates[p]
-        mechanism = self.layout.mechanisms[i]
-        stop_factor = tuple(places.departure_control(p)) if mechanism is Blocking.STOP else ()
+        view, i, rate = self.view, self.view.station_of[p], self.view.rates[p]
+        mechanism = self.view.mechanisms[i]
+        stop_factor = tuple(view.departure_control(p)) if mechanism is Blocking.STOP else ()
         terms = [Term("jobs", p, JOBS, 1), Term("busy", p, BUSY, 1)]
         if self.engine.factors[i].table.extra:
             terms += [Term("blocked", p, BLOCKED, 1), Term("blocking", p, BLOCKING, 1)]
@@ -82,10 +81,10 @@ class Measurement:
             and p in self.hub_routing.scalings
             and i == self.hub_routing.hub
         )
-        if routes_by_state and p in places.routes[p]:
+        if routes_by_state and p in view.routes[p]:
             terms.append(Term("work", p, WORK, rate))
         shares: dict[tuple[tuple[Scaling, ...], Admission | None], Any] = {}
-        for q, share in self.flows.routes[p].items() or [(p, 1)]:
+        for q, share in self.view.chances[p].items() or [(p, 1)]:
             if not (routes_by_state and q == p):
                 way = ((), None) if mechanism is Blocking.BAS else self._way(p, q, routes_by_state)
                 shares[way] = shares.get(way, 0) + (1 if routes_by_state else share)
@@ -100,10 +99,10 @@ class Measurement:
                 refusal = admission._replace(accepts=False)
                 terms.append(Term("wasted", p, ROUTED_BUSY, share, capped, refusal))
                 terms.append(Term("refused work", p, ROUTED_WORK, share * rate, capped, refusal))
-        if p in places.arrivals and self.layout.has_routing:
-            regions, admission = self._way(places.size, p, False)
-            weighting = Weighting(tuple(places.arrival_control(p)), "whole", regions)
-            rate = self.flows.arrivals[p]
+        if p in view.arrivals and self.view.has_routing:
+            regions, admission = self._way(view.pair_count, p, False)
+            weighting = Weighting(tuple(view.arrival_control(p)), "whole", regions)
+            rate = self.view.arrival_rates[p]
             if regions:
                 terms.append(Term("lost", p, None, rate, weighting._replace(admitted=False)))
             if admission:
@@ -116,13 +115,13 @@ class Measurement:
         self, p: int, q: int, routes_by_state: bool
     ) -> tuple[tuple[Scaling, ...], Admission | None]:
         """What a move must get past: the regions, and its destination."""
-        places = self.places
-        scalings = places.admission(p, q)
+        view = self.view
+        scalings = view.admission(p, q)
         regions = tuple(scaling for scaling in scalings if scaling.station is None)
-        i, j = places.station[p], places.station[q]
-        if q == places.size:
+        i, j = view.station_of[p], view.station_of[q]
+        if q == view.pair_count:
             return regions, None
-        tight = i != j and self.layout.room[j] < places.population_of(places.at[j])
+        tight = i != j and self.view.room[j] < view.population_of(view.at[j])
         if not (tight or routes_by_state or len(scalings) > len(regions)):
             return regions, None
         # All places of one dimension are treated alike.
@@ -130,7 +129,7 @@ class Measurement:
         return regions, Admission(like, True, p if i == j else None)
 
     def _admitted(self, admission: Admission) -> Array:
-        table = self.engine.factors[self.places.station[admission.place]].table
+        table = self.engine.factors[self.view.station_of[admission.place]].table
         values = (table.acceptance if admission.accepts else table.refusal)(
             admission.place, admission.sender
         )
@@ -140,7 +139,7 @@ class Measurement:
         return np.where(values == values, values, 0)
 
     def _admission_scale(self, admission: Admission) -> Array:
-        return self.engine.factors[self.places.station[admission.place]].mean(
+        return self.engine.factors[self.view.station_of[admission.place]].mean(
             self._admitted(admission)
         )
 
@@ -167,7 +166,7 @@ class Measurement:
     def _question(self, i: int, admission: Admission | None) -> Question:
         factor, j = (
             self.engine.factors[i],
-            -1 if admission is None else self.places.station[admission.place],
+            -1 if admission is None else self.view.station_of[admission.place],
         )
         values = self._values(i, admission if j == i else None)
 
@@ -199,19 +198,19 @@ class Measurement:
         """1 less their product. Each reads its own axis alone."""
         total: Any = 0
         for k, scaling in enumerate(scalings):
-            rest = self.flows.lacking([scaling], self._totals)
+            rest = self.view.lacking([scaling], self._totals)
             total = total + self._on_lattice(scalings[:k]) * rest
         return total
 
     def _on_lattice(self, scalings: Sequence[Scaling]) -> Any:
         product: Any = 1
         for scaling in scalings:
-            values = self.flows.along(scaling, self._totals(scaling.members))
+            values = self.view.along(scaling, self._totals(scaling.members))
             product = product * np.where(values == values, values, 0)
         return product
 
     def _add_up(self, terms: list[Term]) -> None:
-        station = self.places.station
+        station = self.view.station_of
         passes: dict[Weighting, list[Term]] = {}
         for term in terms:
             passes.setdefault(term.weighting, []).append(term)
@@ -227,7 +226,7 @@ class Measurement:
             for term in own:
                 means, i = found[station[term.place], term.admission], station[term.place]
                 row = -1 if term.kind is None else term.kind
-                mean = means[row, self.places.at[i].index(term.place)] / self.constant
+                mean = means[row, self.view.at[i].index(term.place)] / self.constant
                 self.totals[term.total][term.place] += term.scale * mean
                 if term.total in ("lost", "wasted"):
                     self.rarest = min(self.rarest, mean)
@@ -243,11 +242,11 @@ class Measurement:
 
     def _move_blocked_jobs(self) -> dict[tuple[int, int], Any]:
         """Put them back at their senders. Gives the chance that each station blocks for each."""
-        totals, station, flows = self.totals, self.places.station, self.flows
+        totals, station, view = self.totals, self.view.station_of, self.view
         blocked_sets: dict[tuple[int, int], Any] = {}
-        for p, route in enumerate(flows.routes):
-            for q in (q for q in route if q < self.places.size and totals["blocked"][q]):
-                share = flows.visits[p] * route[q] / flows.visits[q]
+        for p, route in enumerate(view.chances):
+            for q in (q for q in route if q < self.view.pair_count and totals["blocked"][q]):
+                share = view.visits[p] * route[q] / view.visits[q]
                 for name in ("jobs", "busy", "wasted"):
                     totals[name][p] += share * totals["blocked"][q]
                 pair = station[p], station[q]
@@ -282,7 +281,7 @@ def _quantities(factor: Factor, d: int) -> list[Array]:
 
 def _means(factor: Factor, values: Array, rows: Rows, weights: Array) -> Array:
     """By kind and by place of the station. A place has its load's share of what its part has."""
-    own = factor.flows.places.at[factor.table.station]
+    own = factor.view.at[factor.table.station]
     cells = np.zeros((len(factor.tied) + 1, factor.logs.size), weights.dtype)
     for row, counts in zip(cells, (*rows.counts.T, 1), strict=True):
         np.add.at(row, rows.cells, weights * counts)
@@ -292,8 +291,8 @@ def _means(factor: Factor, values: Array, rows: Rows, weights: Array) -> Array:
         if part.dimension < factor.bound:
             mass = cells[k] / factor.cell_counts[part.dimension]
         sums = values[:, part.dimension] @ mass
-        for p in part.places:
-            share = 1 if len(part.places) == 1 else factor.flows.loads[p] / part.load
+        for p in part.pairs:
+            share = 1 if len(part.pairs) == 1 else factor.view.loads[p] / part.load
             means[:, own.index(p)] = sums * share
     means[-1] = values[-1, 0] @ cells[-1]
     return means

@@ -11,12 +11,12 @@ import numpy as np
 from pfqn._kernels.common.runtime import Watch
 from pfqn._kernels.productform.multichain_mva import WIDTH, Lanes
 from pfqn.errors import TooLargeError
-from pfqn.model.arithmetic import Arithmetic, Array, Flags, Integers
-from pfqn.model.budget import Budget, timed
-from pfqn.model.progress import Progress
-from pfqn.productform.engine import Engine
+from pfqn.numerics.arithmetic import Arithmetic, Array, Flags, Integers
+from pfqn.numerics.budget import Budget, timed
+from pfqn.numerics.progress import Progress
 from pfqn.productform.lattice.engine import INSTEAD
-from pfqn.productform.shortcuts import Plain, solve_plain
+from pfqn.productform.single_chain.engine import Engine
+from pfqn.productform.single_chain.shortcuts import Plain, solve_plain
 
 _CHUNK = 4096
 _PER_SECOND = {True: 1e5, False: 1.5e9}

@@ -10,20 +10,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfqn.catalog.axes import axis, bounds_of, controls
-from pfqn.catalog.form import ProductForm, Subject
+from pfqn.catalog.class_hub_routing import hub_routing_of
+from pfqn.catalog.form import ProductForm
 from pfqn.errors import NotApplicableError
-from pfqn.model.arithmetic import Multiprecision
-from pfqn.model.flows import Flows
-from pfqn.model.layout import UNLIMITED
-from pfqn.model.tails import LOG_UNDERFLOW, unbounded_tail
-from pfqn.model.totals import Totals, stations_of
+from pfqn.numerics.arithmetic import Multiprecision
 from pfqn.productform.lattice.engine import Engine, require_lattice
 from pfqn.productform.lattice.law import LatticeLaw
 from pfqn.productform.lattice.measures import Measurement
 from pfqn.productform.lattice.mva import MeanValues, mean_values
 from pfqn.productform.lattice.tails import log_axis_tail, require_stable
-from pfqn.productform.solver import engine_for
+from pfqn.productform.single_chain.solver import engine_for
 from pfqn.results import Result
+from pfqn.results.building import stations_of
+from pfqn.results.measures import Totals
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.tails import LOG_UNDERFLOW, unbounded_tail
+from pfqn.structure.view import View
 
 _FIRST_CUT = 64
 _RESCUE_DIGITS = 17
@@ -32,14 +34,14 @@ _LOG_MARGIN = math.log(1e8)
 _LOG_LEAST_DOUBLE = math.log(1e-300)
 
 
-def solve_on_lattice(subject: Subject, form: ProductForm, method: str) -> Result:
+def solve_on_lattice(view: View, form: ProductForm, method: str) -> Result:
     """`auto` takes MVA where it applies."""
-    flows, arithmetic = subject.flows, subject.arithmetic
-    hub_routing = subject.hub_routing if subject.has_classes else None
+    arithmetic = view.arithmetic
+    hub_routing = hub_routing_of(view)
     assert not isinstance(hub_routing, str)
-    obstacle = obstacle_to_mva(subject)
+    obstacle = obstacle_to_mva(view)
     if method == "mva" and obstacle:
-        require_stable(Flows(flows.places, Multiprecision(_RESCUE_DIGITS)))
+        require_stable(view.using(Multiprecision(_RESCUE_DIGITS)))
         raise NotApplicableError(
             "With classes, arrivals or regions, MVA takes single servers and delays only: "
             f"{obstacle}.\n  Use convolution."
@@ -47,9 +49,9 @@ def solve_on_lattice(subject: Subject, form: ProductForm, method: str) -> Result
     method = "convolution" if method == "convolution" or obstacle else "mva"
     solve = _by_mva if method == "mva" else partial(_convolved, hub_routing=hub_routing)
     with np.errstate(under="ignore"):
-        totals, log_g, law, note, unbounded = _in_enough_precision(flows, solve)
+        totals, log_g, law, note, unbounded = _in_enough_precision(view, solve)
     steps = [f"{form.name} applies: {form.summary}", f"{method}: {note}"]
-    if flows.places.may_keep_order:
+    if view.may_keep_order:
         steps.append("if LCFS-PR keeps the jobs in one order, that order is taken to be random")
     if unbounded:
         steps.append(unbounded_tail(unbounded))
@@ -58,10 +60,10 @@ def solve_on_lattice(subject: Subject, form: ProductForm, method: str) -> Result
         exact=not unbounded,
         product_form=form.name,
         steps=tuple(steps),
-        stations=stations_of(flows.places, totals, law, arithmetic),
+        stations=stations_of(view, totals, law, arithmetic),
         log_normalizing_constant=arithmetic.published(np.array([log_g])).item(),
         digits=arithmetic.digits,
-        delay_stations=subject.layout.delays,
+        delay_stations=view.delays,
     )
 
 
@@ -75,79 +77,76 @@ class _Solved(NamedTuple):
     unbounded: Sequence[str] = ()
 
 
-def _in_enough_precision(flows: Flows, solve: Callable[[Flows], _Solved]) -> _Solved:
+def _in_enough_precision(view: View, solve: Callable[[View], _Solved]) -> _Solved:
     """In mpmath, if a load is too near to 1, or no tilt brings the weights into range."""
     try:
-        require_stable(flows)
-        return solve(flows)
+        require_stable(view)
+        return solve(view)
     except FloatingPointError:
-        if flows.arithmetic.digits:
+        if view.arithmetic.digits:
             raise NotApplicableError("No state meets all the limits.") from None
-    found = _in_enough_precision(Flows(flows.places, Multiprecision(_RESCUE_DIGITS)), solve)
-    found.law.publisher = flows.arithmetic
+    found = _in_enough_precision(view.using(Multiprecision(_RESCUE_DIGITS)), solve)
+    found.law.publisher = view.arithmetic
     totals = {key: own.astype(float) for key, own in found.totals.items()}
     return found._replace(totals=totals, log_g=float(found.log_g))
 
 
-def _by_mva(flows: Flows) -> _Solved:
-    law = LatticeLaw(flows, partial(engine_of, flows, None))
-    return _Solved(
-        *by_mean_values(flows), law, "one pass over the populations of the closed chains"
-    )
+def _by_mva(view: View) -> _Solved:
+    law = LatticeLaw(view, partial(engine_of, view, None))
+    return _Solved(*by_mean_values(view), law, "one pass over the populations of the closed chains")
 
 
-def obstacle_to_mva(subject: Subject) -> str | None:
-    places, layout = subject.places, subject.layout
-    if places.regions or layout.adaptive.any() or any(controls(subject.flows)):
+def obstacle_to_mva(view: View) -> str | None:
+    if view.region_pairs or view.adaptive.any() or any(controls(view)):
         return "there are limits on totals, or routing that reads the state"
-    for i, own in enumerate(places.at):
-        jobs = places.population_of(own)
-        if layout.room[i] < jobs or any(places.filters[p] or places.speed(p) for p in own):
-            return f"{layout.names[i]} has a limit or rate factors"
-        if 1 < layout.servers[i] < jobs:
-            return f"{layout.names[i]} has {layout.servers[i]} servers"
+    for i, own in enumerate(view.at):
+        jobs = view.population_of(own)
+        if view.room[i] < jobs or any(view.filters[p] or view.speed(p) for p in own):
+            return f"{view.names[i]} has a limit or rate factors"
+        if 1 < view.servers[i] < jobs:
+            return f"{view.names[i]} has {view.servers[i]} servers"
     return None
 
 
 def by_mean_values(
-    flows: Flows, solve: Callable[..., MeanValues] = mean_values
+    view: View, solve: Callable[..., MeanValues] = mean_values
 ) -> tuple[Totals, Any]:
     """Open chains take their share of each server, and slow the closed ones by that much."""
-    places, layout, arithmetic = flows.places, flows.layout, flows.arithmetic
-    station, chain = np.array(places.station[:-1]), np.array(places.chain_of)
-    populations = np.array([own.population or 0 for own in places.chains])
-    is_open = np.array([own.population is None for own in places.chains])[chain]
-    delays = layout.servers > 1
-    taken = arithmetic.sums(station[is_open], flows.loads[is_open], layout.size)
+    arithmetic = view.arithmetic
+    station, chain = np.array(view.station_of[:-1]), np.array(view.chain_of)
+    populations = np.array([own.population or 0 for own in view.chains])
+    is_open = np.array([own.population is None for own in view.chains])[chain]
+    delays = view.servers > 1
+    taken = arithmetic.sums(station[is_open], view.loads[is_open], view.size)
     left = np.where(delays, 1 + 0 * taken, 1 - taken)
-    demands = arithmetic.full(layout.size * len(populations), 0).reshape(layout.size, -1)
-    np.add.at(demands, (station, chain), flows.loads / left[station])
-    single = engine_for("mva", arithmetic, layout.budget)
+    demands = arithmetic.full(view.size * len(populations), 0).reshape(view.size, -1)
+    np.add.at(demands, (station, chain), view.loads / left[station])
+    single = engine_for("mva", arithmetic, view.budget)
     log_g, throughputs, queues = solve(demands, delays, populations, single)
-    busy = flows.loads * np.where(is_open, 1, throughputs[chain])
+    busy = view.loads * np.where(is_open, 1, throughputs[chain])
     ahead = np.where(delays, 0, queues.sum(axis=1))
     found = np.where(is_open, 1 + ahead[station], queues[station, chain] / demands[station, chain])
     none = 0 * busy
-    totals = {"jobs": flows.loads / left[station] * found, "busy": busy, "useful": busy}
-    totals |= {"wasted": none, "leaving": busy * flows.rates, "lost": none}
+    totals = {"jobs": view.loads / left[station] * found, "busy": busy, "useful": busy}
+    totals |= {"wasted": none, "leaving": busy * view.rates, "lost": none}
     return totals, log_g + taken[delays].sum() - arithmetic.log(left).sum()
 
 
-def engine_of(flows: Flows, hub_routing: Any, log_tolerance: float | None = None) -> Engine:
+def engine_of(view: View, hub_routing: Any, log_tolerance: float | None = None) -> Engine:
     """The axes with no end are doubled until at most exp(`log_tolerance`) lies beyond them."""
     if log_tolerance is None:
-        log_tolerance = _log_precision(flows) - _LOG_MARGIN
-    bounds = bounds_of(flows)
-    scalings = [scaling for own in controls(flows) for scaling in own]
+        log_tolerance = _log_precision(view) - _LOG_MARGIN
+    bounds = bounds_of(view)
+    scalings = [scaling for own in controls(view) for scaling in own]
     floors = [g.least + len(g.curve or ()) for g in scalings]
-    floors += [low for _, low, _ in flows.places.regions]
-    fixed = sum(chain.population or 0 for chain in flows.places.chains)
+    floors += [low for _, low, _ in view.region_pairs]
+    fixed = sum(chain.population or 0 for chain in view.chains)
     cut = _FIRST_CUT + 2 * (fixed + sum(floors))
     while True:
         sizes = {members: most if most < UNLIMITED else cut for members, most in bounds.items()}
-        require_lattice(flows, [size + 1 for size in sizes.values()])
-        axes = [axis(flows, own, size, size < bounds[own]) for own, size in sizes.items()]
-        engine = Engine(flows, axes, hub_routing, log_tolerance)
+        require_lattice(view, [size + 1 for size in sizes.values()])
+        axes = [axis(view, own, size, size < bounds[own]) for own, size in sizes.items()]
+        engine = Engine(view, axes, hub_routing, log_tolerance)
         short = {a: own.members for a, own in enumerate(engine.axes) if own.is_cut}
         if not short:
             return engine
@@ -157,8 +156,8 @@ def engine_of(flows: Flows, hub_routing: Any, log_tolerance: float | None = None
             np.arange(cut + 1).reshape([-1] + [1] * (len(axes) - a - 1)) for a in covering or short
         )
         edge = engine.total(np.asarray(sum(counts)) >= cut) / engine.total()
-        beyond = log_axis_tail(flows, list(short.values()), cut)
-        log_edge = float(flows.arithmetic.log(edge)) if edge > 0 else _LOG_LEAST_DOUBLE
+        beyond = log_axis_tail(view, list(short.values()), cut)
+        log_edge = float(view.arithmetic.log(edge)) if edge > 0 else _LOG_LEAST_DOUBLE
         engine.log_beyond = log_edge + (2 * math.log(cut) if beyond is None else beyond)
         # An edge that has underflowed shows no more, and then the weights need only keep falling.
         if not edge > 0 and engine.log_beyond < _LOG_LEAST_DOUBLE + 100:
@@ -166,28 +165,28 @@ def engine_of(flows: Flows, hub_routing: Any, log_tolerance: float | None = None
         if engine.log_beyond <= log_tolerance:
             engine.unbounded += ["the population"] * (beyond is None)
             return engine
-        if not edge > 0 and not flows.arithmetic.digits:
+        if not edge > 0 and not view.arithmetic.digits:
             raise FloatingPointError
         cut *= 2
 
 
-def _log_precision(flows: Flows) -> float:
-    return -math.log(10) * (flows.arithmetic.digits or 12)
+def _log_precision(view: View) -> float:
+    return -math.log(10) * (view.arithmetic.digits or 12)
 
 
-def _convolved(flows: Flows, hub_routing: Any) -> _Solved:
+def _convolved(view: View, hub_routing: Any) -> _Solved:
     """An axis is cut further out until the rest is small beside the rarest figure too."""
     wanted = None
     while True:
-        engine = engine_of(flows, hub_routing, wanted)
+        engine = engine_of(view, hub_routing, wanted)
         found = Measurement(engine)
-        rarest = float(flows.arithmetic.log(found.rarest)) if found.rarest > 0 else None
-        wanted = 2 * engine.log_beyond if rarest is None else rarest + _log_precision(flows)
+        rarest = float(view.arithmetic.log(found.rarest)) if found.rarest > 0 else None
+        wanted = 2 * engine.log_beyond if rarest is None else rarest + _log_precision(view)
         if engine.log_beyond <= (wanted := max(wanted, LOG_UNDERFLOW)):
             break
-    law = LatticeLaw(flows, partial(engine_of, flows, hub_routing), found.blocked_sets, engine)
+    law = LatticeLaw(view, partial(engine_of, view, hub_routing), found.blocked_sets, engine)
     note = (
         f"a lattice of {engine.cells:,} totals" if engine.axes else "the stations are independent"
     )
-    log_g = engine.log_scale + flows.arithmetic.log(found.constant)
+    log_g = engine.log_scale + view.arithmetic.log(found.constant)
     return _Solved(found.totals, log_g, law, note, engine.unbounded)

@@ -14,13 +14,13 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from pfqn.catalog.axes import Members, controls
-from pfqn.model.arithmetic import Arithmetic, Array
-from pfqn.model.flows import Flows, overload
-from pfqn.model.intervals import ANY_COUNT, NOTHING, UNIT, Interval, Residue
-from pfqn.model.layout import UNLIMITED
-from pfqn.model.network import MAX_JOBS
-from pfqn.model.places import Scaling
-from pfqn.model.tails import (
+from pfqn.model.expressions.intervals import ANY_COUNT, NOTHING, UNIT, Interval, Residue
+from pfqn.model.ranges import MAX_JOBS
+from pfqn.numerics.arithmetic import Arithmetic, Array
+from pfqn.structure.scaling import Scaling
+from pfqn.structure.stability import overload
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.tails import (
     FAR,
     endless,
     growth_of,
@@ -30,6 +30,7 @@ from pfqn.model.tails import (
     product_of,
     range_of,
 )
+from pfqn.structure.view import View
 
 # Nearer to a load of 1 than this, long doubles leave a queue length too few digits.
 DELICATE = 1e-9
@@ -74,8 +75,8 @@ class GeometricTail(NamedTuple):
         return found
 
 
-def _load(flows: Flows, members: Sequence[int]) -> Interval:
-    load = flows.loads[list(members)].sum()
+def _load(view: View, members: Sequence[int]) -> Interval:
+    load = view.loads[list(members)].sum()
     return Interval(*[Decimal(str(load))] * 2)
 
 
@@ -89,7 +90,7 @@ class StationRatio(NamedTuple):
     It may hold up to `others` more.
     """
 
-    flows: Flows
+    view: View
     dimensions: Sequence[Members]
     others: float
 
@@ -100,8 +101,8 @@ class StationRatio(NamedTuple):
         return found
 
     def _bound(self, low: int, high: float, residue: Residue, spread: int) -> Interval:
-        places, level = self.flows.places, {p for own in self.dimensions for p in own}
-        servers = endless(int(self.flows.layout.servers[places.station[min(level)]]))
+        view, level = self.view, {p for own in self.dimensions for p in own}
+        servers = endless(int(self.view.servers[view.station_of[min(level)]]))
 
         def values(scalings: Sequence[Scaling], step: int) -> Interval:
             found = UNIT
@@ -111,7 +112,7 @@ class StationRatio(NamedTuple):
                 own = next_residue(residue) if step else residue
                 own = own if is_whole and not self.others else ANY_COUNT
                 span = least + step, high + self.others + step
-                found = found.times(range_of(places, scaling, *span, own).values)
+                found = found.times(range_of(view, scaling, *span, own).values)
             return found
 
         # n / (level · min(n, servers)), after the step.
@@ -119,100 +120,96 @@ class StationRatio(NamedTuple):
         crowding = UNIT.plus(Interval.of(0, self.others).times(levels))
         busy = crowding.times(Interval.of(servers).inverse()) if servers < math.inf else NOTHING
         steps = [
-            _load(self.flows, own)
-            .times(values(places.filters[own[0]], 0))
-            .times(values(places.speed(own[0]), 1).inverse())
+            _load(self.view, own)
+            .times(values(view.filters[own[0]], 0))
+            .times(values(view.speed(own[0]), 1).inverse())
             for own in self.dimensions
         ]
         return _sum(steps).times(Interval(*map(max, levels, busy))).times(Interval.of(spread))
 
     @property
     def period(self) -> int:
-        places = self.flows.places
-        scalings = (g for p, *_ in self.dimensions for g in (*places.filters[p], *places.speed(p)))
-        return period_of(places, scalings)
+        view = self.view
+        scalings = (g for p, *_ in self.dimensions for g in (*view.filters[p], *view.speed(p)))
+        return period_of(view, scalings)
 
 
-def require_stable(flows: Flows) -> None:
+def require_stable(view: View) -> None:
     """Raise if the weights of some station are proved never to fall off."""
-    places = flows.places
-    for i, own in enumerate(places.at):
-        unlimited = [p for p in own if places.most[p] >= UNLIMITED]
+    for i, own in enumerate(view.at):
+        unlimited = [p for p in own if view.most_in[p] >= UNLIMITED]
         if not unlimited:
             continue
-        servers = int(flows.layout.servers[i])
-        if any(places.filters[p] or places.speed(p) or any(_control(flows, p)) for p in unlimited):
-            load = _eventual_load(flows, unlimited)
+        servers = int(view.servers[i])
+        if any(view.filters[p] or view.speed(p) or any(_control(view, p)) for p in unlimited):
+            load = _eventual_load(view, unlimited)
         else:
-            load = flows.loads[unlimited].sum() / servers if servers < UNLIMITED else 0
-        if abs(load - 1) < DELICATE and not flows.arithmetic.digits:
+            load = view.loads[unlimited].sum() / servers if servers < UNLIMITED else 0
+        if abs(load - 1) < DELICATE and not view.arithmetic.digits:
             raise FloatingPointError
         if 1 - load < _ROUNDING:
-            raise overload(flows.layout, i, load)
+            raise overload(view, i, load)
 
 
-def _control(flows: Flows, p: int) -> tuple[list[Scaling], list[Scaling]]:
+def _control(view: View, p: int) -> tuple[list[Scaling], list[Scaling]]:
     """The factors of a(n) and of d(n) that weigh a job at this place."""
-    rising, falling = ([g for g in own if p in g.members] for own in controls(flows))
+    rising, falling = ([g for g in own if p in g.members] for own in controls(view))
     return rising, falling
 
 
-def _eventual_load(flows: Flows, unlimited: list[int]) -> float:
+def _eventual_load(view: View, unlimited: list[int]) -> float:
     """A lower bound on the ratio of a station's weights, from some count on for ever."""
-    places = flows.places
     # No job gets past a zero, and one that cannot be ruled out may keep the queue short.
     passing = [
         p
         for p in unlimited
-        if all(_is_positive(flows, g) for g in (*places.filters[p], *_control(flows, p)[0]))
+        if all(_is_positive(view, g) for g in (*view.filters[p], *_control(view, p)[0]))
     ]
 
     def ratio(low: int, high: float, residue: Residue) -> Interval:
-        found = StationRatio(flows, [(p,) for p in passing], 0).bounds(low, high, residue)
+        found = StationRatio(view, [(p,) for p in passing], 0).bounds(low, high, residue)
         weights = []
         for p in passing:
-            rising, falling = _control(flows, p)
+            rising, falling = _control(view, p)
             is_shared = all(set(passing) <= set(g.members) for g in (*rising, *falling))
-            up = product_of(places, rising, low * is_shared, high)
-            weights.append(
-                up.times(product_of(places, falling, low * is_shared + 1, high).inverse())
-            )
+            up = product_of(view, rising, low * is_shared, high)
+            weights.append(up.times(product_of(view, falling, low * is_shared + 1, high).inverse()))
         return found.times(reduce(Interval.hull, weights))
 
     if not passing:
         return 0
-    period = StationRatio(flows, [(p,) for p in passing], 0).period
+    period = StationRatio(view, [(p,) for p in passing], 0).period
     near, far = (growth_of(ratio, n, math.inf, period).low for n in (MAX_JOBS, FAR))
     # Weights that fall like a power of n have a ratio that only tends to 1.
     return math.exp(min(far if far > DELICATE else near, 700))
 
 
-def _is_positive(flows: Flows, scaling: Scaling) -> bool:
+def _is_positive(view: View, scaling: Scaling) -> bool:
     spans = (0, 0), (1, 64), (64, MAX_JOBS)
-    return all(range_of(flows.places, scaling, *span).values.low > 0 for span in spans)
+    return all(range_of(view, scaling, *span).values.low > 0 for span in spans)
 
 
-def log_axis_tail(flows: Flows, cut: Sequence[Members], start: int) -> float | None:
+def log_axis_tail(view: View, cut: Sequence[Members], start: int) -> float | None:
     """As `log_tail`, for the jobs on the axes that were `cut`, of which there are `start`."""
-    places, level = flows.places, {p for members in cut for p in members}
-    movable = [p for p in sorted(level) if places.chains[places.chain_of[p]].population is None]
-    falling = controls(flows)[1]
-    fixed = sum(chain.population or 0 for chain in places.chains)
-    fixed += sum(least for _, least, _ in places.regions) + sum(g.least for g in falling)
+    level = {p for members in cut for p in members}
+    movable = [p for p in sorted(level) if view.chains[view.chain_of[p]].population is None]
+    falling = controls(view)[1]
+    fixed = sum(chain.population or 0 for chain in view.chains)
+    fixed += sum(least for _, least, _ in view.region_pairs) + sum(g.least for g in falling)
     lines = [
-        _line_over(flows, own, level, start)
-        for i in {places.station[p] for p in movable}
-        if (own := [p for p in places.at[i] if p in movable])
+        _line_over(view, own, level, start)
+        for i in {view.station_of[p] for p in movable}
+        if (own := [p for p in view.at[i] if p in movable])
     ]
     offset, slope = _sum([line[0] for line in lines]), max(line[1] for line in lines)
-    kinds = {tuple(map(tuple, _control(flows, p))) for p in movable}
+    kinds = {tuple(map(tuple, _control(view, p))) for p in movable}
 
     def control(low: int, high: float, spread: int) -> list[Interval]:
         def values(scaling: Scaling, step: int) -> Interval:
             is_whole, is_cut = level <= set(scaling.members), scaling.members in cut
             least = low if is_whole else (low - fixed) // spread if spread > 1 and is_cut else 0
             most = high + step if set(scaling.members) <= level else math.inf
-            return range_of(places, scaling, max(least + step, scaling.least), most).values
+            return range_of(view, scaling, max(least + step, scaling.least), most).values
 
         return [
             reduce(
@@ -235,18 +232,17 @@ def log_axis_tail(flows: Flows, cut: Sequence[Members], start: int) -> float | N
 
 
 def _line_over(
-    flows: Flows, own: list[int], level: set[int], start: int
+    view: View, own: list[int], level: set[int], start: int
 ) -> tuple[Interval, Interval]:
     """α and ρ such that a station with k jobs of the level adds at most α + ρ k to the sum."""
-    places = flows.places
-    rest = [p for p in places.at[places.station[own[0]]] if p not in level]
-    free = [p for p in rest if places.most[p] >= UNLIMITED]
-    held = Interval.of(sum(places.most[p] for p in rest if p not in free))
-    offset, slope = _line(flows, own, start)
+    rest = [p for p in view.at[view.station_of[own[0]]] if p not in level]
+    free = [p for p in rest if view.most_in[p] >= UNLIMITED]
+    held = Interval.of(sum(view.most_in[p] for p in rest if p not in free))
+    offset, slope = _line(view, own, start)
     if not free:
         return offset.plus(slope.times(held)), slope
     # The same inequality bounds the mean of the free jobs, given the others.
-    their_offset, their_slope = _line(flows, free, start)
+    their_offset, their_slope = _line(view, free, start)
     stretch = UNIT.plus(their_slope.negated()).within(Interval.of(0, 1)).inverse()
     if their_slope.high >= 1:
         stretch = Interval.of(math.inf)
@@ -254,23 +250,23 @@ def _line_over(
     return offset.plus(slope.times(crowd)), slope.times(stretch)
 
 
-def _line(flows: Flows, own: list[int], start: int) -> tuple[Interval, Interval]:
+def _line(view: View, own: list[int], start: int) -> tuple[Interval, Interval]:
     """With n jobs at the station, Σ load · b / f · (n + 1) / min(n + 1, servers) ≤ α + ρ n."""
-    i = flows.places.station[own[0]]
-    most, knee = endless(flows.places.most_at[i]), max(start // 8, 1)
+    i = view.station_of[own[0]]
+    most, knee = endless(view.most_at[i]), max(start // 8, 1)
 
     def per_job(low: int, high: float) -> Decimal:
-        places, whole = flows.places, flows.places.at[i]
+        whole = view.at[i]
         steps = []
         for p in own:
-            step = _load(flows, [p]).times(
-                product_of(places, places.speed(p), low + 1, high + 1).inverse()
+            step = _load(view, [p]).times(
+                product_of(view, view.speed(p), low + 1, high + 1).inverse()
             )
-            for scaling in places.filters[p]:
+            for scaling in view.filters[p]:
                 least = low if scaling.members == whole else 0
-                step = step.times(range_of(places, scaling, least, high).values)
+                step = step.times(range_of(view, scaling, least, high).values)
             steps.append(step)
-        busy = Interval.of(min(low + 1, endless(int(flows.layout.servers[i]))))
+        busy = Interval.of(min(low + 1, endless(int(view.servers[i]))))
         return _sum(steps).times(busy.inverse()).high
 
     slope = per_job(knee, most) if most > knee else Decimal(0)

@@ -11,7 +11,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from pfqn.catalog.axes import Axis
-from pfqn.model.arithmetic import Array
+from pfqn.numerics.arithmetic import Array
 from pfqn.productform.lattice.factor import Factor
 
 # Newton's method stops when it expects to gain less than this, in log G.

@@ -1,0 +1,1 @@
+"""Every guaranteed bound."""

@@ -1,0 +1,1 @@
+"""Bounds from the marginals of pairs of stations (Casale et al., QRF)."""

@@ -1,0 +1,1 @@
+"""Arithmetic, graphs, budgets and progress. Nothing here knows a network."""

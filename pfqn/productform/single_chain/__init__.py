@@ -1,0 +1,1 @@
+"""Convolution and mean value analysis of one closed class."""

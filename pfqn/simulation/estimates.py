@@ -1,0 +1,127 @@
+"""From the rounds of a simulation to its figures, and to intervals if the run can bear them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfqn.numerics.arithmetic import Array
+from pfqn.results import Figures
+from pfqn.results.measures import SHARES, by_station, columns_of
+from pfqn.simulation.rare_events import unseen
+from pfqn.simulation.replications import REPLICATIONS, Round
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
+
+_STUDENT = 2.1314495455597757  # its 97.5% point, for 15 degrees of freedom
+# A measure far below the largest of its kind is held to the precision of this share of that.
+_FLOOR = 0.05
+# Replications that differ by more than this share are too short for Student's law to hold.
+_MOST_SPREAD = 0.25
+# Up to this share of a mean may hang on unseen events, and then widens the interval.
+_MOST_UNSEEN = 0.2
+
+
+class Estimate(NamedTuple):
+    """`margin` is the share by which unseen events widen each interval.
+
+    With a `doubt`, the run has not earned any, and that says why.
+    """
+
+    view: View
+    kept: Round
+    margin: float
+    doubt: str | None
+
+    @classmethod
+    def of(cls, view: View, before: Round, latest: Round, precision: float) -> Estimate:
+        kept = latest.merged(before)
+        services = kept.totals["leaving"].sum(axis=0)
+        loads = services / (kept.duration * REPLICATIONS * view.rates)
+        ends = [np.bincount(view.station_of[:-1], own, view.size) for own in latest.counts]
+        reached = [len(np.trim_zeros(times, "b")) - 1 for times in kept.histogram]
+        longest = np.maximum(reached, np.max(ends, axis=0)).astype(int).tolist()
+        jobs = by_station(view, kept.totals)["jobs"].mean(axis=0) / kept.duration
+        share, events = unseen(view, services, loads, jobs, longest)
+        if share > _MOST_UNSEEN:
+            return cls(view, kept, 0, f"the run has seen too little of {events}")
+        return cls(view, kept, share / (1 - share), _unmixed(view, before, latest, precision))
+
+    def figures(self, kind: int | None = None) -> Figures:
+        view, kept = (self.view, self.kept)
+        each = {k: own / kept.duration for k, own in by_station(view, kept.totals, kind).items()}
+        columns = columns_of(view, {key: own.mean(axis=0) for key, own in each.items()})
+        if self.doubt:
+            return Figures(columns)
+        samples = columns_of(view, each)
+        flow = np.where(columns["throughput"] > 0, columns["throughput"], np.inf)
+        samples["response_time"] = (
+            each["jobs"] - columns["response_time"] * each["leaving"]
+        ) / flow
+        # What was never seen may still happen three times in a run of this length.
+        events = 3 / (kept.duration * REPLICATIONS)
+        slowest = float(1 / self.view.rates.min())
+        missed: dict[str, Any] = {
+            "throughput": events,
+            "loss_rate": events * (not view.is_closed),
+        }
+        missed["response_time"] = slowest * events / np.maximum(columns["throughput"], events / 3)
+        intervals = {}
+        for name, column in columns.items():
+            half = _STUDENT * samples[name].std(axis=0, ddof=1) / REPLICATIONS**0.5
+            half = np.hypot(half, self.margin * column) + missed.get(name, events * slowest)
+            is_share = name in SHARES
+            most = np.where(is_share & (view.servers < UNLIMITED), 1, np.inf)
+            ends = np.maximum(column - half, 0), np.minimum(column + half, most)
+            intervals[name] = np.column_stack(ends)
+        return Figures(columns, intervals)
+
+
+def precision_of(figures: Figures) -> float:
+    """The widest half-interval of a throughput or a queue length, as a share of it."""
+
+    def width(name: str) -> float:
+        column = figures.columns[name]
+        halves = figures.intervals[name][:, 1] - column
+        return float((halves / _scale(column)).max()) if column.any() else 0
+
+    return max(width("throughput"), width("queue_length"))
+
+
+def _scale(levels: Array) -> Array:
+    scales: Array = np.maximum(levels, _FLOOR * levels.max())
+    return scales
+
+
+def _unmixed(view: View, before: Round, latest: Round, precision: float) -> str | None:
+    """Why the queue lengths of the last two rounds are not those of one stationary process."""
+    first, second = (
+        by_station(view, own.totals)["jobs"] / own.duration for own in (before, latest)
+    )
+    level, names = second.mean(axis=0), view.names
+    # The more stations are tested, the further one of them strays by chance.
+    surprise = 3 + np.log10(len(names))
+    noise = (second - first).std(axis=0, ddof=1) / REPLICATIONS**0.5
+    drifts = (
+        abs((second - first).mean(axis=0)) > surprise * noise + min(precision, 0.01) / 4 * level
+    )
+    both = (first * before.duration + second * latest.duration) / (
+        before.duration + latest.duration
+    )
+    spread = both.std(axis=0, ddof=1)
+    covariance = ((first - first.mean(axis=0)) * (second - level)).mean(axis=0)
+    persists = covariance > np.tanh(surprise / (REPLICATIONS - 3) ** 0.5) * (
+        first.std(axis=0) * second.std(axis=0)
+    )
+    for found, what in (
+        (
+            persists & (spread > 1e-3 * _scale(level)),
+            "the replications have not mixed, and disagree",
+        ),
+        (drifts, "the figures were still drifting"),
+        (spread > _MOST_SPREAD * _scale(level), "the replications are too short, and disagree"),
+    ):
+        if found.any():
+            return f"{what} at {names[int(np.argmax(found))]}"
+    return None

@@ -1,0 +1,218 @@
+"""The method `simulation`: independent replications, in rounds that double in length.
+
+Only the last two rounds count, so the first quarter of each replication is its warm-up.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pfqn.dynamics.start import OTHER_START, has_other_starts, undecided
+from pfqn.dynamics.state import Counts
+from pfqn.errors import (
+    Fault,
+    NotApplicableError,
+    PfqnWarning,
+    TimeLimitError,
+    TooLargeError,
+    UndecidedError,
+    UnstableError,
+    listing,
+)
+from pfqn.markov.solver import on_order, quantities_of, running_start
+from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.graph import lightest_cycle
+from pfqn.numerics.progress import Progress
+from pfqn.results import Figures, Result
+from pfqn.results.building import by_class
+from pfqn.results.measures import by_station
+from pfqn.simulation.estimates import Estimate, precision_of
+from pfqn.simulation.plan import Plan
+from pfqn.simulation.replications import REPLICATIONS, Round, rounds_of, starts_of
+from pfqn.structure.deadlock import Deadlock, may_deadlock
+from pfqn.structure.stability import conserves_jobs, relief, require_capacity
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
+
+_GROWING_JOBS = 5000
+
+
+class _BadStartError(Exception):
+    """The start leads to a deadlock that the running network, with these counts, never meets."""
+
+    def __init__(self, counts: Counts) -> None:
+        self.counts = counts
+
+
+def simulate(
+    view: View,
+    seed: int = 0,
+    precision: float = 0.01,
+    decides: Callable[[Figures], bool] | None = None,
+) -> Result:
+    """It runs until the intervals are within `precision`, or until they are such as `decides`."""
+    quantities = quantities_of(view)
+    plan = Plan(quantities)
+    require_capacity(view)
+    is_done = decides or (lambda figures: precision_of(figures) <= precision)
+    steps = on_order(view)
+    try:
+        estimate, events = _run(plan, view, seed, starts_of(view), precision, is_done, True)
+    except _BadStartError as error:
+        estimate, events = _run(
+            plan, view, seed, [error.counts] * REPLICATIONS, precision, is_done, False
+        )
+        steps.append(OTHER_START)
+    figures = estimate.figures()
+    head = f"simulation: {events:,} events in {REPLICATIONS} replications, seed {seed}"
+    if estimate.doubt:
+        steps.append(f"there are no intervals, and the figures may be far off: {estimate.doubt}")
+        warnings.warn(f"In the simulation {steps[-1]}.", PfqnWarning, stacklevel=7)
+    else:
+        reached = precision_of(figures)
+        head += f"; 95% intervals, within {reached:.2%} for throughputs and queue lengths"
+    if estimate.doubt or not is_done(figures):
+        steps.append(f"the time limit came before a precision of {precision:.2%}")
+    if may_deadlock(view):
+        steps.append("no deadlock came in this run, but the structure does not rule out a rare one")
+    law = ObservedLaw(estimate.kept.histogram, view.most_at)
+    return Result(
+        method="simulation",
+        exact=False,
+        product_form=None,
+        steps=(head, *steps),
+        stations=by_class(view, estimate.figures, law),
+        delay_stations=view.delays,
+    )
+
+
+def _run(
+    plan: Plan,
+    view: View,
+    seed: int,
+    starts: list[Counts],
+    precision: float,
+    is_done: Callable[[Figures], bool],
+    checks_deadlock: bool,
+) -> tuple[Estimate, int]:
+    progress = Progress()
+    rounds: list[Round] = []
+    growth, found = np.zeros(view.size), None
+    checks_deadlock &= may_deadlock(view)
+    for latest, events in rounds_of(plan, seed, starts):
+        checks_deadlock = checks_deadlock and not _is_cleared_of_deadlock(view, latest)
+        rounds = [*rounds[-2:], latest]
+        if len(rounds) < 3:
+            continue
+        growth = _check_growth(view, rounds[-2], latest, growth)
+        with view.budget.suspended():
+            estimate = Estimate.of(view, rounds[-2], latest, precision)
+        if growth.any() and not estimate.doubt:
+            name = view.names[int(np.argmax(growth))]
+            estimate = estimate._replace(doubt=f"the queue at {name} was still growing")
+        found = estimate, events
+        progress.show(f"simulating: {events:,} events")
+        if is_done(estimate._replace(doubt=None).figures()):
+            _require_departures(view, estimate.kept)
+            if not estimate.doubt:
+                break
+    if found is None:
+        raise TimeLimitError("The simulation did not get through its warm-up.\n  Raise time_limit.")
+    _require_departures(view, found[0].kept)
+    return found
+
+
+def _check_growth(view: View, before: Round, latest: Round, growth: Array) -> Array:
+    """For how many rounds each queue with no limit has grown in proportion to the time."""
+    first, second = (
+        by_station(view, own.totals)["jobs"].mean(axis=0) / own.duration for own in (before, latest)
+    )
+    endless = (np.array(view.most_at) >= UNLIMITED) & (second > 1)
+    growth = np.where(endless & (second > 1.7 * first), growth + 1, 0)
+    for i in np.flatnonzero((growth >= 4) & (second > _GROWING_JOBS)).tolist():
+        # More jobs may bring more speed; and with no blocking, the loads have been checked.
+        is_free = conserves_jobs(view) and not view.refusable.any()
+        if is_free or view.servers[i] > second[i] or any(map(view.speed, view.at[i])):
+            continue
+        name = view.names[i]
+        cause = f"the network seems unstable: the queue grew steadily, past {second[i]:,.0f} jobs."
+        fix = relief(view, i, blocked=bool(latest.totals["wasted"].any()))
+        raise UnstableError(Fault(f"stations.{name}", cause, fix), view.network.source)
+    return growth
+
+
+def _require_departures(view: View, kept: Round) -> None:
+    """Jobs that stay at one place for a whole replication, or for as long as any was there."""
+    totals = kept.totals
+    going = np.where(view.only_loops, totals["leaving"], totals["moving"])
+    is_stuck = ((totals["jobs"] > (1 - 1e-9) * kept.duration) & (going == 0)).any(axis=0)
+    is_stuck |= totals["jobs"].any(axis=0) & ~totals["leaving"].any(axis=0)
+    if stuck := [view.pair_name(p) for p in np.flatnonzero(is_stuck).tolist()]:
+        raise NotApplicableError(
+            f"In the simulation jobs never left {listing(stuck)}: they are stuck, or far slower "
+            "than the rest.\n  The method markov tells which."
+        )
+
+
+def _is_cleared_of_deadlock(view: View, latest: Round) -> bool:
+    """Examine stations that did no useful work for a whole round, and wait for each other.
+
+    They may only wait for a very slow one. The chain decides, unless there is none to wait for.
+    """
+    totals = by_station(view, latest.totals)
+    stuck = (totals["useful"] == 0) & (totals["jobs"] > 0) & (totals["leaving"] == 0)
+    for k in np.flatnonzero(stuck.any(axis=1)):
+        own = np.append(stuck[k], False)
+        arcs = view.successors(view.moves & own[view.senders] & own[view.targets])
+        cycle, is_still = (
+            lightest_cycle(arcs, [1] * view.size, view.size),
+            not totals["useful"][k].any(),
+        )
+        if not (cycle or is_still):
+            continue
+        counts = np.bincount(view.station_of[:-1], latest.counts[k], view.size).astype(int)
+        stations = cycle or np.flatnonzero(stuck[k]).tolist()
+        deadlock = Deadlock(stations, int(counts[stations].sum()), tuple(counts.tolist()))
+        is_shut = own[view.targets[view.moves & own[view.senders]]].all()
+        if (is_still or is_shut) and not (has_other_starts(view) or view.limits):
+            raise deadlock.error(view)
+        try:
+            with view.budget.part(0.5).enforced("The chain"):
+                start = running_start(view)
+        except UndecidedError:
+            raise
+        except (NotApplicableError, TooLargeError) as error:
+            raise undecided(view, deadlock, str(error).partition("\n")[0]) from None
+        if start is None:
+            return True
+        raise _BadStartError(start)
+    return False
+
+
+class ObservedLaw(NamedTuple):
+    histogram: Array
+    most: list[int]
+
+    def distribution(self, station: int, job_class: int | None = None) -> Array:
+        times = self.histogram[station]
+        if job_class is not None or times[-1]:
+            raise NotApplicableError(
+                f"The simulation records whole stations, up to {len(times) - 2:,} jobs."
+            )
+        length = (
+            self.most[station] + 1
+            if self.most[station] < len(times)
+            else len(np.trim_zeros(times, "b"))
+        )
+        shares: Array = times[:length] / times.sum()
+        return shares
+
+    def probability(self, counts: dict[int, int]) -> Any:
+        if len(counts) > 1:
+            raise NotApplicableError("The simulation records no joint probabilities.")
+        chances = [self.distribution(i)[n : n + 1].sum() for i, n in counts.items()]
+        return float(np.prod(chances))

@@ -1,0 +1,1 @@
+"""What follows from a model without solving it: arrays, visit ratios, topology and deadlock."""

@@ -1,0 +1,70 @@
+"""Whether the stations can keep up with the arrivals, as far as the loads alone show it."""
+
+from __future__ import annotations
+
+import math
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from pfqn.errors import Fault, UnstableError
+from pfqn.model.mechanisms import KEEPS_DESTINATION, Blocking
+from pfqn.model.ranges import MAX_JOBS
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.tails import endless, product_of
+from pfqn.structure.view import View
+
+# A load this near 1 counts as 1: rounding could not tell on which side it lies.
+CRITICAL = 1 - 1e-12
+_SLOWEST = Decimal("1e-300")
+
+
+def require_capacity(view: View) -> None:
+    """Raise if arrivals that cannot be lost bring a station more work than it can do."""
+    if not conserves_jobs(view):
+        return
+    for i, own in enumerate(view.at):
+        load: Any = 0
+        for p in (p for p in own if view.chains[view.chain_of[p]].population is None):
+            far = MAX_JOBS if view.most_at[i] >= UNLIMITED else 1
+            speed = product_of(view, view.speed(p), far, endless(view.most_at[i]))
+            load += view.loads[p] / np.longdouble(str(min(max(speed.high, _SLOWEST), 1 / _SLOWEST)))
+        servers = min(endless(int(view.servers[i])), endless(view.most_at[i]))
+        if servers < math.inf and (load := load / servers) >= CRITICAL:
+            raise overload(view, i, load)
+
+
+def conserves_jobs(view: View) -> bool:
+    """Whether every arrival enters, and then follows the routing probabilities."""
+    choices = np.array([max(len(view.routes[p]) for p in own or [0]) for own in view.at])
+    keeps_target = view.uses(*KEEPS_DESTINATION, Blocking.BBS_O) | (choices <= 1)
+    return not (
+        view.is_closed
+        or view.region_pairs
+        or view.adaptive.any()
+        or view.refuses[view.entries].any()
+        or any(station.saturated for station in view.stations)
+        or (view.refusable & (view.uses(Blocking.LOSS) | ~keeps_target)).any()
+        or any(view.arrival_control(p) or view.departure_control(p) for p in view.pairs)
+    )
+
+
+def overload(view: View, i: int, load: Any, blocked: bool = False) -> UnstableError:
+    how = "as blocking lets it pass them on" if blocked else "as it can serve them"
+    cause = f"the network is unstable: jobs reach {view.names[i]} {float(load):.6g} times as fast"
+    fault = Fault(f"stations.{view.names[i]}", f"{cause} {how}.", relief(view, i, blocked))
+    return UnstableError(fault, view.network.source)
+
+
+def relief(view: View, i: int, blocked: bool) -> str:
+    """What would make the network stable. A cure for station `i` alone can overload the next."""
+    finite = 'give every station a capacity and `blocking = "Loss"`'
+    if any(own.population for own in view.class_limits.values()):
+        finite = "give the open classes a `max`"
+    if not view.stations[i].rate_factors and not any(s.saturated for s in view.stations):
+        slow = "it and the stations after it" if blocked else "the service"
+        return f"Lower the arrival rates, speed up {slow}, or {finite}."
+    if not view.stations[i].rate_factors:
+        return f"Slow the saturated station, or {finite}."
+    return f"Keep the rates of {view.names[i]} above its arrivals at long queues, or {finite}."
