@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 # cython-lint starts pycodestyle by name.
 export PATH := $(abspath $(BIN)):$(PATH)
 
-KERNEL_TESTS := $(addprefix tests/,_kernels productform catalog markov timing approximate studies/test_sweep.py)
+KERNEL_TESTS := $(addprefix tests/,_kernels productform catalog markov timing approximate simulation studies/test_sweep.py)
 
 .PHONY: demo test test-lowest lint cross-check fuzz sanitize benchmark packages build clean
 

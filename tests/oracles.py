@@ -18,7 +18,7 @@ def assert_close(found, expected, within=1e-10, what=""):
 def assert_equals_chain(result, network, chain=None, within=1e-10):
     """Every measure, marginal and joint probability, against the brute-force chain."""
     chain = chain or Chain(network, float)
-    places = chain.places
+    view = chain.view
     for i, (name, station) in enumerate(result.stations.items()):
         for job_class, part in [(None, station), *station.classes.items()]:
             expected = chain.measures(name, job_class)
@@ -27,9 +27,9 @@ def assert_equals_chain(result, network, chain=None, within=1e-10):
                 # The chain's own `blocked` is a difference of floats.
                 slack = within * abs(found) + (1e-14 if measure == "blocked" else 0)
                 assert abs(found - expected[measure]) <= slack, (name, job_class, measure)
-            if job_class and result.product_form and "BAS" in chain.layout.mechanisms:
+            if job_class and result.product_form and "BAS" in chain.view.mechanisms:
                 continue  # these forms give no distribution by class
-            own = [p for p in places.at[i] if job_class in (None, places.classes[places.kind[p]])]
+            own = [p for p in view.at[i] if job_class in (None, view.classes[view.class_of[p]])]
             marginal = [0] * len(part.distribution)
             for state, probability in chain.probabilities.items():
                 marginal[sum(state.counts[p] for p in own)] += probability

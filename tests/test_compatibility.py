@@ -31,9 +31,9 @@ RETURNED = (
 def arguments(name, function):
     """Each with its position and its default, so that new ones can follow."""
     for k, own in enumerate(inspect.signature(function).parameters.values()):
-        place = k if own.kind is own.POSITIONAL_OR_KEYWORD else own.kind.description
+        position = k if own.kind is own.POSITIONAL_OR_KEYWORD else own.kind.description
         default = "" if own.default is own.empty else f" = {own.default!r}"
-        yield f"{name}({place}: {own.name}{default})"
+        yield f"{name}({position}: {own.name}{default})"
 
 
 def surface():

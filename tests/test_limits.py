@@ -3,6 +3,8 @@
 `python -m benchmarks.limits` measures how soon.
 """
 
+import gc
+
 import pytest
 
 import pfqn
@@ -10,6 +12,14 @@ from benchmarks.limits import CASES, interrupted
 
 # These give what they have when time is up.
 ANYTIME = ("bounds", "allocation")
+
+
+@pytest.fixture(autouse=True)
+def without_gc_callbacks():
+    """Hypothesis adds one, and Python drops an interrupt that arrives inside it."""
+    callbacks, gc.callbacks[:] = list(gc.callbacks), []
+    yield
+    gc.callbacks[:] = callbacks
 
 
 @pytest.mark.parametrize("name", [own for own in CASES if own not in ANYTIME])

@@ -84,7 +84,7 @@ def line_throughput(view: View, order: list[int], rooms: list[int], fed: bool) -
     rate = view.stations[order[0]].arrival_rate if fed else None
     mechanisms = [view.mechanisms[i] if view.refusable[i] else Blocking.BAS for i in order]
     settings = {"servers": view.servers[order], "parameters": dict(view.network.parameters)}
-    line = tandem([1] * len(order), rooms, rate, mechanisms, **settings)
+    line = tandem([1] * len(order), rooms, str(rate) if rate else None, mechanisms, **settings)
     stations = {
         name: replace(own, service=view.stations[i].service)
         for i, (name, own) in zip(order, line.stations.items(), strict=True)

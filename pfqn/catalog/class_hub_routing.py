@@ -23,7 +23,7 @@ _MOST_STATES = 2_000_000
 
 
 class ClassHubRouting(NamedTuple):
-    """`scalings` has w_r for a place of the hub, and w_jr for one on the rim.
+    """`scalings` has w_r for a pair of the hub, and w_jr for one on the rim.
 
     The hub always has at `least` so many jobs.
     """

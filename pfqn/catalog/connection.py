@@ -47,7 +47,7 @@ def is_connected(view: View) -> Verdict:
 
 
 def connection(view: View, gates: Mapping[int, Scaling] = EMPTY) -> Verdict:
-    """`gates` are the factors of a hub's routing that can close a place on the rim."""
+    """`gates` are the factors of a hub's routing that can close a pair on the rim."""
     if len(view.classes) > 1 and any(least == most for _, least, most in view.region_pairs):
         return False, "no job can enter or leave a region whose min is its max"
     proof = _proof(view, gates)
@@ -104,7 +104,7 @@ def _proof(view: View, gates: Mapping[int, Scaling]) -> str | None:
 
 
 def _neighbours(view: View) -> list[set[int]]:
-    """Those of each place, and of the outside."""
+    """Those of each pair, and of the outside."""
     return [*(set(route) - {p} for p, route in enumerate(view.routes)), set(view.arrivals)]
 
 
@@ -174,7 +174,7 @@ def _admits_a_first_job(view: View, p: int, gates: Mapping[int, Scaling]) -> boo
 def _have_nested_limits(view: View) -> bool:
     """Jobs of one chain are alike, so a line of them can shift along any path.
 
-    That needs each limit on the path to have some play, and its places to hang together.
+    That needs each limit on the path to have some play, and its pairs to hang together.
     """
     if any(reads_classes(scaling.curve or ()) for own in view.filters for scaling in own):
         return False

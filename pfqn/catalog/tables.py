@@ -1,10 +1,10 @@
 """The standard factor of one station, as a table over the job counts of its classes.
 
-With k the counts, n their sum and x_p / μ_p the load of a place,
+With k the counts, n their sum and x_p / μ_p the load of a pair,
 
     g(k) / g(k - e_p) = (x_p / μ_p) · b_p(k - e_p) · n / (k_p · min(n, servers) · f_p(k)).
 
-Places that no rate factor or limit tells apart share one dimension of the table: given their total,
+Pairs that no rate factor or limit tells apart share one dimension of the table: given their total,
 they are split as by independent draws in proportion to their loads.
 """
 
@@ -35,7 +35,7 @@ _MOST_EXAMINED = 200_000
 def dimensions(
     view: View, i: int, hub_routing: ClassHubRouting | None, kind: Callable[[int], Hashable]
 ) -> list[Members]:
-    """A station's places, grouped by all that tells them apart, and by their `kind`."""
+    """A station's pairs, grouped by all that tells them apart, and by their `kind`."""
     routes_by_state = hub_routing.scalings if hub_routing else {}
     scalings = {
         p: [*view.filters[p], *view.speed(p), *filter(None, [routes_by_state.get(p)])]
@@ -151,7 +151,7 @@ class StationTable:
         return product
 
     def acceptance(self, q: int, sender: int | None = None) -> Array:
-        """For a job from another station, or from the place `sender` at this one."""
+        """For a job from another station, or from the pair `sender` at this one."""
         scalings = [scaling for scaling in self.view.filters[q] if sender not in scaling.members]
         fits = (self.total < self.room + self.extra) | (sender is not None)
         return np.where(fits, self.product(scalings), self.arithmetic.number(0))

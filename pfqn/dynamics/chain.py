@@ -112,12 +112,12 @@ class Chain:
 
     def rates(self) -> list[dict[int, Any]]:
         """The generator on the recurrent states, without its diagonal."""
-        place = {state: k for k, state in enumerate(self.recurrent)}
-        rows: list[dict[int, Any]] = [{} for _ in place]
-        for state, row in timed(zip(place, rows, strict=True)):
+        position = {state: k for k, state in enumerate(self.recurrent)}
+        rows: list[dict[int, Any]] = [{} for _ in position]
+        for state, row in timed(zip(position, rows, strict=True)):
             for rate, following, _, _ in self.transitions[self.index[state]]:
                 if following != state:
-                    row[place[following]] = row.get(place[following], 0) + rate
+                    row[position[following]] = row.get(position[following], 0) + rate
         return rows
 
     @cached_property
@@ -151,7 +151,7 @@ class Chain:
         return self.mean(rate)
 
     def totals(self, p: int) -> dict[str, Any]:
-        """A place's mean jobs, servers of each kind, and flows."""
+        """A pair's mean jobs, servers of each kind, and flows."""
         dynamics = self.dynamics
         return {
             "jobs": self.mean(lambda state: state.counts[p]),

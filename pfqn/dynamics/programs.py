@@ -35,9 +35,9 @@ class Arrays(NamedTuple):
 
 
 class Programs:
-    """`fields_of` gives the fields of a state that add up to the jobs at some places.
+    """`fields_of` gives the fields of a state that add up to the jobs at some pairs.
 
-    `offsets` are jobs at a place that its field does not show.
+    `offsets` are jobs at a pair that its field does not show.
     """
 
     def __init__(
@@ -79,7 +79,7 @@ class Programs:
         return self._spans[key]
 
     def share(self, p: int, value: Value) -> int:
-        """The program of one of a place's routing probabilities."""
+        """The program of one of a pair's routing probabilities."""
         i = self.view.station_of[p]
         return self._program(self._tree(value), self.view.at[i], i)
 

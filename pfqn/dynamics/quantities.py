@@ -62,7 +62,7 @@ class Quantities:
 
     @cached_property
     def clocks(self) -> dict[int, int]:
-        """For each place with a MAP, which of a state's `phases` it uses. Classes may share one."""
+        """For each pair with a MAP, which of a state's `phases` it uses. Classes may share one."""
         keys = {p: self.view.key(p, "service") for p, s in enumerate(self.services) if s.is_shared}
         numbers = {key: k for k, key in enumerate(dict.fromkeys(keys.values()))}
         return {p: numbers[key] for p, key in keys.items()}
@@ -113,7 +113,7 @@ class Quantities:
         return listing([f"{self.view.pair_name(p)} = {n}" for p, n in enumerate(counts)], 12)
 
     def routing(self, p: int, counts: Counts) -> dict[int, Any]:
-        """The possible destinations from a place, with the moving job still counted there."""
+        """The possible destinations from a pair, with the moving job still counted there."""
         if p in self._routings:
             return self._routings[p]
         view = self.view

@@ -52,10 +52,10 @@ class Dynamics:
         return sum(map(counts.__getitem__, self.view.at[i]))
 
     def busy(self, state: State, p: int) -> Any:
-        """The servers that hold a job of this place."""
+        """The servers that hold a job of this pair."""
         i = self.view.station_of[p]
         serving = sum(job.pair == p for job in state.lines[i].serving)
-        held = sum(place == p for place, _ in state.blocked)
+        held = sum(pair == p for pair, _ in state.blocked)
         return held + (serving * self.disciplines.share(state, i) if serving else 0)
 
     def useful(self, state: State, p: int) -> Any:

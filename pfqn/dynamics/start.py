@@ -100,7 +100,7 @@ def _saturated(view: View) -> Integers:
 
 
 def standard_order(view: View) -> list[int]:
-    """The places, along the routing from the first station by name."""
+    """The pairs, along the routing from the first station by name."""
     by_name = sorted(range(view.size), key=view.names.__getitem__)
     successors = [sorted(own, key=view.names.__getitem__) for own in view.successors(view.moves)]
     stations = dict.fromkeys([*reachable(successors, by_name[:1]), *by_name])
@@ -127,9 +127,9 @@ def first_counts(view: View, ties: np.random.Generator | None = None) -> Counts:
 
 
 def piled_counts(view: View, order: Sequence[int], open_jobs: Sequence[int]) -> Counts:
-    """The places, in this order, each take all the jobs that their limits allow.
+    """The pairs, in this order, each take all the jobs that their limits allow.
 
-    An open place takes no more than its `open_jobs`.
+    An open pair takes no more than its `open_jobs`.
     """
     limits, counts = limits_of(view), _saturated(view)
     holding: list[list[int]] = [[] for _ in view.pairs]

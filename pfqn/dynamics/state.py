@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
 
-# The jobs at each place: a station and a class.
+# The jobs at each pair: a station and a class.
 Counts = tuple[int, ...]
-# A job's place and its destination.
+# A job's pair and its destination.
 Move = tuple[int, int]
 UNDRAWN = -1
 
@@ -29,7 +29,7 @@ class Line(NamedTuple):
 
 
 class State(NamedTuple):
-    """`counts` has each job at the place that it has not yet left, and `lines` by station.
+    """`counts` has each job at the pair that it has not yet left, and `lines` by station.
 
     `blocked` lists the finished jobs that wait for room (BAS), the first to be blocked first.
     `phases` are those of the MAPs.
@@ -49,7 +49,7 @@ class State(NamedTuple):
 
 
 class Transition(NamedTuple):
-    """An event, with the moves that jobs make in it, and the place that loses a job."""
+    """An event, with the moves that jobs make in it, and the pair that loses a job."""
 
     rate: Any
     state: State

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,16 +43,23 @@ def takes_a_place(view: View) -> Flags:
     return found
 
 
-def _links(view: View) -> list[tuple[Blocking, Blocking, Flags]]:
-    """Pairs of mechanisms, each with the stations at which they act alike."""
+class Identity(NamedTuple):
+    """Two mechanisms, the stations `where` they act alike, and the survey's `table` for it."""
+
+    table: str
+    first: Blocking
+    second: Blocking
+    where: Flags
+
+
+def _identities(view: View) -> list[Identity]:
     memoryless, one_way = ~not_exponential(view), view.destinations == 1
     restarts = memoryless | np.array(
         [s.discipline is not Discipline.LCFS_PR for s in view.stations]
     )
     if view.has_classes:
-        view, scope = view, view.scope
         memoryless = np.array(
-            [all(view.service(p).is_exponential(scope) for p in own) for own in view.at]
+            [all(view.service(p).is_exponential(view.scope) for p in own) for own in view.at]
         )
         one_way = classes.has_one_way(view) & ~view.refuses_at_random.any()
         # A job that rejoins a queue changes its order, which only a product form can ignore.
@@ -62,18 +70,20 @@ def _links(view: View) -> list[tuple[Blocking, Blocking, Flags]]:
         view.size,
         view.is_closed or not any(map(view.departure_control, view.pairs)),
     )
+    never_refused, is_open = ~view.can_be_refused, not view.is_closed
     return [
-        (_SO, _O, one_way),
-        (_SO, _SNO, ~takes_a_place(view)),
-        (_SO, _FD, memoryless & ~view.adaptive),
-        (_FD, _RD, one_way & restarts),
-        (_RD, _STOP, unheld),
-        (_RD, _BAS, ~view.can_be_refused),
-        (_RD, _SO, ~view.can_be_refused & ~view.adaptive),
-        (_RD, _O, ~view.can_be_refused),
-        (_RD, _FD, ~view.can_be_refused),
-        (_RD, _LOSS, ~view.can_be_refused & (not view.is_closed)),
-        (_RD, _RECIRCULATE, unheld & (not view.is_closed)),
+        Identity("Tables IV and V; Table VI under condition B", _SO, _O, one_way),
+        Identity("Tables IV and VI", _SO, _SNO, ~takes_a_place(view)),
+        Identity("Table VI, any topology", _SO, _FD, memoryless & ~view.adaptive),
+        Identity("Tables IV and V; Table VI under condition B", _FD, _RD, one_way & restarts),
+        Identity("Table VI, reversible routing; we need no d(n)", _RD, _STOP, unheld),
+        # The tables use these for the stations whose destinations all have room.
+        Identity("Tables IV and V", _RD, _BAS, never_refused),
+        Identity("Tables IV and V", _RD, _SO, never_refused & ~view.adaptive),
+        Identity("Tables IV and V", _RD, _O, never_refused),
+        Identity("Tables IV and V", _RD, _FD, never_refused),
+        Identity("no table: Loss is not in the survey", _RD, _LOSS, never_refused & is_open),
+        Identity("Table VI, open networks; we need no d(n)", _RD, _RECIRCULATE, unheld & is_open),
     ]
 
 
@@ -82,7 +92,7 @@ def _alike(view: View) -> dict[Blocking, Flags]:
     """For each mechanism, the stations at which it acts as their own does."""
     own = np.array([mechanism or _RD for mechanism in view.mechanisms])
     alike = {mechanism: own == mechanism for mechanism in Blocking}
-    for first, second, where in _links(view) * 6:
+    for _, first, second, where in _identities(view) * 6:
         both = (alike[first] | alike[second]) & where
         alike[first] |= both
         alike[second] |= both

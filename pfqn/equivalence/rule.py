@@ -39,7 +39,7 @@ def _same(given: Any) -> Any:
 
 
 class Step(NamedTuple):
-    """One rule at work. `back` turns a solution of `network` into one of the rule's subject."""
+    """One rule at work. `back` turns a solution of `network` into one of the original."""
 
     network: Network
     preserves: tuple[str, ...]

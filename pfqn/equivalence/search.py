@@ -126,12 +126,49 @@ def reached_from(start: View, rules: Sequence[Rule]) -> Iterator[Found]:
 
 
 def equivalents(network: Network) -> list[Rewrite]:
-    """Every other network that the rules reach, each by its shortest chain."""
+    """Every other network that the rewrite rules reach, each by its shortest chain of rules.
+
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+
+    Returns:
+        At most 200 rewrites, as `rewrite` gives them.
+
+    Example:
+        >>> loop = pfqn.cyclic([1, 2, 3], capacities=2, population=4, blocking="BBS-SO")
+        >>> ("to-RS-RD",) in [found.rules for found in pfqn.equivalents(loop)]
+        True
+
+    Source:
+        Balsamo's survey of queueing networks with finite capacities, Tables III to VI; Onvural and
+        Perros 1987. docs/equivalences.md lists the rules.
+    """
     return [found.rewrite for found in reachable(network)][1:]
 
 
 def rewrite(network: Network, to: str) -> Rewrite:
-    """The shortest chain to a mechanism, or to "nonblocking", "dual", "closed" or "smallest"."""
+    """Turn a network into an equivalent one, by the shortest chain of rules.
+
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+        to: A blocking mechanism; or "nonblocking", "dual", "closed" or "smallest".
+
+    Returns:
+        The new `network`, the `rules` that made it and what it `preserves`. `map_state` maps a
+        state to it, and `map_result` maps its solution back.
+
+    Raises:
+        NotApplicableError: No chain of rules gets there. It names the condition that fails.
+
+    Example:
+        >>> loop = pfqn.cyclic([1, 2, 3], capacities=[2, 3, 2], population=5, blocking="BAS")
+        >>> pfqn.rewrite(loop, to="RS-RD").rules
+        ('one-more-place', 'to-RS-RD')
+
+    Source:
+        Balsamo's survey of queueing networks with finite capacities, Tables III to VI; Onvural and
+        Perros 1987. docs/equivalences.md lists the rules.
+    """
     names = {name.lower(): name for name in (*Blocking, *GOALS)}
     goal = names.get(str(to).strip().lower().replace("_", "-").replace("non-b", "nonb"))
     if goal is None:

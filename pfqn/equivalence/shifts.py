@@ -54,7 +54,7 @@ def _step(
     anew: np.ndarray,
     preserves: tuple[str, ...] = SAME_CHAIN,
 ) -> Step:
-    """The subject's counts are `offsets` plus `sign` times the new ones."""
+    """The original's counts are `offsets` plus `sign` times the new ones."""
     forth = partial(_shifted, dict(zip(view.names, offsets.tolist(), strict=True)), sign)
     return Step(network, preserves, forth, partial(affine, view, offsets, sign, anew))
 

@@ -32,12 +32,32 @@ def load(
     path: str | os.PathLike[str],
     format: str | None = None,
     *,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     encoding: str | None = None,
 ) -> Network:
-    """Read a model file. Its suffix gives the format, or else its content does.
+    """Read a model file.
 
-    `values` sets parameters or keys, as `Network.with_values` does, before the model is checked.
+    Args:
+        path: The file.
+        format: "toml", "yaml", "json", "csv", "jsimg" or "jmva". By default the suffix gives it, or
+            else the content.
+        values: Parameters or dotted keys to set before the model is checked, as
+            `Network.with_values` does.
+        encoding: That of the text. By default UTF-8, or what a byte order mark says.
+
+    Returns:
+        The network.
+
+    Raises:
+        ModelError: It cannot be read, or is no valid model. `faults` lists every cause.
+
+    Example:
+        >>> pfqn.save(pfqn.cyclic([1, 2], population=3), "loop.toml")
+        >>> pfqn.load("loop.toml", values={"population": 5})
+        <Network: 2 stations, population 5>
+
+    Source:
+        docs/model-format.md, and docs/other-files.md for spreadsheets and JMT.
     """
     file = _path(path)
     text = read_text(file, str(path), encoding)
@@ -48,10 +68,31 @@ def loads(
     text: str | bytes,
     format: str | None = None,
     *,
-    values: Mapping[str, Any] | None = None,
+    values: Mapping[str, object] | None = None,
     source: str | None = None,
 ) -> Network:
-    """Read a model from text. `source` names it in messages."""
+    """Read a model from text.
+
+    Args:
+        text: What a model file would hold.
+        format: As for `load`. By default the content gives it.
+        values: Parameters or dotted keys to set before the model is checked, as
+            `Network.with_values` does.
+        source: A name for the text, for messages.
+
+    Returns:
+        The network.
+
+    Raises:
+        ModelError: It cannot be read, or is no valid model. `faults` lists every cause.
+
+    Example:
+        >>> pfqn.loads('{"stations": {"q": {"arrival_rate": 1, "rate": 2, "routing": "exit"}}}')
+        <Network: 1 stations, open>
+
+    Source:
+        docs/model-format.md, and docs/other-files.md for spreadsheets and JMT.
+    """
     if len(text) > MAX_BYTES:
         raise too_large(source)
     text = normalized(decode(text, source) if isinstance(text, bytes) else text)
@@ -75,6 +116,26 @@ def read_data(path: str, encoding: str | None = None) -> Any:
 
 
 def dumps(network: Network, format: str = "toml") -> str:
+    """Write a model as text.
+
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+        format: "toml", "yaml", "json", "jsimg" or "dot".
+
+    Returns:
+        What `save` would write.
+
+    Raises:
+        NotApplicableError: The format cannot hold this model.
+
+    Example:
+        >>> loop = pfqn.cyclic([1, 2], population=3)
+        >>> pfqn.loads(pfqn.dumps(loop, "json")) == loop
+        True
+
+    Source:
+        docs/model-format.md, and docs/other-files.md for spreadsheets and JMT.
+    """
     require_network(network)
     writer, is_own = _module(format, _WRITERS, "write"), str(format).lower() in _MODULES
     text: str = writer.render(network.to_dict()) if is_own else writer.write(network)
@@ -82,7 +143,25 @@ def dumps(network: Network, format: str = "toml") -> str:
 
 
 def save(network: Network, path: str | os.PathLike[str], format: str | None = None) -> None:
-    """Write a model file in the format that its suffix names, replacing any old one atomically."""
+    """Write a model file. An old one is replaced atomically.
+
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+        path: The file.
+        format: "toml", "yaml", "json", "jsimg" or "dot". By default the suffix gives it.
+
+    Raises:
+        NotApplicableError: The format cannot hold this model.
+
+    Example:
+        >>> loop = pfqn.cyclic([1, 2], population=3)
+        >>> pfqn.save(loop, "loop.yaml")
+        >>> pfqn.load("loop.yaml") == loop
+        True
+
+    Source:
+        docs/model-format.md, and docs/other-files.md for spreadsheets and JMT.
+    """
     file = _path(path)
     format = format or format_of(file)
     if format is None:

@@ -102,7 +102,25 @@ class Generator(NamedTuple):
 
 
 def generator(network: Network, max_memory: int | str | None = None) -> Generator:
-    """The chain on its recurrent states, not lumped. Endless queues are cut off as by `solve`."""
+    """The generator matrix of a network's Markov chain, on its recurrent states.
+
+    It is not lumped. Queues with no limit are cut off as `solve` cuts them.
+
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+        max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
+
+    Returns:
+        A scipy sparse `matrix`, and the `states` of its rows. Each has `jobs` and `blocked`.
+
+    Example:
+        >>> matrix, states = pfqn.generator(pfqn.tandem([2], capacities=1, arrival_rate=1))
+        >>> matrix.toarray().tolist(), [state.jobs for state in states]
+        ([[-1.0, 1.0], [2.0, -2.0]], [(0,), (1,)])
+
+    Source:
+        docs/markov.md.
+    """
     from scipy.sparse import coo_array, diags_array
 
     require_network(network)

@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 from itertools import accumulate
+from operator import attrgetter
 
 import numpy as np
 
 from pfqn._kernels.markov.orbits import Orbits
-from pfqn.markov.encoding import UNORDERED, Encoding
+from pfqn.dynamics.lowering import UNORDERED
+from pfqn.markov.encoding import Encoding
 from pfqn.structure.symmetry import Symmetry, find_symmetry
 
 # The kernel keeps a matrix of stations by stations.
 _MOST_STATIONS = 400
+# What a station's row says of itself, and not of its place among the others.
+_OWN = attrgetter("servers", "room", "ceiling", "floor", "shares")
 
 
 def symmetry_of(encoding: Encoding) -> Symmetry | None:
     """None also where a rule goes by the stations' names or order."""
-    view, quantities = (encoding.view, encoding.quantities)
+    view, quantities = encoding.view, encoding.quantities
     if (
         len(view.classes) > 1
         or view.size > _MOST_STATIONS
@@ -36,7 +40,7 @@ def symmetry_of(encoding: Encoding) -> Symmetry | None:
             view.stations[i].rate_factors,
         )
         outside = quantities.arrival_rates.get(i), routes[i].get(view.size)
-        rules = view.mechanisms[i], node[:8], node.closes_with >= 0, pair.own_phase >= 0
+        rules = view.mechanisms[i], _OWN(node), node.closes_with >= 0, pair.own_phase >= 0
         colours.append((service.tobytes(), curves, outside, rules, encoding.most[i]))
     arcs = [{j: share for j, share in route.items() if j < view.size} for route in routes]
     return find_symmetry(colours, arcs)

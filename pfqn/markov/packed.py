@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from pfqn._kernels.markov.events import Events
+from pfqn.dynamics.lowering import FIFO, LIFO, UNORDERED
 from pfqn.dynamics.state import UNDRAWN, Counts, Job, Line, State
-from pfqn.markov.encoding import FIFO, LIFO, UNORDERED, Encoding, Node
+from pfqn.markov.encoding import Encoding, Node
 from pfqn.numerics.arithmetic import Array, Integers
 from pfqn.numerics.budget import timed
 

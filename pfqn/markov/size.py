@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from pfqn.markov.encoding import FIFO, LIFO, Encoding
+from pfqn.dynamics.lowering import FIFO, LIFO
+from pfqn.markov.encoding import Encoding
 from pfqn.numerics.arithmetic import Array
 
 

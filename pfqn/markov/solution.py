@@ -97,7 +97,7 @@ class Solution:
         return found
 
     def _tallied(self, probabilities: Array) -> dict[str, Array]:
-        """The kernel's TALLIES, as means for each place."""
+        """The kernel's TALLIES, as means for each pair."""
         count = min(self.encoding.view.budget.threads, len(self.states) // _STATES_PER_THREAD)
         if count > 1:
             sums = self._tallied_on(count, probabilities)

@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfqn.dynamics.lowering import UNORDERED
 from pfqn.dynamics.quantities import Quantities
 from pfqn.errors import DeadlockError, ModelError, NotApplicableError, TooLargeError, listing
 from pfqn.markov.cache import ChainCache
-from pfqn.markov.encoding import UNORDERED, Encoding
+from pfqn.markov.encoding import Encoding
 from pfqn.markov.solution import Solution
 from pfqn.markov.tails import Queue, Tail
 from pfqn.model.ranges import MAX_JOBS

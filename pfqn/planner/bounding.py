@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any
 
 from pfqn.equivalence.identities import IDENTITIES
@@ -53,8 +54,8 @@ class Bounder:
     def __call__(
         self,
         network: Network,
-        stations: Any = None,
-        metrics: Any = None,
+        stations: str | Collection[str] | None = None,
+        metrics: str | Collection[str] | None = None,
         time_limit: float | None = None,
         max_memory: int | str | None = None,
     ) -> Bounds:
@@ -114,10 +115,32 @@ def _listed(given: Any, default: Any) -> list[str]:
 
 def bounds(
     network: Network,
-    stations: Any = None,
-    metrics: Any = None,
+    stations: str | Collection[str] | None = None,
+    metrics: str | Collection[str] | None = None,
     time_limit: float | None = None,
     max_memory: int | str | None = None,
 ) -> Bounds:
-    """Guaranteed bounds. A time limit can loosen them, and never makes them wrong."""
+    """Guaranteed lower and upper bounds on the measures of a network.
+
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+        stations: One name or several. By default all.
+        metrics: One or more of "occupancy", "utilization", "throughput", "queue_length",
+            "response_time" and "blocked". By default all but the last.
+        time_limit: Seconds. A short one can loosen the bounds, and never makes them wrong.
+        max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
+
+    Returns:
+        `[station][metric]` is `(lower, upper)`, and `method` says where they come from.
+
+    Example:
+        >>> loop = pfqn.cyclic([1, 1, 1], capacities=2, population=4, blocking="BAS")
+        >>> lower, upper = pfqn.bounds(loop, "s1", "throughput")["s1"]["throughput"]
+        >>> bool(lower <= pfqn.solve(loop).stations["s1"].throughput <= upper)
+        True
+
+    Source:
+        The quadratic reduction framework (QRF) of Casale, De Nitto Personé and Smirni;
+        docs/approximations.md has the cheaper bounds that are used where it does not apply.
+    """
     return Bounder(keeps_bases=False)(network, stations, metrics, time_limit, max_memory)

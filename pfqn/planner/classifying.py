@@ -31,7 +31,24 @@ def useful_rewrites(view: View) -> Iterator[Found]:
 
 
 def classify(network: Network) -> Classification:
-    """Which product forms the network has, why it lacks the others, and which a rewrite gains."""
+    """Which product forms a network has, and why it lacks the others.
+
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+
+    Returns:
+        `forms` names those that hold. `checks` has every condition of every form, `unmet(FORM)`
+        those that fail, and `rewritten` the forms of equivalent networks.
+
+    Example:
+        >>> found = pfqn.classify(pfqn.cyclic([1, 2], [3, 4], population=5, blocking="BAS"))
+        >>> found.forms, found.unmet("PF7")[0].reason
+        (['PF1'], '5 jobs, and the limit is 4')
+
+    Source:
+        Balsamo's survey of queueing networks with finite capacities, Tables I and II. docs/product-
+        forms.md lists the forms.
+    """
     found = classification.classify(network)
     rewritten: dict[str, list[str]] = {}
     for rewrite, view, _ in useful_rewrites(View(network)) if found.topology else ():

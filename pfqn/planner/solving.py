@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypedDict
 
 from pfqn.errors import (
     Fault,
@@ -28,6 +28,18 @@ _RESERVE = 0.25
 _MOMENT = 0.5
 
 
+class Options(TypedDict, total=False):
+    """The arguments of `solve` that a study passes on."""
+
+    method: str
+    threads: int | None
+    max_memory: int | str | None
+    seed: int | None
+    exact: bool
+    precision: float
+    symmetry: bool
+
+
 def solve(
     network: Network,
     method: str = "auto",
@@ -43,9 +55,36 @@ def solve(
 ) -> Result:
     """The stationary measures of a network.
 
-    `auto` takes the cheapest exact route that fits the memory and `time_limit`, by default 60 s.
-    If none does it approximates, unless `exact` or `digits` is set. A named method never falls back
-    to another. `seed` and `precision` are for simulation; `symmetry` lets the chain be lumped.
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+        method: "auto" takes the cheapest exact route that fits the memory and the time, and
+            approximates if none does. "convolution", "mva", "markov", "simulation",
+            "decomposition", "mem" and "mmi" never fall back to another.
+        digits: Compute with this many decimal digits, and give mpmath numbers. It implies `exact`.
+        threads: How many cores to use. By default all.
+        max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
+        seed: That of a simulation; by default 0.
+        time_limit: Seconds. By default 60 where an approximation may be taken, and else none.
+        exact: Raise an error in place of approximating.
+        precision: The relative half-width at which a simulation ends.
+        symmetry: Let the chain lump the states of stations that are alike.
+
+    Returns:
+        `stations[NAME]` has `throughput`, `utilization`, `queue_length`, `response_time` and the
+        other measures. `method`, `exact` and `steps` say how they were found.
+
+    Raises:
+        DeadlockError, UnstableError: The network has no long run.
+        NotApplicableError: The method cannot solve this model.
+        TooLargeError: It would take too much memory or time.
+
+    Example:
+        >>> result = pfqn.solve(pfqn.tandem([2], arrival_rate=1))  # M/M/1 at a load of 1/2
+        >>> round(result.stations["s1"].queue_length, 6), result.exact
+        (1.0, True)
+
+    Source:
+        docs/methods.md describes each method and its accuracy.
     """
     options = method, digits, threads, max_memory, seed, time_limit, exact, precision, symmetry
     return run(request_of(network, *options))

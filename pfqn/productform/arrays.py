@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pfqn.catalog.weights import Factors
 from pfqn.errors import Fault, ModelError, NotApplicableError
+from pfqn.model.arrays import PerStation
 from pfqn.model.ranges import MAX_JOBS
 from pfqn.numerics.arithmetic import Arithmetic, Array, Integers, arithmetic_for
 from pfqn.numerics.budget import Budget, whole_argument
@@ -20,39 +22,79 @@ from pfqn.structure.stations import UNLIMITED
 
 
 def mva(
-    demands: Any,
-    population: Any,
-    think_time: Any = 0,
+    demands: ArrayLike,
+    population: ArrayLike,
+    think_time: ArrayLike = 0,
     *,
-    servers: Any = None,
+    servers: PerStation = None,
     digits: int | None = None,
     threads: int | None = None,
     max_memory: int | str | None = None,
 ) -> ArrayResult:
-    """Mean value analysis of a closed network with no blocking.
+    """Mean value analysis (MVA) of a closed network with no blocking.
 
-    A station's demand is its visits times its mean service time. `queue_length` leaves out the
-    thinking jobs. `demands` of shape (M, R) give results with that class axis.
+    Args:
+        demands: Visits times mean service time, by station; or by station and class.
+        population: The number of jobs; with classes, that of each.
+        think_time: The demand at a delay station, which `queue_length` leaves out; by class, if
+            there are classes.
+        servers: How many each station has; `inf` for a delay. By default one.
+        digits: Compute with this many decimal digits, and give mpmath numbers.
+        threads: How many cores to use. By default all.
+        max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
+
+    Returns:
+        `throughput`, `queue_length`, `utilization`, `response_time` and `log_g`, with a class axis
+        if `demands` has one.
+
+    Example:
+        >>> round(pfqn.mva([2, 1], 2).throughput, 6)  # G(1) / G(2) = 3 / 7
+        0.428571
+
+    Source:
+        Reiser and Lavenberg 1980.
     """
     engine = engine_for("mva", arithmetic_for(digits), Budget.of(threads, max_memory))
     return _solve(engine, demands, population, think_time, None, servers)
 
 
 def convolution(
-    demands: Any,
-    population: Any,
-    capacities: Any = None,
-    servers: Any = None,
+    demands: ArrayLike,
+    population: ArrayLike,
+    capacities: PerStation = None,
+    servers: PerStation = None,
     *,
-    think_time: Any = 0,
+    think_time: ArrayLike = 0,
     digits: int | None = None,
     threads: int | None = None,
     max_memory: int | str | None = None,
 ) -> ArrayResult:
-    """Convolution of the standard product form, cut off at `capacities`.
+    """Convolution of the standard product form, cut off at the capacities.
 
     `throughput` is G(N - 1) / G(N). If a capacity binds, that is the throughput only where jobs
     skip a full station. Under blocking it depends on the routing, so use `pfqn.solve` for it.
+
+    Args:
+        demands: Visits times mean service time, by station; or by station and class.
+        population: The number of jobs; with classes, that of each.
+        capacities: The most jobs at each station. None or `inf` is no limit.
+        servers: How many each station has; `inf` for a delay. By default one.
+        think_time: The demand at a delay station, which `queue_length` leaves out; by class, if
+            there are classes.
+        digits: Compute with this many decimal digits, and give mpmath numbers.
+        threads: How many cores to use. By default all.
+        max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
+
+    Returns:
+        `throughput`, `queue_length`, `utilization`, `response_time` and `log_g`, with a class axis
+        if `demands` has one.
+
+    Example:
+        >>> pfqn.convolution([2, 1], 2).queue_length.round(6).tolist()  # 10 / 7 and 4 / 7
+        [1.428571, 0.571429]
+
+    Source:
+        Buzen 1973.
     """
     engine = engine_for("convolution", arithmetic_for(digits), Budget.of(threads, max_memory))
     return _solve(engine, demands, population, think_time, capacities, servers)

@@ -39,12 +39,12 @@ class Measures:
     loss_rate: Any
     intervals: Mapping[str, tuple[float, float]]
     _law: Law = field(repr=False, compare=False)
-    _place: tuple[int, int | None] = field(repr=False, compare=False)
+    _position: tuple[int, int | None] = field(repr=False, compare=False)
 
     @property
     def distribution(self) -> NDArray[Any]:
         """P(n = 0), P(n = 1), ..., up to the most jobs that the station can hold."""
-        return self._law.distribution(*self._place)
+        return self._law.distribution(*self._position)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,10 +86,12 @@ class Stations(Mapping[str, StationResult]):
             raise KeyError(f"There is no station {quote(name)}. {suggestion(name, self.index)}")
         i, several = self.index[str(name)], len(self.classes) > 1
         classes = {
-            job_class: Measures(**own.at(i), _law=self.law, _place=(i, r if several else None))
+            job_class: Measures(**own.at(i), _law=self.law, _position=(i, r if several else None))
             for r, (job_class, own) in enumerate(self.classes.items())
         }
-        return StationResult(**self.figures.at(i), classes=classes, _law=self.law, _place=(i, None))
+        return StationResult(
+            **self.figures.at(i), classes=classes, _law=self.law, _position=(i, None)
+        )
 
     def __contains__(self, name: object) -> bool:
         return name in self.index

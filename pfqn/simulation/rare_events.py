@@ -47,7 +47,7 @@ class Unseen(NamedTuple):
 def unseen(
     view: View, services: Array, loads: Array, jobs: Array, longest: Sequence[int]
 ) -> Unseen:
-    """The worst case. The run had so many `services` at each place, which bring these `loads`.
+    """The worst case. The run had so many `services` at each pair, which bring these `loads`.
     Each station had so many `jobs` on average, and its queue reached `longest`.
     """
     headroom = float((np.array(view.most_at) / np.maximum(jobs, 1)).max())
@@ -190,7 +190,7 @@ def _of_queues(
 
 
 class _LongQueue:
-    """The queue at a place as a birth-death chain, with the `load` that the run has shown.
+    """The queue at a pair as a birth-death chain, with the `load` that the run has shown.
 
     `feeding` has the routing probabilities that read its length and can bring jobs to it.
     """

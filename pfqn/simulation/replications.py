@@ -25,12 +25,12 @@ from pfqn.structure.view import View
 
 REPLICATIONS = 16
 _BYTES_PER_JOB = 100
-# An open place that starts full has at most this many jobs.
+# An open pair that starts full has at most this many jobs.
 _FULLEST = 5000
 
 
 class Round(NamedTuple):
-    """`totals` are integrals over the `duration`, by replication and place."""
+    """`totals` are integrals over the `duration`, by replication and pair."""
 
     duration: float
     totals: dict[str, Array]

@@ -146,7 +146,7 @@ def _check_growth(view: View, before: Round, latest: Round, growth: Array) -> Ar
 
 
 def _require_departures(view: View, kept: Round) -> None:
-    """Jobs that stay at one place for a whole replication, or for as long as any was there."""
+    """Jobs that stay at one pair for a whole replication, or for as long as any was there."""
     totals = kept.totals
     going = np.where(view.only_loops, totals["leaving"], totals["moving"])
     is_stuck = ((totals["jobs"] > (1 - 1e-9) * kept.duration) & (going == 0)).any(axis=0)

@@ -28,7 +28,7 @@ _MOST_LOOKED = 10_000
 
 
 class Chain(NamedTuple):
-    """Classes that jobs switch between, their places, and their population if it is fixed."""
+    """Classes that jobs switch between, their pairs, and their population if it is fixed."""
 
     classes: list[int]
     pairs: tuple[int, ...]
@@ -188,12 +188,12 @@ class PairArrays(StationArrays):
 
     @cached_property
     def chain_of(self) -> list[int]:
-        """The number of each place's chain."""
+        """The number of each pair's chain."""
         by_class = {r: c for c, chain in enumerate(self.chains) for r in chain.classes}
         return [by_class[r] for r in self.class_of]
 
     def counted(self, leaf: Node, members: tuple[int, ...], station: int | None) -> tuple[int, ...]:
-        """The places whose jobs a state variable counts, where a plain `n` counts `members`."""
+        """The pairs whose jobs a state variable counts, where a plain `n` counts `members`."""
         if leaf.op == "jobs":
             return self.at[self.index[leaf.value]]
         if leaf.value is None:
@@ -234,7 +234,7 @@ class PairArrays(StationArrays):
 
     @cached_property
     def filters(self) -> list[list[Scaling]]:
-        """For each place, the acceptance of its station, and the limits of its class and groups."""
+        """For each pair, the acceptance of its station, and the limits of its class and groups."""
         filters: list[list[Scaling]] = [[] for _ in range(self.pair_count + 1)]
         for i, station in enumerate(self.stations):
             path = f"stations.{self.names[i]}"
@@ -273,7 +273,7 @@ class PairArrays(StationArrays):
         return Tabulator(self.network.scope, Arithmetic(), self.budget)
 
     def population_of(self, members: tuple[int, ...]) -> int:
-        """What the populations allow at these places together."""
+        """What the populations allow at these pairs together."""
         jobs = sum(self.chain_bounds[c] for c in {self.chain_of[p] for p in members})
         return min(jobs, self.jobs)
 
@@ -293,7 +293,7 @@ class PairArrays(StationArrays):
 
     @cached_property
     def most_in(self) -> list[int]:
-        """The most jobs that each place can come to hold."""
+        """The most jobs that each pair can come to hold."""
         most = [min(int(self.room[i]), self.jobs) for i in self.station_of[:-1]]
         for p in range(self.pair_count):
             limits = [self.room_of(scaling) for scaling in self.filters[p]]
@@ -313,7 +313,7 @@ class PairArrays(StationArrays):
 
     @cached_property
     def only_loops(self) -> list[bool]:
-        """The places whose jobs have nowhere else to go, so that a loop counts as progress."""
+        """The pairs whose jobs have nowhere else to go, so that a loop counts as progress."""
         return [route.keys() == {p} for p, route in enumerate(self.routes)]
 
     @cached_property

@@ -16,12 +16,12 @@ from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
 MOST_PLACEMENTS = 3_000_000
-# Jobs beyond this many at a place with no limit are in nobody's way, and open no further one.
+# Jobs beyond this many at a pair with no limit are in nobody's way, and open no further one.
 _ENOUGH = 2
 
 
 class Limit(NamedTuple):
-    """The `members`, which are places, hold from `least` to `most` jobs together."""
+    """The `members`, which are pairs, hold from `least` to `most` jobs together."""
 
     members: tuple[int, ...]
     least: int
@@ -47,7 +47,7 @@ def floors_of(view: View) -> list[Limit]:
 def placements(
     view: View, most: Sequence[int], limits: Sequence[Limit], most_rows: int = MOST_PLACEMENTS
 ) -> Integers | None:
-    """A row of counts for each, with at most `most` at each place; None if they are too many."""
+    """A row of counts for each, with at most `most` at each pair; None if they are too many."""
     most_rows = min(most_rows, view.budget.memory // (64 * view.pair_count + 200))
     rows = np.zeros((1, 0), np.int64)
     for p in timed(view.pairs):
@@ -89,7 +89,7 @@ class CountGraph(NamedTuple):
     def of(
         cls, view: View, gates: Mapping[int, Scaling] = EMPTY, most_rows: int = MOST_PLACEMENTS
     ) -> CountGraph | None:
-        """`gates` are further factors of the chance to enter a place. None if it is too large."""
+        """`gates` are further factors of the chance to enter a pair. None if it is too large."""
         from scipy.sparse import coo_array
         from scipy.sparse.csgraph import connected_components
 

@@ -18,7 +18,7 @@ class Allowed(Enum):
 
 
 class Scaling(NamedTuple):
-    """A factor that depends on n, the number of jobs at the `members`, which are places.
+    """A factor that depends on n, the number of jobs at the `members`, which are pairs.
 
     It is 0 unless `least` ≤ n ≤ `most`, and else `curve[n - first]`, or 1 with no curve.
     `station` is where the curve's `n[CLASS]` is counted; with none, in the whole network.

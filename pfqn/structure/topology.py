@@ -43,7 +43,22 @@ class Topology(NamedTuple):
 
 
 def topology(network: Network) -> Topology:
-    """Recognize the shapes that the arcs of all classes make together."""
+    """Recognize the shapes that the routes of all classes make together.
+
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+
+    Returns:
+        `shapes` names them, such as a cycle, a central server or reversible routing.
+
+    Example:
+        >>> "cycle" in pfqn.topology(pfqn.cyclic([1, 2, 3], population=2)).shapes
+        True
+
+    Source:
+        Balsamo's survey of queueing networks with finite capacities, whose tables are ordered by
+        these shapes.
+    """
     require_network(network)
     require_support(network, SUPPORTS, "the topology")
     try:

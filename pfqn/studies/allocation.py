@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 from pfqn.errors import Fault, ModelError, PfqnWarning, listing, quote
 from pfqn.model.description import html_facts
@@ -17,7 +17,7 @@ from pfqn.model.network import Network, require_network
 from pfqn.model.ranges import MAX_JOBS
 from pfqn.model.unbound import require_values
 from pfqn.numerics.budget import Budget, whole_argument
-from pfqn.planner.solving import TIME_LIMIT
+from pfqn.planner.solving import TIME_LIMIT, Options
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 from pfqn.studies.confirmation import Confirmation
@@ -25,6 +25,9 @@ from pfqn.studies.points import STATUSES, task_of
 from pfqn.studies.scoring import Goal, Score, Scorer, least_capacity
 from pfqn.studies.totals import Search
 from pfqn.studies.workers import Workers
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 SUPPORTS = BASIC
 _MOST_POPULATIONS = 100_000
@@ -86,16 +89,38 @@ def allocate(
     reference: str | None = None,
     time_limit: float | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
     scheduler: str | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Allocation:
-    """Share a `total` capacity, jobs in service included, for the highest throughput.
+    """Choose the capacities, or the population, for the highest throughput or for a target.
 
-    With a target for `throughput`, or for `loss` as a share of the offered jobs, find the least
-    total that meets it, up to `total`. `population` has the populations to choose from, or is True
-    for all that fit. Throughput is that of the `reference` station: by default the first in a
-    closed network, and in an open one the jobs that get through. `options` are those of `solve`.
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+        total: The capacity to share, jobs in service included. With a target, the most to use.
+        stations: Those whose capacity is chosen. By default those that have one.
+        throughput: Find the least total that reaches this throughput.
+        loss: Find the least total that loses at most this share of the offered jobs.
+        population: The populations to choose from, or True for all that fit.
+        reference: The station whose throughput counts. By default the first in a closed network,
+            and in an open one the jobs that get through.
+        time_limit: Seconds for the search; by default 60.
+        workers: How many processes a long study may use. By default one for each core.
+        client: A Dask client to run on.
+        scheduler: The address of a Dask scheduler to run on.
+        **options: Those of `solve`.
+
+    Returns:
+        The `capacities`, the `network` that has them, and its `throughput` and `loss`. `optimal`
+        says whether no better design is left, and `met` whether the target is reached.
+
+    Example:
+        >>> queue = pfqn.tandem([2], capacities=1, arrival_rate=1)
+        >>> pfqn.allocate(queue, loss=0.01).capacities  # M/M/1/6 loses 1 job in 127
+        {'s1': 6}
+
+    Source:
+        A local search, and then enumeration if there is time; see docs/studies.md.
     """
     require_network(network)
     require_values(network)

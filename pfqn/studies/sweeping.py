@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import os
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from itertools import islice, product
 from pathlib import Path
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import numpy as np
 
@@ -22,10 +22,14 @@ from pfqn.model.description import MOST_ROWS, html_table
 from pfqn.model.network import Network, require_network
 from pfqn.model.overrides import overridden
 from pfqn.numerics.progress import Progress
+from pfqn.planner.solving import Options
 from pfqn.studies.journal import Journal, key_of
 from pfqn.studies.points import Outcome, Point, task_of
 from pfqn.studies.study import outcomes
 from pfqn.studies.workers import Workers
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 MOST_POINTS = 1_000_000
 _FACTS = ("status", "reason", "method", "exact")
@@ -112,26 +116,54 @@ class Sweep(Sequence[Row]):
         )
 
 
+class SweepOptions(Options, total=False):
+    """The last two are for the method "bounds"."""
+
+    time_limit: float | None
+    stations: str | Collection[str] | None
+    metrics: str | Collection[str] | None
+
+
 def sweep(
     network: Network,
-    vary: Mapping[str, Iterable[Any]],
+    vary: Mapping[str, Iterable[object]],
     *,
     output: str | os.PathLike[str] | None = None,
     resume: bool = False,
     render: Callable[[Sweep], str] | None = None,
     workers: int | None = None,
-    client: Any = None,
+    client: Client | None = None,
     scheduler: str | None = None,
-    **options: Any,
+    **options: Unpack[SweepOptions],
 ) -> Sweep:
-    """Solve at every combination of the values; the last name changes fastest.
+    """Solve a network at every combination of some values.
 
-    Names are those of `Network.with_values`, and `options` those of `solve`; the method may also be
-    "bounds". `output` always holds the rows that are finished, as CSV, as JSON if it ends in .json,
-    or as `render` writes them. With `resume`, the points of an earlier run are not solved again.
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+        vary: The values of each parameter or dotted key. The last name changes fastest.
+        output: A file that always holds the finished rows: as JSON if it ends in .json, and else as
+            CSV.
+        resume: Do not solve again the points that an earlier run wrote to `output`.
+        render: Gives the text of `output`, in place of CSV or JSON.
+        workers: How many processes a long study may use. By default one for each core.
+        client: A Dask client to run on.
+        scheduler: The address of a Dask scheduler to run on.
+        **options: Those of `solve`, but for `digits`. The method may also be "bounds".
+
+    Returns:
+        A row for each point, with its values, `status`, and a column `STATION.MEASURE` for each
+        figure.
+
+    Example:
+        >>> rows = pfqn.sweep(pfqn.cyclic([1, 1], population=1), {"population": [1, 3]})
+        >>> [round(value, 6) for value in rows.column("s1.throughput")]  # N / (N + 1)
+        [0.5, 0.75]
+
+    Source:
+        docs/studies.md.
     """
     require_network(network)
-    task, points = task_of(network, options), _grid(vary)
+    task, points = task_of(network, dict(options)), _grid(vary)
     overridden(task.data, points[0], network.source)
     if resume and output is None:
         raise ModelError(Fault("resume", "there is no output to go on with.", "Name its file."))

@@ -25,9 +25,11 @@ from pfqn.structure.view import View
 from pfqn.symbolic.algebra import Exact
 from pfqn.symbolic.setting import Setting
 
+Formula = str | int | float | Fraction | sympy.Expr
+
 
 class Candidate(NamedTuple):
-    """`parts` gives the factors of a state's weight from the jobs at each place.
+    """`parts` gives the factors of a state's weight from the jobs at each pair.
 
     `formulas` has the user's expressions by station, with None for the total, and `trees` has them
     as written. `scopes` have seen each operation that they applied to a symbol. One that
@@ -137,11 +139,7 @@ def _from_text(setting: Setting, factors: dict[str, Any], total: Any) -> Candida
 
     def parts(counts: Counts) -> tuple[Exact, ...]:
         stations = (factor(i, tuple(counts[p] for p in own)) for i, own in enumerate(view.at))
-        return (
-            (*stations, *[factor(None, counts)] * (total is not None))
-            if total is not None
-            else tuple(stations)
-        )
+        return tuple(stations) if total is None else (*stations, factor(None, counts))
 
     formulas = {i: (lambda n, read=read: read(lambda _: n)) for i, read in readers.items()}
     return Candidate("the candidate", parts, None, formulas, scopes, trees)
@@ -149,7 +147,7 @@ def _from_text(setting: Setting, factors: dict[str, Any], total: Any) -> Candida
 
 def _parsed(setting: Setting, i: int | None, text: Any) -> tuple[Scope, Node]:
     view = setting.view
-    if isinstance(text, bool) or not isinstance(text, str | int | float | Fraction | sympy.Expr):
+    if isinstance(text, bool) or not isinstance(text, Formula):
         raise ExpressionError(f"{quote(text)} is not an expression.", "Write it as text.")
     text = str(as_written(text)) if isinstance(text, float) else str(text)
     expression: Expression = parse(re.sub(r"\bx\[\s*(\w+)\s*\]", r"x_\1", text))
@@ -241,7 +239,7 @@ class _Standard:
         ]
         for rising, scalings in zip((True, False), self._controls, strict=True):
             parts += [self._total(g, rising, sum(counts[p] for p in g.members)) for g in scalings]
-        return (*parts, self._steering(counts)) if self.view.adaptive.any() else tuple(parts)
+        return (*parts, self._routing_factor(counts)) if self.view.adaptive.any() else tuple(parts)
 
     def _station_factor(self, i: int, own: Counts) -> Exact:
         view, total = (self.view, sum(own))
@@ -274,7 +272,7 @@ class _Standard:
             product = product if value == 0 else product * value if rising else product / value
         return product
 
-    def _steering(self, counts: Counts) -> Exact:
+    def _routing_factor(self, counts: Counts) -> Exact:
         """The chances of the moves that bring the jobs out from the hub, one by one."""
         view, product = self.view, self.one
         hub = int(self.view.adaptive.argmax())

@@ -21,7 +21,23 @@ class ClosedForm(NamedTuple):
 
 
 def closed_form(network: Network, time_limit: float | None = None) -> ClosedForm:
-    """G and every measure of a small model, as sympy expressions."""
+    """The measures of a small network, as formulas in its parameters.
+
+    Args:
+        network: The model. A parameter with no value is a positive symbol.
+        time_limit: Seconds, after which `TimeLimitError` is raised. By default there is none.
+
+    Returns:
+        `normalizing_constant` and `stations[NAME][MEASURE]`, as sympy expressions.
+
+    Example:
+        >>> line = pfqn.tandem(["a", "b"], capacities=1, blocking="BAS")
+        >>> pfqn.closed_form(line).stations["s2"]["throughput"]
+        a*b*(a + b)/(a**2 + a*b + b**2)
+
+    Source:
+        The exact solution of the chain; see docs/proofs.md.
+    """
     with deciding(time_limit) as budget:
         return _closed_form(Setting(network, None, budget))
 

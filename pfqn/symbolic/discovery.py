@@ -7,7 +7,7 @@ indicator vectors therefore demands that a product of powers of probabilities be
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from functools import reduce
 from itertools import islice
@@ -34,8 +34,32 @@ from pfqn.symbolic.verdict import Discovery
 Vector = dict[Any, Fraction]
 
 
-def discover(network: Network, assume: Any = None, time_limit: float | None = None) -> Discovery:
-    """The factors, or the states that rule them out; and for symbols, conditions that give some."""
+def discover(
+    network: Network, assume: str | Iterable[str] | None = None, time_limit: float | None = None
+) -> Discovery:
+    """Decide whether the job counts of a finite network have any product form.
+
+    Args:
+        network: The model. A parameter with no value is a positive symbol.
+        assume: Conditions on the parameters, such as "a > b".
+        time_limit: Seconds, after which `TimeLimitError` is raised. By default there is none.
+
+    Returns:
+        `exists` is the answer. With it come the `factors`; or a `witness` that rules them out, and
+        `conditions` on the symbols under which there are some.
+
+    Raises:
+        NotApplicableError, TimeLimitError: The question stays undecided.
+
+    Example:
+        >>> pfqn.discover(pfqn.cyclic([1, 2, 3], population=3)).exists
+        True
+        >>> pfqn.discover(pfqn.cyclic([1, 2, 3], 3, population=4, blocking="RS-RD")).exists
+        False
+
+    Source:
+        The exact solution of the chain, factored; see docs/proofs.md.
+    """
     with deciding(time_limit) as budget:
         return _best_counting(Setting(network, assume, budget))
 

@@ -75,7 +75,6 @@ class Setting:
             for name in sorted(names - network.parameters.keys())
         }
         self.assumptions = Assumptions(assume, network, free)
-        self.view = self.view
         valid = list(self._validity(bind(network.parameters, EXACT, free))) if free else []
         self._has_ranges = bool(valid)
         equal, self.domain = self.assumptions.resolved(free.values(), valid)
@@ -84,7 +83,8 @@ class Setting:
             name: sympy.Symbol(name, positive=True, integer=True)
             for name in (self.assumptions.size_parameters if general else ())
         }
-        self.quantities = Quantities(self.view, self.algebra.number, self.symbols | varying, EXACT)
+        self.bound = self.symbols | varying
+        self.quantities = Quantities(self.view, self.algebra.number, self.bound, EXACT)
 
     def _validity(self, scope: Scope) -> Iterator[Relation]:
         """What the rates and the probabilities that read no count must meet."""
@@ -139,7 +139,7 @@ class Setting:
 
     @cached_property
     def visits(self) -> list[Exact]:
-        """x: 1 at the first place of a closed chain, and the flow itself in an open one."""
+        """x: 1 at the first pair of a closed chain, and the flow itself in an open one."""
         view, visits = self.view, [self.algebra.one] * self.view.pair_count
         for chain in view.chains:
             if chain.pairs and not any(map(view.is_adaptive, chain.pairs)):

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 from pfqn.errors import Fault, ModelError
 from pfqn.model.network import Network
 from pfqn.structure.stations import UNLIMITED
-from pfqn.symbolic.candidates import candidate_of
+from pfqn.symbolic.candidates import Formula, Jobs, candidate_of
 from pfqn.symbolic.finite import verify_finite
 from pfqn.symbolic.general import verify_general
 from pfqn.symbolic.instances import Instances
@@ -33,17 +32,41 @@ def _uncollected() -> Iterator[None]:
 @_uncollected()
 def verify(
     network: Network,
-    factors: Any = None,
-    total: Any = None,
+    factors: Mapping[str, Formula] | Callable[[Jobs], Formula] | str | None = None,
+    total: Formula | None = None,
     general: bool = False,
-    assume: Any = None,
+    assume: str | Iterable[str] | None = None,
     time_limit: float | None = None,
 ) -> Verdict:
-    """Whether π ∝ total(n) · Π factor_i(n_i) meets global balance.
+    """Prove or refute that π ∝ total(n) · Π factor_i(n_i) is the stationary distribution.
 
-    `factors` has an expression for each station; or is a function of the job counts, or the name
-    of a form. By default it is the catalog's. With `general`, the claim is for all sizes that meet
-    `assume`. Raises `NotApplicableError` or `TimeLimitError` where it stays undecided.
+    Args:
+        network: The model. A parameter with no value is a positive symbol.
+        factors: An expression for each station, in `n`, `n[CLASS]`, the parameters and the visit
+            ratio `x`; or a function of the job counts; or the name of a form. By default the form
+            that the catalog finds.
+        total: An expression in `n`, the jobs in the whole network.
+        general: Make the claim for every population and all capacities.
+        assume: Conditions on the parameters, such as "a > b"; with `general`, also linear ones on
+            `N`, `H`, `B_STATION`, `B_min`, `B_max` and `B_sum`.
+        time_limit: Seconds, after which `TimeLimitError` is raised. By default there is none.
+
+    Returns:
+        `holds` is the answer, and `scope` says what it covers. If it is no, there is a
+        `counterexample`.
+
+    Raises:
+        NotApplicableError, TimeLimitError: The question stays undecided.
+
+    Example:
+        >>> loop = pfqn.cyclic(["a", "b"], capacities=2, population=3, blocking="RS-RD")
+        >>> pfqn.verify(loop, {"s1": "a**-n", "s2": "b**-n"}, general=True).holds
+        True
+        >>> pfqn.verify(loop, {"s1": "a**n", "s2": "b**n"}).holds
+        False
+
+    Source:
+        Global balance, in exact arithmetic; see docs/proofs.md.
     """
     with deciding(time_limit) as budget:
         setting = Setting(network, assume, budget, general)

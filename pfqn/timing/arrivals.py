@@ -37,11 +37,11 @@ class Arrivals(dict[Counts, float]):
     that would have ended.
     """
 
-    view: View
+    layout: View
     refused: float
 
     def marginal(self, station: str) -> Array:
-        i = self.view.number(station)
+        i = self.layout.number(station)
         return np.bincount([counts[i] for counts in self], list(self.values()))
 
 
@@ -106,7 +106,26 @@ def arrival_distribution(
     max_memory: int | str | None = None,
     time_limit: float | None = None,
 ) -> Arrivals | ProductArrivals:
-    """What a job sees as it enters a station, once all moves of that instant are made."""
+    """What a job sees as it enters a station, once all moves of that instant are made.
+
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+        station: Its name.
+        max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
+        time_limit: Seconds, after which `TimeLimitError` is raised. By default there is none.
+
+    Returns:
+        A mapping from job counts, in station order and without the job itself, to their chance. It
+        also has `marginal(STATION)`, and `refused`, the chance that an attempt to enter fails.
+
+    Example:
+        >>> seen = pfqn.arrival_distribution(pfqn.cyclic([1, 3], population=2), "s1")
+        >>> seen.marginal("s1").round(6).tolist()  # the network with one job
+        [0.25, 0.75]
+
+    Source:
+        Balsamo's survey of queueing networks with finite capacities, Theorems 1 and 2.
+    """
     require_network(network)
     require_support(network, SUPPORTS, "the arrival distribution")
     require_values(network)
@@ -131,7 +150,7 @@ def _seen_at(view: View, station: str) -> Arrivals | ProductArrivals:
     arrivals = Arrivals(zip(map(tuple, distinct.tolist()), chances.tolist(), strict=True))
     own = list(solution.encoding.view.at[j])
     offered, refused = (solution.tallies[key][own].sum() for key in ("offered", "refused"))
-    arrivals.view, arrivals.refused = view, float(refused / offered) if offered else 0.0
+    arrivals.layout, arrivals.refused = view, float(refused / offered) if offered else 0.0
     return arrivals
 
 

@@ -126,7 +126,26 @@ def cycle_time(
     max_memory: int | str | None = None,
     time_limit: float | None = None,
 ) -> Duration:
-    """From entering a station to entering it again."""
+    """The time from entering a station to entering it again.
+
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+        station: Its name.
+        threads: How many cores to use. By default all.
+        max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
+        time_limit: Seconds, after which `TimeLimitError` is raised. By default there is none.
+
+    Returns:
+        A distribution, with `mean`, `std`, `moment(k)`, `pdf(t)`, `cdf(t)` and `quantile(p)`.
+
+    Example:
+        >>> loop = pfqn.cyclic([1, 2], capacities=2, population=3, blocking="BBS-SO")
+        >>> round(pfqn.cycle_time(loop, "s1").mean, 6)  # 3 jobs at a throughput of 2/3
+        4.5
+
+    Source:
+        A tagged job is followed through the chain, by uniformization; see docs/times.md.
+    """
     return _followed(network, station, None, Budget.of(threads, max_memory, time_limit))
 
 
@@ -138,7 +157,28 @@ def passage_time(
     max_memory: int | str | None = None,
     time_limit: float | None = None,
 ) -> Duration:
-    """From entering `start` to the first time that the job leaves `end`, which may be the same."""
+    """The time from entering one station to first leaving another, or the same.
+
+    Args:
+        network: The model, from `load`, `Network.from_dict` or a builder.
+        start: The station that the job enters.
+        end: The station that it leaves.
+        threads: How many cores to use. By default all.
+        max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
+        time_limit: Seconds, after which `TimeLimitError` is raised. By default there is none.
+
+    Returns:
+        A distribution, with `mean`, `std`, `moment(k)`, `pdf(t)`, `cdf(t)` and `quantile(p)`. If
+        some jobs never get there, it is that of those that do, and `probability` is their share.
+
+    Example:
+        >>> loop = pfqn.cyclic([1, 2, 4], population=1)
+        >>> round(pfqn.passage_time(loop, "s2", "s3").mean, 6)
+        0.75
+
+    Source:
+        A tagged job is followed through the chain, by uniformization; see docs/times.md.
+    """
     return _followed(network, start, str(end), Budget.of(threads, max_memory, time_limit))
 
 

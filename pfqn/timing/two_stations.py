@@ -28,7 +28,24 @@ _MOST_JOBS = 60
 
 
 def cycle_time_density(network: Network, station: str) -> Any:
-    """A sympy expression in `t`. Parameters with no value stay as positive symbols."""
+    """The density of the cycle time of two exponential FCFS stations, as a formula.
+
+    Args:
+        network: The model. A parameter with no value is a positive symbol. It may have up to 60
+            jobs.
+        station: The one at which a cycle begins.
+
+    Returns:
+        A sympy expression in `t`.
+
+    Example:
+        >>> pfqn.cycle_time_density(pfqn.cyclic([1, 2], population=1), "s1")
+        2*exp(-t) - 2*exp(-2*t)
+
+    Source:
+        Balsamo's survey of queueing networks with finite capacities, on cycle times; see
+        docs/times.md.
+    """
     require_network(network)
     require_support(network, SUPPORTS, "the closed form")
     view = View(network)

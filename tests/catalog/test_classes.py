@@ -36,7 +36,7 @@ def test_each_class_has_the_distribution_of_the_readable_chain(form):
             chain = Chain(network, float, most_states=150)
         except pfqn.TooLargeError:
             continue
-        if pfqn.classify(network).forms and not chain.places.may_keep_order:
+        if pfqn.classify(network).forms and not chain.view.may_keep_order:
             assert_equals_chain(pfqn.solve(network), network, chain)
             checked += 1
     assert checked >= 3

@@ -123,7 +123,7 @@ def test_flow_is_conserved_under_every_mechanism():
     for seed in range(60):
         try:
             chain = Chain(pfqn.Network.from_dict(model(seed, "cycle", loops=False)), float)
-            flows = [chain.measures(name)["throughput"] for name in chain.layout.names]
+            flows = [chain.measures(name)["throughput"] for name in chain.view.names]
         except pfqn.ModelError:
             continue
         assert flows == pytest.approx([flows[0]] * len(flows), rel=1e-12)

@@ -28,7 +28,7 @@ def agrees(network):
         return True
     matrix, states = pfqn.generator(network)
     number = {label: k for k, label in enumerate(states)}
-    order = [number[label_of(chain.places, state)] for state in chain.recurrent]
+    order = [number[label_of(chain.view, state)] for state in chain.recurrent]
     expected = np.zeros((len(rows), len(rows)))
     for i, row in enumerate(rows):
         expected[order[i], [order[j] for j in row]] = list(row.values())

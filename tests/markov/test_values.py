@@ -103,7 +103,7 @@ def test_an_overloaded_station_is_named(network, station):
 
 @pytest.mark.parametrize("method", ["markov", "simulation"])
 def test_a_saturated_line_is_not_told_to_lower_its_arrival_rate(method):
-    with pytest.raises(pfqn.UnstableError, match="Give s2 a capacity"):
+    with pytest.raises(pfqn.UnstableError, match="Slow the saturated station"):
         pfqn.solve(pfqn.tandem([2, 1], [1, None], blocking="BAS"), method)
 
 

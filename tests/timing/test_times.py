@@ -54,11 +54,11 @@ def test_an_entering_job_sees_the_flow_into_the_station():
         chain, flows = Chain(network, float), Counter()
         for state, chance in chain.probabilities.items():
             for rate, following, moves, _ in chain.transitions[chain.index[state]]:
-                if times := sum(q in chain.places.at[0] for _, q in moves):
+                if times := sum(q in chain.view.at[0] for _, q in moves):
                     first, *rest = chain.jobs(following)
                     flows[first - 1, *rest] += chance * rate * times
         if flows and not any(s.discipline == "LCFS-PR" for s in network.stations.values()):
-            found = pfqn.arrival_distribution(network, chain.layout.names[0])
+            found = pfqn.arrival_distribution(network, chain.view.names[0])
             assert found == pytest.approx(
                 {n: flow / flows.total() for n, flow in flows.items()}, rel=1e-8
             )

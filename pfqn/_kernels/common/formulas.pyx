@@ -154,7 +154,7 @@ cdef class Formulas:
 
     cdef object counts(self, const uint64_t* state):
         """The jobs at each pair: the first sums are those."""
-        return tuple([self.count(state, p) for p in range(self.source[0].pairs.size)])
+        return tuple([self.count(state, p) for p in range(self.source[0].view.pair_count)])
 
     cdef long double run(self, const uint64_t* state, int64_t program) noexcept nogil:
         cdef long double* top = &self.stack[0]

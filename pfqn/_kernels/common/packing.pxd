@@ -1,4 +1,4 @@
-# A network as pfqn/markov/encoding.py describes it, and its states as bit fields.
+# The rows of pfqn/markov/encoding.py, which fills them by name, and states as bit fields.
 
 from libc.stdint cimport int64_t, uint64_t
 
@@ -31,7 +31,7 @@ cdef struct Node:
 
 cdef struct Pair:
     int64_t station
-    int64_t count
+    int64_t count_field
     int64_t phases
     int64_t own_phase      # the field of a MAP's phase
     int64_t unbound        # the first counter of jobs with no destination

@@ -7,6 +7,7 @@ from pfqn._kernels.markov.orbits import Orbits
 REACTIONS: tuple[int, int, int, int, int, int]
 ORDERS: tuple[int, int, int, int, int]
 STATUSES: tuple[int, int, int]
+STRUCTS: dict[str, tuple[str, ...]]
 TALLIES: tuple[str, ...]
 
 class Events:

@@ -30,6 +30,14 @@ TALLIES = (
     "lost",
 )
 
+# The names of each struct's fields, in order.
+cdef Node any_node
+cdef Pair any_pair
+cdef Arc any_arc
+STRUCTS = {
+    "Node": tuple(<dict>any_node), "Pair": tuple(<dict>any_pair), "Arc": tuple(<dict>any_arc),
+}
+
 # The rows of `scratch`. Each step of an event works on its own copy of the state.
 cdef enum:
     DONE, LEFT, MOVED, ROWS
@@ -135,8 +143,8 @@ cdef class Events:
                 share = <double>(node.servers - blocked) / (jobs - blocked)
             for p in range(node.pairs.first, node.pairs.end):
                 pair = self.pairs + p
-                if pair.count != i:
-                    jobs = get(state, self.fields + pair.count)
+                if pair.count_field != i:
+                    jobs = get(state, self.fields + pair.count_field)
                     blocked = held(self, state, pair.arcs)
                 if node.order != UNORDERED:
                     serving = total(state, self.fields, pair.counters)
@@ -378,7 +386,7 @@ cdef class Events:
     cdef inline int64_t unstarted(self, const uint64_t* state, int64_t p) noexcept nogil:
         cdef const Pair* pair = self.pairs + p
         cdef int64_t started = total(state, self.fields, pair.counters)
-        return get(state, self.fields + pair.count) - held(self, state, pair.arcs) - started
+        return get(state, self.fields + pair.count_field) - held(self, state, pair.arcs) - started
 
     cdef int call_up(
         self, uint64_t* state, int64_t k, int64_t waiting, double rate

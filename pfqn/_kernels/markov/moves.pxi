@@ -37,8 +37,8 @@ cdef inline void shift(Events self, uint64_t* state, int64_t p, int64_t q) noexc
 cdef inline void leave(Events self, uint64_t* state, int64_t p) noexcept nogil:
     cdef const Pair* pair = self.pairs + p
     add(state, self.fields + pair.station, -1)
-    if pair.count != pair.station:
-        add(state, self.fields + pair.count, -1)
+    if pair.count_field != pair.station:
+        add(state, self.fields + pair.count_field, -1)
         if pair.marked and pair.station == self.goal:
             conclude(self, state, ARRIVED)
 
@@ -56,8 +56,8 @@ cdef inline void join(Events self, uint64_t* state, int64_t q, bint marked) noex
             add(state, self.fields + self.status, 1)
             q += self.follows
     add(state, self.fields + j, 1)
-    if self.pairs[q].count != j:
-        add(state, self.fields + self.pairs[q].count, 1)
+    if self.pairs[q].count_field != j:
+        add(state, self.fields + self.pairs[q].count_field, 1)
         line_up(self, state, q)
     elif self.nodes[j].order == LIFO:
         line_up(self, state, q)

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from pfqn._kernels.common.runtime import Watch
 
 LAWS: dict[str, int]
+STRUCTS: dict[str, tuple[str, ...]]
 
 class Replication:
     services: int

@@ -28,11 +28,10 @@ LAWS = {
     "gamma": GAMMA, "lognormal": LOGNORMAL, "weibull": WEIBULL, "phases": PHASES,
 }
 
-# The rows of simulation/plan.py. Jobs that wait at an UNORDERED station are only counted.
+# The rows of simulation/plan.py, which explains each field and fills it by name.
 cdef struct Station:
     int64_t servers, room, closes_with, reaction, recirculates, order, shares, is_saturated
-    int64_t queue, pair, is_read  # whether others' speeds can change with any job here
-    int64_t is_plain  # one server and one pair, and a service that nothing speeds up or slows
+    int64_t queue, pair, is_read, is_plain
     Span senders
 
 cdef struct Pair:
@@ -42,6 +41,13 @@ cdef struct Pair:
 cdef struct Arc:
     int64_t sender, target, checked, program
     Span scalings
+
+cdef Station any_station
+cdef Pair any_pair
+cdef Arc any_arc
+STRUCTS = {
+    "Station": tuple(<dict>any_station), "Pair": tuple(<dict>any_pair), "Arc": tuple(<dict>any_arc),
+}
 
 cdef struct Job:
     double work  # negative until its service starts

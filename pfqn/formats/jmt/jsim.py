@@ -11,7 +11,7 @@ from pfqn.errors import quote
 from pfqn.formats.jmt.elements import Findings, gathered, number
 from pfqn.formats.jmt.limits import Limits
 from pfqn.formats.jmt.parameters import Parameter, service_of
-from pfqn.formats.jmt.paths import Node, Paths, Place, Shares
+from pfqn.formats.jmt.paths import Node, Pair, Paths, Shares
 from pfqn.model.schema import EXIT
 
 _ORDERS = {"TailStrategy": "FCFS", "RandStrategy": "RAND", "LCFSPRStrategy": "LCFS-PR"}
@@ -46,8 +46,8 @@ class _Reader:
     def __init__(self, simulation: Element, findings: Findings) -> None:
         self.simulation, self.findings = simulation, findings
         self.paths = Paths(simulation, findings)
-        self.routes: dict[Place, Shares] = {}
-        self.arrivals: dict[Place, Fraction] = defaultdict(Fraction)
+        self.routes: dict[Pair, Shares] = {}
+        self.arrivals: dict[Pair, Fraction] = defaultdict(Fraction)
         self.populations = {
             name: number(own.get("customers"), f"class {name}", 0)
             for name, own in self.paths.classes.items()
@@ -77,7 +77,7 @@ class _Reader:
                 table |= table.pop("classes").popitem()[1]
         return data
 
-    def _sources(self) -> list[Place]:
+    def _sources(self) -> list[Pair]:
         """With one class, a source that is not Poisson is a saturated station that drops."""
         starts = []
         for name, node in self.paths.nodes.items():
@@ -87,15 +87,15 @@ class _Reader:
                     continue
                 service = service_of(strategy)
                 if isinstance(service, dict) and "rate" in service:
-                    for place, share in self.paths.onward((name, job_class)).items():
-                        self.arrivals[place] += share * Fraction(repr(service["rate"]))
+                    for pair, share in self.paths.onward((name, job_class)).items():
+                        self.arrivals[pair] += share * Fraction(repr(service["rate"]))
                 elif len(self.paths.classes) == 1:
                     starts.append((name, job_class))
                 else:
                     self.findings.lacks(node.key, "arrivals that are not Poisson, with classes")
         return [*starts, *self.arrivals]
 
-    def _starts(self) -> list[Place]:
+    def _starts(self) -> list[Pair]:
         placed = [
             (station.get("stationName", ""), own.get("refClass", ""))
             for station in self.simulation.iterfind("preload/stationPopulations")
@@ -107,11 +107,11 @@ class _Reader:
                 placed.append((self.paths.classes[name].get("referenceSource", ""), name))
         return [end for place in placed for end in self.paths.resolved(place)]
 
-    def _follow(self, frontier: list[Place]) -> None:
-        for place in frontier:
-            if place not in self.routes and not self.paths.nodes[place[0]].is_sink:
-                self.routes[place] = self.paths.onward(place)
-                frontier += self.routes[place]
+    def _follow(self, frontier: list[Pair]) -> None:
+        for pair in frontier:
+            if pair not in self.routes and not self.paths.nodes[pair[0]].is_sink:
+                self.routes[pair] = self.paths.onward(pair)
+                frontier += self.routes[pair]
 
     def _station(self, name: str, visitors: list[str]) -> dict[str, Any]:
         node = self.paths.nodes[name]
@@ -127,16 +127,16 @@ class _Reader:
         common = {"servers": "inf" if servers < 0 else servers}
         return gathered(common | {"discipline": self._discipline(node, visitors)}, classes)
 
-    def _workload(self, node: Node, place: Place) -> dict[str, Any]:
-        service = service_of(node.service(place[1]))
+    def _workload(self, node: Node, pair: Pair) -> dict[str, Any]:
+        service = service_of(node.service(pair[1]))
         if isinstance(service, str):
             self.findings.lacks(node.key, service, "Choose another distribution.")
             return {}
         routing: dict[str, Fraction] = defaultdict(Fraction)
-        for (target, becomes), share in self.routes[place].items():
-            key = target if becomes == place[1] else f"{target}:{becomes}"
+        for (target, becomes), share in self.routes[pair].items():
+            key = target if becomes == pair[1] else f"{target}:{becomes}"
             routing[EXIT if self.paths.nodes[target].is_sink else key] += share
-        rate = {"arrival_rate": _plain(self.arrivals[place])} if place in self.arrivals else {}
+        rate = {"arrival_rate": _plain(self.arrivals[pair])} if pair in self.arrivals else {}
         return service | rate | {"routing": {key: _plain(p) for key, p in routing.items()}}
 
     def _discipline(self, node: Node, visitors: list[str]) -> str:

@@ -11,7 +11,7 @@ from xml.etree.ElementTree import Element
 from pfqn.errors import quote
 from pfqn.formats.jmt.differences import Party, bas_differences
 from pfqn.formats.jmt.elements import number
-from pfqn.formats.jmt.paths import Paths, Place, Shares
+from pfqn.formats.jmt.paths import Pair, Paths, Shares
 from pfqn.numerics.graph import reachable
 
 _MECHANISMS = {"BAS blocking": "BAS", "drop": "Loss"}
@@ -25,7 +25,7 @@ class Limits:
     def __init__(
         self,
         paths: Paths,
-        routes: dict[Place, Shares],
+        routes: dict[Pair, Shares],
         populations: dict[str, int],
         stations: dict[str, dict[str, Any]],
     ) -> None:

@@ -11,8 +11,8 @@ from pfqn.errors import Fault, ModelError, quote
 from pfqn.formats.jmt.elements import Findings, by_name, number
 from pfqn.formats.jmt.parameters import Parameter
 
-Place = tuple[str, str]
-Shares = dict[Place, Fraction]
+Pair = tuple[str, str]
+Shares = dict[Pair, Fraction]
 SERVERS = ("Server", "PSServer", "PreemptiveServer", "Delay")
 _PASSAGES = ("ServiceTunnel", "LogTunnel", "ClassSwitch")
 _LONGEST_PASSAGE = 100
@@ -64,7 +64,7 @@ class Paths:
             for section, kinds in zip(node.sections, known, strict=False):
                 if section.kind not in kinds:
                     findings.lacks(node.key, f"the section {quote(section.kind)}")
-        self.passed: dict[Place, Shares | None] = {}
+        self.passed: dict[Pair, Shares | None] = {}
         # The stations that some job enters from a source, or from a node that takes no time.
         self.entered_freely: set[str] = set()
 
@@ -78,44 +78,44 @@ class Paths:
             raise ModelError(Fault("", f"there is no class {quote(job_class)}."))
         return self.classes[job_class].get("type") == "closed"
 
-    def onward(self, place: Place, depth: int = 0) -> Shares:
+    def onward(self, pair: Pair, depth: int = 0) -> Shares:
         """The stations and sinks that come next."""
         shares: Shares = defaultdict(Fraction)
-        node = self.nodes[place[0]]
-        for step, share in self._steps(node, place[1]):
+        node = self.nodes[pair[0]]
+        for step, share in self._steps(node, pair[1]):
             if depth or node.is_source:
                 self.entered_freely.add(step[0])
             for end, part in self.resolved(step, depth).items():
                 shares[end] += share * part
         return shares
 
-    def resolved(self, place: Place, depth: int = 0) -> Shares:
-        node = self.node(place[0])
-        self.is_closed(place[1])
-        if not node.passes(place[1]):
-            return {place: Fraction(1)}
-        if place not in self.passed and depth < _LONGEST_PASSAGE:
-            self.passed[place] = None
-            self.passed[place] = self._through(node, place, depth + 1)
-        if (shares := self.passed.get(place)) is None or node.is_source:
+    def resolved(self, pair: Pair, depth: int = 0) -> Shares:
+        node = self.node(pair[0])
+        self.is_closed(pair[1])
+        if not node.passes(pair[1]):
+            return {pair: Fraction(1)}
+        if pair not in self.passed and depth < _LONGEST_PASSAGE:
+            self.passed[pair] = None
+            self.passed[pair] = self._through(node, pair, depth + 1)
+        if (shares := self.passed.get(pair)) is None or node.is_source:
             self.findings.lacks(node.key, "a loop of nodes that take no time")
         return shares or {}
 
-    def _through(self, node: Node, place: Place, depth: int) -> Shares:
+    def _through(self, node: Node, pair: Pair, depth: int) -> Shares:
         if node.server.kind != "ClassSwitch":
-            return self.onward(place, depth)
+            return self.onward(pair, depth)
         shares: Shares = defaultdict(Fraction)
-        row = node.server.find("matrix").of_class(place[1])
+        row = node.server.find("matrix").of_class(pair[1])
         cells = {job_class: _share(row.of_class(job_class)) for job_class in self.classes}
         if not (total := sum(cells.values())):
-            cause = f"the row of the class {quote(place[1])} has nothing but zeros."
+            cause = f"the row of the class {quote(pair[1])} has nothing but zeros."
             raise ModelError(Fault(node.key, cause, "Give it a class to switch to."))
         for job_class in (own for own, cell in cells.items() if cell):
-            for end, part in self.onward((place[0], job_class), depth).items():
+            for end, part in self.onward((pair[0], job_class), depth).items():
                 shares[end] += cells[job_class] / total * part
         return shares
 
-    def _steps(self, node: Node, job_class: str) -> Iterator[tuple[Place, Fraction]]:
+    def _steps(self, node: Node, job_class: str) -> Iterator[tuple[Pair, Fraction]]:
         strategy = node.router.find("RoutingStrategy").of_class(job_class)
         closed = self.is_closed(job_class)
         outputs = [name for name in node.outputs if not (closed and self.nodes[name].is_sink)]

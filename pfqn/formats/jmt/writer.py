@@ -168,7 +168,7 @@ class _Writer:
     def _arcs(self) -> list[tuple[int, int]]:
         return self.view.arc_list(self.view.senders >= 0)
 
-    def _place(self, i: int, job_class: str) -> int | None:
+    def _pair(self, i: int, job_class: str) -> int | None:
         kind = list(self.classes).index(job_class)
         return next((p for p in self.view.at[i] if self.view.class_of[p] == kind), None)
 
@@ -178,7 +178,7 @@ class _Writer:
             return element(
                 "userClass", name=name, type="open", priority="0", referenceSource=self.source
             )
-        visited = (i for i in range(self.view.size) if self._place(i, name) is not None)
+        visited = (i for i in range(self.view.size) if self._pair(i, name) is not None)
         return element(
             "userClass",
             name=name,
@@ -195,7 +195,7 @@ class _Writer:
         left = {name: view.count(owner.population or 0) for name, owner in owners.items()}
         for i, station in enumerate(view.names):
             own = []
-            for name in (c for c in self.classes if self._place(i, c) is not None):
+            for name in (c for c in self.classes if self._pair(i, c) is not None):
                 if jobs := min(left[name], int(room[i])):
                     own.append(element("classPopulation", refClass=name, population=str(jobs)))
                     left[name], room[i] = left[name] - jobs, room[i] - jobs
@@ -215,12 +215,12 @@ class _Writer:
     def _source(self) -> Element:
         scope, rates = self.network.scope, {}
         for name, job_class in self.classes.items():
-            places = {i: self._place(i, name) for i in self.view.entries}
+            pairs = {i: self._pair(i, name) for i in self.view.entries}
             rates[name] = {
                 self.view.names[i]: scope.value(
                     self.view.stations[i].setting("arrival_rate", job_class)
                 )
-                for i, p in places.items()
+                for i, p in pairs.items()
                 if p in self.view.arrivals
             }
         totals = {name: sum(own.values()) for name, own in rates.items()}
@@ -256,7 +256,7 @@ class _Writer:
         """The probability of each class at each next station."""
         view, names = self.view, [*self.classes, job_class]
         ways: dict[int, dict[str, Any]] = {}
-        if (p := self._place(i, job_class)) is not None:
+        if (p := self._pair(i, job_class)) is not None:
             for q, share in view.routes[p].items():
                 becomes = names[view.class_of[q] if q < view.pair_count else -1]
                 ways.setdefault(view.station_of[q], {})[becomes] = self.network.scope.value(share)

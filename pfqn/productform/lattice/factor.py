@@ -29,10 +29,10 @@ _LOG_GUESSED = math.log(1e-10)
 
 
 class Part(NamedTuple):
-    """The places of one dimension of the table that count on the same axes."""
+    """The pairs of one dimension of the table that count on the same axes."""
 
     dimension: int
-    places: list[int]
+    pairs: list[int]
     vector: tuple[int, ...]
     load: Any
 

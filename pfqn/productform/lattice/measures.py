@@ -1,4 +1,4 @@
-"""From the lattice's weights to the totals of every place, each as a sum of positive terms."""
+"""From the lattice's weights to the totals of every pair, each as a sum of positive terms."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pfqn.productform.lattice.factor import Factor, Rows
 from pfqn.results.measures import TOTALS
 from pfqn.structure.scaling import Scaling
 
-# What is known of a place: its jobs; its busy servers, and those times the rate factor; the same
+# What is known of a pair: its jobs; its busy servers, and those times the rate factor; the same
 # two times the hub's part of the routing; its jobs that are really blocked on the way here; and
 # its share of the chance that any are.
 JOBS, BUSY, WORK, ROUTED_BUSY, ROUTED_WORK, BLOCKED, BLOCKING = range(7)
@@ -34,18 +34,18 @@ class Weighting(NamedTuple):
 
 
 class Admission(NamedTuple):
-    """That a station accepts, or refuses, a job for a place. A `sender` is at that station."""
+    """That a station accepts, or refuses, a job for a pair. A `sender` is at that station."""
 
-    place: int
+    pair: int
     accepts: bool
     sender: int | None = None
 
 
 class Term(NamedTuple):
-    """`scale` times the mean of one `kind` of quantity at `place`; with no kind, of 1."""
+    """`scale` times the mean of one `kind` of quantity at `pair`; with no kind, of 1."""
 
     total: str
-    place: int
+    pair: int
     kind: int | None
     scale: Any
     weighting: Weighting = Weighting()
@@ -124,22 +124,22 @@ class Measurement:
         tight = i != j and self.view.room[j] < view.population_of(view.at[j])
         if not (tight or routes_by_state or len(scalings) > len(regions)):
             return regions, None
-        # All places of one dimension are treated alike.
+        # All pairs of one dimension are treated alike.
         like = next(own[0] for own in self.engine.factors[j].table.dimensions if q in own)
         return regions, Admission(like, True, p if i == j else None)
 
     def _admitted(self, admission: Admission) -> Array:
-        table = self.engine.factors[self.view.station_of[admission.place]].table
+        table = self.engine.factors[self.view.station_of[admission.pair]].table
         values = (table.acceptance if admission.accepts else table.refusal)(
-            admission.place, admission.sender
+            admission.pair, admission.sender
         )
         if self.hub_routing and table.station != self.hub_routing.hub:
-            values = values * table.routing_factor(admission.place)
+            values = values * table.routing_factor(admission.pair)
         # Past the end of a table a curve may have no value, and no job is there to ask for it.
         return np.where(values == values, values, 0)
 
     def _admission_scale(self, admission: Admission) -> Array:
-        return self.engine.factors[self.view.station_of[admission.place]].mean(
+        return self.engine.factors[self.view.station_of[admission.pair]].mean(
             self._admitted(admission)
         )
 
@@ -166,7 +166,7 @@ class Measurement:
     def _question(self, i: int, admission: Admission | None) -> Question:
         factor, j = (
             self.engine.factors[i],
-            -1 if admission is None else self.view.station_of[admission.place],
+            -1 if admission is None else self.view.station_of[admission.pair],
         )
         values = self._values(i, admission if j == i else None)
 
@@ -215,7 +215,7 @@ class Measurement:
         for term in terms:
             passes.setdefault(term.weighting, []).append(term)
         for weighting, own in passes.items():  # the first is the plain one
-            keys = dict.fromkeys((station[term.place], term.admission) for term in own)
+            keys = dict.fromkeys((station[term.pair], term.admission) for term in own)
             found = self.engine.ask(
                 {key: self._question(*key) for key in keys}, self._weight(weighting)
             )
@@ -224,10 +224,10 @@ class Measurement:
                 if not self.constant > (0 if self.engine.dtype is object else 1e-200):
                     raise FloatingPointError
             for term in own:
-                means, i = found[station[term.place], term.admission], station[term.place]
+                means, i = found[station[term.pair], term.admission], station[term.pair]
                 row = -1 if term.kind is None else term.kind
-                mean = means[row, self.view.at[i].index(term.place)] / self.constant
-                self.totals[term.total][term.place] += term.scale * mean
+                mean = means[row, self.view.at[i].index(term.pair)] / self.constant
+                self.totals[term.total][term.pair] += term.scale * mean
                 if term.total in ("lost", "wasted"):
                     self.rarest = min(self.rarest, mean)
 
@@ -280,7 +280,7 @@ def _quantities(factor: Factor, d: int) -> list[Array]:
 
 
 def _means(factor: Factor, values: Array, rows: Rows, weights: Array) -> Array:
-    """By kind and by place of the station. A place has its load's share of what its part has."""
+    """By kind and by pair of the station. A pair has its load's share of what its part has."""
     own = factor.view.at[factor.table.station]
     cells = np.zeros((len(factor.tied) + 1, factor.logs.size), weights.dtype)
     for row, counts in zip(cells, (*rows.counts.T, 1), strict=True):

@@ -1,7 +1,7 @@
 """What lies beyond the end of a station's table, or of an axis: its sum, or a bound on it.
 
 Both bounds come from taking one job out. Each state with t + 1 jobs is a state with t jobs and one
-more job at some place, so the ratio of the two levels' weights is at most a sum over the places.
+more job at some pair, so the ratio of the two levels' weights is at most a sum over the pairs.
 """
 
 from __future__ import annotations
@@ -152,7 +152,7 @@ def require_stable(view: View) -> None:
 
 
 def _control(view: View, p: int) -> tuple[list[Scaling], list[Scaling]]:
-    """The factors of a(n) and of d(n) that weigh a job at this place."""
+    """The factors of a(n) and of d(n) that weigh a job at this pair."""
     rising, falling = ([g for g in own if p in g.members] for own in controls(view))
     return rising, falling
 

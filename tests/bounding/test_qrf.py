@@ -72,7 +72,7 @@ def test_the_exact_marginals_meet_every_row_and_lie_within_the_bounds():
             continue
         values = true_marginals(program, chain)
         assert abs(program.matrix @ values - program.sums).max() < 1e-11, network.to_dict()
-        name = chain.layout.names[0]
+        name = chain.view.names[0]
         exact = chain.measures(name)
         assert [program.cost(0, m) @ values for m in LINEAR] == pytest.approx(
             [exact[m] for m in LINEAR], abs=1e-11

@@ -5,9 +5,6 @@ import numpy as np
 import pytest
 
 import pfqn
-from benchmarks import accuracy
-from pfqn.approximate import lines
-from pfqn.cli import main
 from pfqn.results import MEASURES
 from tests.networks import valid, varied
 from tests.samples import with_service
@@ -134,80 +131,3 @@ def test_visits_are_simulated_and_solved_by_the_chain():
         assert pfqn.solve(network, method).stations.columns["throughput"] == pytest.approx(
             [3 / 7, 9 / 7, 0], rel=0.02
         )
-
-
-@pytest.mark.parametrize(
-    ("family", "mean", "worst"),
-    [
-        ("lines", 0.01, 0.05),
-        ("splits and merges", 0.03, 0.1),
-        ("closed networks", 0.03, 0.12),
-        ("four classes", 0.005, 0.02),
-    ],
-)
-def test_decomposition_is_as_accurate_as_published(family, mean, worst):
-    found = list(accuracy.errors(accuracy.FAMILIES[family], range(25)))
-    assert np.mean(found) < mean
-    assert max(found) < worst
-
-
-@pytest.mark.parametrize(
-    "network",
-    [
-        pfqn.tandem([1, 2], [1, 3], blocking="BAS"),
-        pfqn.tandem([1], 7, 2, servers=3),
-        pfqn.cyclic([1, 2, 3], 3, 7, "RS-RD"),
-    ],
-)
-def test_decomposition_is_exact_where_it_has_nothing_to_approximate(network):
-    found, exact = (pfqn.solve(network, m).stations.columns for m in ("decomposition", "markov"))
-    for measure in MEASURES:
-        assert found[measure] == pytest.approx(exact[measure], abs=1e-4), measure
-
-
-def test_a_decomposition_that_does_not_converge_gives_no_figure(monkeypatch):
-    monkeypatch.setattr(lines, "_MOST_SWEEPS", 2)
-    with pytest.raises(pfqn.NotApplicableError, match="did not converge"):
-        pfqn.solve(LONG, "decomposition")
-
-
-def test_cheap_bounds_hold():
-    checked = Counter()
-    steady = {"mean": 1, "scv": 0.5}
-    networks = [
-        pfqn.tandem([1, 1.2, 0.9, 1, 1.1, 1], 6, blocking="BAS"),
-        with_service(
-            pfqn.tandem([1, 2, 1], 3, 0.8, ["BBS-SO", "BAS", "BAS"], servers=[1, 2, 1]), s1=steady
-        ),
-        with_service(pfqn.cyclic([1, 2, 1], 3, 5, "BBS-SO"), s1=steady),
-        *valid(varied(seed, closed=False) for seed in range(30)),
-    ]
-    for network in networks:
-        try:
-            exact, found = pfqn.solve(network, "markov"), pfqn.bounds(network)
-        except pfqn.PfqnError:
-            continue
-        for name, own in found.items():
-            assert all(
-                low <= getattr(exact.stations[name], m) + 1e-12
-                and getattr(exact.stations[name], m) <= high + 1e-12
-                for m, (low, high) in own.items()
-            )
-        checked.update(found.method.split(", "))
-    assert checked["less and more room"] >= 3
-    assert checked["bounded aggregation"] > 15
-    low, high = pfqn.bounds(LONG, ["s1"])["s1"]["throughput"]
-    assert 0.2 < low < pfqn.solve(LONG, "decomposition").stations["s1"].throughput < high < 0.7
-
-
-def test_auto_approximates_and_says_so_unless_it_is_forbidden(tmp_path, capsys):
-    path = str(tmp_path / "line.toml")
-    pfqn.save(LONG.with_values({"name": "A long line"}), path)
-    assert main(["solve", path, "--precision", "0.2", "--explain"]) == 0
-    printed = capsys.readouterr()
-    assert printed.out.splitlines()[0].split() == ["Method:", "simulation", "(approximate)"]
-    assert "no exact route fits. The chain of about" in printed.out
-    assert "decomposition  not needed" in printed.out
-    assert main(["solve", path, "--exact"]) == 3
-    assert main(["bounds", path, "--stations", "s1,s2", "--format", "csv"]) == 0
-    assert pfqn.solve(LONG, time_limit=1e-3).method == "decomposition"

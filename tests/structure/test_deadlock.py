@@ -20,10 +20,10 @@ def test_structure_never_contradicts_the_chain():
             chain = Chain(pfqn.Network.from_dict(data), float, most_states=600)
         except (pfqn.ModelError, pfqn.TooLargeError):
             continue
-        if certain_deadlock(chain.layout):
+        if certain_deadlock(chain.view):
             assert chain.deadlock, data
             certain += 1
-        elif not may_deadlock(chain.layout):
+        elif not may_deadlock(chain.view):
             assert not chain.deadlock, data
             safe += 1
     assert min(certain, safe) > 80
