@@ -30,7 +30,7 @@ from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View, finding
 
 EVERYTHING = (CHAIN, DISTRIBUTION, THROUGHPUTS, MEASURES)
-_BAS, _SO, _SNO, _O, _RD, _FD, _STOP, _RECIRCULATE, _LOSS = Blocking
+_BAS, _SO, _SNO, _O, _RD, _FD, _STOP, _RECIRCULATE, _LOSS, *_ = Blocking
 
 
 def takes_a_place(view: View) -> Flags:
@@ -157,6 +157,7 @@ IDENTITIES = {
         supports=BASIC,
     )
     for mechanism in Blocking
+    if f"blocking={mechanism}" in BASIC
 }
 STOP_AND_RECIRCULATE = Rule(
     name="stop-recirculate",

@@ -169,7 +169,7 @@ def rewrite(network: Network, to: str) -> Rewrite:
         Balsamo's survey of queueing networks with finite capacities, Tables III to VI; Onvural and
         Perros 1987. docs/equivalences.md lists the rules.
     """
-    names = {name.lower(): name for name in (*Blocking, *GOALS)}
+    names = {name.lower(): name for name in (*identities.IDENTITIES, *GOALS)}
     goal = names.get(str(to).strip().lower().replace("_", "-").replace("non-b", "nonb"))
     if goal is None:
         raise ModelError(

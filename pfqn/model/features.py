@@ -6,10 +6,12 @@ follow from the schema, so a new key or choice is refused until someone declares
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import MISSING, fields, is_dataclass
 from enum import Enum
 from functools import cache
+from itertools import accumulate
 from operator import attrgetter
 from typing import Any
 
@@ -27,11 +29,13 @@ def support(prefix: str, names: str) -> Support:
 
 _WORKLOAD = "service routing visits arrival_rate rate_factors capacity acceptance"
 _LIMITS = "min max arrival_factors departure_factors"
+_LAWS = "plain exponential erlang hyperexponential phase-type fitted"
+_LAWS += " deterministic uniform gamma lognormal weibull"
 
-# What every part of pfqn examines for itself, by its conditions. This set never grows: the parts
-# that can handle a new feature each add it to their own.
+# What every part of pfqn examines for itself, by its conditions, and the keys that change nothing
+# in the dynamics. The parts that can handle any other feature each add it to their own set.
 BASIC = Support().union(
-    support("", "name population blocking deadlock parameters population_limits"),
+    support("", "name reference population blocking deadlock parameters population_limits"),
     support("", "classes regions stations"),
     support("population_limits.", _LIMITS),
     support("classes.", f"population {_LIMITS}"),
@@ -43,15 +47,22 @@ BASIC = Support().union(
     support("blocking=", "BAS BBS-SO BBS-SNO BBS-O RS-RD RS-FD Stop Recirculate Loss"),
     support("discipline=", "PS LCFS-PR RAND"),
     support("deadlock=", "swap"),
-    support("service=", "plain exponential erlang hyperexponential phase-type map fitted"),
-    support("service=", "deterministic uniform gamma lognormal weibull"),
+    support("service=", f"{_LAWS} map"),
 )
+FAILURES = Support().union(
+    support("stations.", "mtbf mttr failures failures.up failures.down"),
+    support("up=", _LAWS),
+    support("down=", _LAWS),
+)
+CALENDAR_FAILURES = FAILURES | {"stations.failures.clock", "clock=calendar"}
+SKIP = support("blocking=", "Skip")
+SIZES = support("regions.", "sizes")
 
 
 def features_of(network: Specification) -> dict[str, str]:
     """Each feature that the model uses, with a key that uses it."""
     found: dict[str, str] = {}
-    _collect(found, "", [""], [network])
+    _collect(found, "", [network], lambda _: "")
     return found
 
 
@@ -65,37 +76,50 @@ def _defaults(part: type) -> dict[str, Any]:
 
 
 def _collect(
-    found: dict[str, str], prefix: str, paths: Sequence[str], parts: Sequence[Any]
+    found: dict[str, str], prefix: str, parts: Sequence[Any], path_of: Callable[[int], str]
 ) -> None:
-    """The `parts` are of one kind, and each stands at one of the `paths`."""
+    """The `parts` are of one kind, and `path_of` says where each stands."""
     kind: type = type(parts[0])
     for name, default in _defaults(kind).items():
         values = list(map(attrgetter(name), parts))
         if values.count(default) == len(values):
             continue
-        given = ((path, v) for path, v in zip(paths, values, strict=True) if v != default)
-        path, first = next(given)
-        found[prefix + name] = path + name
+        k, first = next(own for own in enumerate(values) if own[1] != default)
+        found[prefix + name] = path_of(k) + name
         if isinstance(first, Service | Enum) or isinstance(default, str):
-            for own, value in ((path, first), *given):
-                found.setdefault(f"{name}={getattr(value, 'kind', value)}", own + name)
-        elif _nested(path, first):
-            inner = [
-                x for own, value in ((path, first), *given) for x in _nested(own + name, value)
-            ]
-            _collect(found, f"{prefix}{name}.", *zip(*inner, strict=True))
+            choices = [getattr(value, "kind", value) for value in values]
+            for choice in (own for own in dict.fromkeys(choices) if own != default):
+                found.setdefault(f"{name}={choice}", path_of(choices.index(choice)) + name)
+        elif _nested(first):
+            _collect_within(found, prefix, name, list(map(_nested, values)), path_of)
 
 
-def _nested(key: str, value: Any) -> list[tuple[str, Any]]:
-    """The parts of the schema that a key's value is or holds, each with its path."""
+def _collect_within(
+    found: dict[str, str],
+    prefix: str,
+    name: str,
+    tables: Sequence[Mapping[Any, Any]],
+    path_of: Callable[[int], str],
+) -> None:
+    """`tables` has, for each part, the parts that stand under its key `name`."""
+    ends = list(accumulate(map(len, tables)))
+
+    def inner_path(position: int) -> str:
+        k = bisect_right(ends, position)
+        key = list(tables[k])[position - ends[k]]
+        return f"{path_of(k)}{name}." + ("" if key is None else f"{key}.")
+
+    parts = [part for table in tables for part in table.values()]
+    _collect(found, f"{prefix}{name}.", parts, inner_path)
+
+
+def _nested(value: Any) -> Mapping[Any, Any]:
+    """The parts of the schema that a key's value is or holds, by name or by position."""
     if not isinstance(value, dict | tuple):
-        return [(f"{key}.", value)] if is_dataclass(value) else []
+        return {None: value} if is_dataclass(value) else {}
     if not is_dataclass(next(iter(value.values() if isinstance(value, dict) else value), None)):
-        return []
-    items: Iterable[tuple[Any, Any]] = (
-        value.items() if isinstance(value, dict) else enumerate(value)
-    )
-    return [(f"{key}.{name}.", part) for name, part in items]
+        return {}
+    return value if isinstance(value, dict) else dict(enumerate(value))
 
 
 def unsupported(features: Mapping[str, str], supports: Support) -> str | None:

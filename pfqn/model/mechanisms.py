@@ -15,6 +15,7 @@ class Blocking(StrEnum):
     STOP = "Stop"
     RECIRCULATE = "Recirculate"
     LOSS = "Loss"
+    SKIP = "Skip"
 
 
 class Discipline(StrEnum):

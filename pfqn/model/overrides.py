@@ -16,7 +16,16 @@ _SECTIONS = (*_NAMED_TABLES, "parameters", "population_limits")
 _TOP_KEYS = tuple(key for key in keys_of(Specification) if key not in _SECTIONS)
 # Setting one of these replaces the others.
 _RIVALS = (SERVICE_KEYS, ("capacity", "waiting_room"))
-_TEXT_KEYS = ("name", "blocking", "deadlock", "discipline", "distribution", "routing")
+_TEXT_KEYS = (
+    "name",
+    "blocking",
+    "deadlock",
+    "discipline",
+    "distribution",
+    "routing",
+    "reference",
+    "clock",
+)
 
 
 def overridden(data: Any, values: Mapping[str, Any], source: str | None = None) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from graphlib import CycleError
 from typing import Any, TypeVar, cast
 
@@ -14,7 +14,7 @@ from pfqn.model.expressions.parser import NAME, NOT_NUMBERS, RESERVED, Expressio
 from pfqn.model.fields import Fields
 from pfqn.model.frozen import FrozenMap
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.ranges import ANY, COUNT, NOT_NEGATIVE
+from pfqn.model.ranges import ANY, COUNT, NOT_NEGATIVE, SIZE
 from pfqn.model.schema import (
     EXIT,
     FORMAT_VERSION,
@@ -65,6 +65,7 @@ def read_network(kind: type[Made], data: object, source: str | None = None) -> M
         blocking=fields.choice(top.get("blocking"), "blocking", "mechanism", Blocking),
         deadlock=fields.choice(top.get("deadlock"), "deadlock", "policy", ("error", "swap"))
         or "error",
+        reference=_reference(fields, top.get("reference"), stations),
         parameters=FrozenMap(parameters),
         population_limits=_limits(reader, Limits, limits, "population_limits") if limits else None,
         classes=FrozenMap({k: _job_class(reader, v, f"classes.{k}") for k, v in classes.items()}),
@@ -89,6 +90,13 @@ def _check_version(fields: Fields, raw: object) -> None:
         cause = f"the file has format {version}, and this pfqn reads format {FORMAT_VERSION}."
         fields.fault("version", cause, "Upgrade pfqn, or correct the number.")
         fields.finish()
+
+
+def _reference(fields: Fields, raw: object, stations: Collection[str]) -> str | None:
+    name = None if raw is None else fields.name(raw, "reference")
+    if name is not None and name not in stations:
+        fields.unknown("reference", "station", name, stations)
+    return name
 
 
 def _named(fields: Fields, raw: object, key: str) -> dict[str, Any]:
@@ -157,4 +165,22 @@ def _region(reader: StationReader, raw: object, key: str) -> Region:
     fields = reader.fields
     table = fields.table(raw, key, keys_of(Region))
     members = fields.names(table.get("stations", []), f"{key}.stations", "station", reader.stations)
-    return Region(stations=members, **_numbers(fields, Region, table, key))
+    sizes = _sizes(reader, table.get("sizes"), members, f"{key}.sizes")
+    return Region(stations=members, sizes=sizes, **_numbers(fields, Region, table, key))
+
+
+def _sizes(
+    reader: StationReader, raw: object, members: tuple[str, ...], key: str
+) -> FrozenMap[str, Value]:
+    fields, sizes = reader.fields, {}
+    for name, entry in fields.table(raw, key).items():
+        station, _, job_class = name.rpartition(":")
+        is_pair = station in members and job_class in reader.classes
+        if name in members and name in reader.classes:
+            cause = f"{quote(name)} is both a station and a class."
+            fields.fault(key, cause, "Write STATION:CLASS, or rename one of them.")
+        elif not (is_pair or name in members or name in reader.classes):
+            fields.unknown(key, "class or station of the region", name, [*members, *reader.classes])
+        elif (size := fields.number(entry, f"{key}.{name}", SIZE)) is not None:
+            sizes[name] = size
+    return FrozenMap(sizes)

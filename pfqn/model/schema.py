@@ -15,8 +15,8 @@ from pfqn.model.expressions.evaluation import Scope, bind
 from pfqn.model.expressions.parser import Expression, Value
 from pfqn.model.frozen import EMPTY, FrozenMap
 from pfqn.model.mechanisms import Blocking, Discipline
-from pfqn.model.ranges import AT_LEAST_ONE, COUNT, JOBS, NOT_NEGATIVE, Range
-from pfqn.model.service import SERVICE_KEYS, Service
+from pfqn.model.ranges import AT_LEAST_ONE, COUNT, JOBS, NOT_NEGATIVE, POSITIVE, Range
+from pfqn.model.service import SERVICE_KEYS, Service, exponential
 
 FORMAT_VERSION = 1
 MAX_STATIONS = 100_000
@@ -55,6 +55,18 @@ class Group:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Failure:
+    """One way in which each server of a station fails.
+
+    The time `up` passes only while the server works, or by the "calendar" whenever it is up.
+    """
+
+    up: Service
+    down: Service
+    clock: str = "work"
+
+
+@dataclass(frozen=True, kw_only=True)
 class Station(Workload):
     """One queue. `servers` is `math.inf` for a delay station."""
 
@@ -63,8 +75,18 @@ class Station(Workload):
     blocking: Blocking | None = None
     discipline: Discipline = Discipline.FCFS
     saturated: bool = False
+    mtbf: Value | None = number_key(POSITIVE, unlimited=True)
+    mttr: Value | None = number_key(POSITIVE)
+    failures: tuple[Failure, ...] = ()
     classes: FrozenMap[str, Workload] = field(default_factory=_empty)
     groups: FrozenMap[str, Group] = field(default_factory=_empty)
+
+    @property
+    def failure_modes(self) -> tuple[Failure, ...]:
+        """The `failures`, after the one that `mtbf` and `mttr` give."""
+        if self.mtbf is None or self.mttr is None:
+            return self.failures
+        return Failure(up=exponential(self.mtbf), down=exponential(self.mttr)), *self.failures
 
     def setting(self, key: str, job_class: str | None) -> Any:
         """A class's own value for a key, or else the station's."""
@@ -91,11 +113,17 @@ class JobClass(Limits):
 
 @dataclass(frozen=True, kw_only=True)
 class Region:
-    """Limits on the jobs in a set of stations."""
+    """Limits on the places that jobs take in a set of stations; each takes 1 by default."""
 
     stations: tuple[str, ...]
     min: Value | None = number_key(JOBS)
     max: Value | None = number_key(JOBS, unlimited=True)
+    sizes: FrozenMap[str, Value] = field(default_factory=_empty)
+
+    def size(self, station: str, job_class: str | None) -> Value:
+        """The places that one job takes: by both names, else by its class, else by the station."""
+        keys = (f"{station}:{job_class}", job_class, station) if job_class else (station,)
+        return next((self.sizes[key] for key in keys if key in self.sizes), 1)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -106,6 +134,7 @@ class Specification:
     population: Value | None = number_key(JOBS)
     blocking: Blocking | None = None
     deadlock: str = "error"
+    reference: str | None = None
     parameters: FrozenMap[str, Value] = field(default_factory=_empty)
     population_limits: Limits | None = None
     classes: FrozenMap[str, JobClass] = field(default_factory=_empty)
@@ -150,7 +179,9 @@ def _expressions(part: Any, key: str) -> Iterator[tuple[str, Expression]]:
     if isinstance(part, Expression):
         yield key, part
     elif isinstance(part, Service):
-        yield from _expressions(part.to_keys(), key.removesuffix(".service"))
+        named = key.endswith(".service")
+        keys = part.to_keys() if named else dict(part.settings)
+        yield from _expressions(keys, key.removesuffix(".service"))
     elif isinstance(part, tuple):
         for item in part:
             yield from _expressions(item, key)

@@ -80,6 +80,10 @@ class Service(NamedTuple):
         return _map_mean(given["D0"], given["D1"])
 
 
+def exponential(mean: Value) -> Service:
+    return Service("plain", (("mean", mean),))
+
+
 def exit_rate(row: list[Any]) -> Any:
     """What a row of T lacks of summing to 0. Rounding in the file may leave that just below 0."""
     rate = -sum(row)

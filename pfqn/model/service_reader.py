@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from pfqn.model.fields import Fields
 from pfqn.model.ranges import ANY, AT_LEAST_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY
-from pfqn.model.service import DISTRIBUTIONS, SERVICE_KEYS, UNNAMED, Service
+from pfqn.model.service import DISTRIBUTIONS, SERVICE_KEYS, UNNAMED, Service, exponential
 from pfqn.numerics.graph import reachable
 
 MAX_PHASES = 200
@@ -38,6 +39,16 @@ def read_service(fields: Fields, table: dict[str, Any], key: str) -> Service | N
         return _read_table(fields, table["service"], f"{key}.service")
     value = fields.number(table[given[0]], f"{key}.{given[0]}", POSITIVE)
     return None if value is None else Service("plain", ((given[0], value),))
+
+
+def read_time(fields: Fields, raw: object, key: str) -> Service | None:
+    """Any other time: a table as `service` takes, or the mean of an exponential one."""
+    if not isinstance(raw, Mapping):
+        mean = fields.number(raw, key, POSITIVE)
+        return None if mean is None else exponential(mean)
+    if raw.keys() in ({"mean"}, {"rate"}):
+        raw = {"distribution": "exponential", **raw}
+    return _read_table(fields, raw, key)
 
 
 def _read_table(fields: Fields, raw: object, key: str) -> Service | None:

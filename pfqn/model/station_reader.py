@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import Any
 
 from pfqn.errors import Fault
@@ -13,13 +14,14 @@ from pfqn.model.fields import Fields, is_unlimited
 from pfqn.model.frozen import EMPTY, FrozenMap
 from pfqn.model.mechanisms import Blocking, Discipline
 from pfqn.model.ranges import AT_LEAST_ONE, POSITIVE, PROBABILITY, Range
-from pfqn.model.schema import EXIT, Group, Station, Workload, keys_of
-from pfqn.model.service import SERVICE_KEYS
-from pfqn.model.service_reader import read_service
+from pfqn.model.schema import EXIT, Failure, Group, Station, Workload, keys_of
+from pfqn.model.service import SERVICE_KEYS, Service
+from pfqn.model.service_reader import read_service, read_time
 from pfqn.numerics.arithmetic import as_written
 
 SUM_IS_FINE = 1e-9
 SUM_IS_RESCALED = 2e-3 + 1e-12
+CLOCKS = ("work", "calendar")
 ACCEPTANCE = PROBABILITY._replace(most=1)
 
 
@@ -50,11 +52,40 @@ class StationReader:
             discipline=fields.choice(discipline, f"{key}.discipline", "discipline", Discipline)
             or Discipline.FCFS,
             saturated=fields.flag(table.get("saturated"), f"{key}.saturated"),
+            failures=self._failures(table["failures"], key) if "failures" in table else (),
             classes=self._classes(table["classes"], key) if "classes" in table else EMPTY,
             groups=self._groups(table["groups"], key) if "groups" in table else EMPTY,
         )
         self._check_room(station, "capacity" in table and "waiting_room" in table, key)
+        if ("mtbf" in table) != ("mttr" in table) and not is_unlimited(table.get("mtbf")):
+            given, missing = ("mtbf", "mttr") if "mtbf" in table else ("mttr", "mtbf")
+            fields.fault(f"{key}.{given}", f"there is no {missing}.", "Give both, or neither.")
+        if station.mtbf is None and station.mttr is not None:
+            return replace(station, mttr=None)
+        if station.failure_modes and station.servers == math.inf:
+            fix = "Give the number of `servers`, or put the repairs into the service time."
+            fields.fault(key, "infinitely many servers cannot fail.", fix)
         return station
+
+    def _failures(self, raw: object, key: str) -> tuple[Failure, ...]:
+        fields, modes = self.fields, []
+        for k, entry in enumerate(fields.items(raw, f"{key}.failures") if raw != [] else ()):
+            path = f"{key}.failures.{k}"
+            table = fields.table(entry, path, keys_of(Failure))
+            if not table.keys() >= {"up", "down"}:
+                fix = "Write it as { up = 100, down = 5 }, with means or `service` tables."
+                fields.fault(path, "a failure needs both `up` and `down`.", fix)
+                continue
+            up, down = (self._renewal(table[own], f"{path}.{own}") for own in ("up", "down"))
+            clock = fields.choice(table.get("clock"), f"{path}.clock", "clock", CLOCKS)
+            modes += [Failure(up=up, down=down, clock=clock or "work")] if up and down else []
+        return tuple(modes)
+
+    def _renewal(self, raw: object, key: str) -> Service | None:
+        time = read_time(self.fields, raw, key)
+        if time and not time.is_renewal():
+            self.fields.fault(key, "these times cannot be a MAP.", "Give `alpha` and `T` instead.")
+        return time
 
     def curve(self, table: dict[str, Any], name: str, key: str, allowed: Range) -> Curve | None:
         if name not in table:

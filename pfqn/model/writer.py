@@ -25,8 +25,10 @@ def _table(part: Any) -> dict[str, Any]:
         value = getattr(part, field.name)
         if value == field.default or value == {} or not field.compare:
             continue
-        if isinstance(value, Service):
+        if field.name == "service":
             table |= _plain(value.to_keys())
+        elif isinstance(value, Service):
+            (table[field.name],) = _plain(value.to_keys()).values()
         elif field.name == "routing" and list(value.values()) == [1]:
             table["routing"] = next(iter(value))
         elif field.name in _CURVES and len(value) == 1 and isinstance(value[0], Expression):

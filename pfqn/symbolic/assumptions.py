@@ -49,7 +49,8 @@ class Assumptions:
             f"B_{k}": v for k, v in rooms.items()
         }
         if rooms:
-            sizes |= {"B_min": sympy.Min(*rooms.values()), "B_max": sympy.Max(*rooms.values())}
+            sizes["B_min"] = sympy.Min(*rooms.values(), evaluate=False)
+            sizes["B_max"] = sympy.Max(*rooms.values(), evaluate=False)
         if all(limited):
             sizes |= {"H": sum(self.holes), "holes": sum(self.holes), "B_sum": sum(rooms.values())}
         # A parameter that is all of a size stands for that size.

@@ -1,4 +1,4 @@
-"""Moments and characteristic functions of tilted factors; see productform/single_chain/spectral.py."""
+"""Moments and characteristic functions of tilted factors, for single_chain/spectral.py."""
 
 import numpy as np
 
