@@ -49,6 +49,12 @@ BASIC = Support().union(
     support("deadlock=", "swap"),
     support("service=", f"{_LAWS} map"),
 )
+
+
+def _of_workloads(names: str) -> Support:
+    return support("stations.", names) | support("stations.classes.", names)
+
+
 FAILURES = Support().union(
     support("stations.", "mtbf mttr failures failures.up failures.down"),
     support("up=", _LAWS),
@@ -57,6 +63,36 @@ FAILURES = Support().union(
 CALENDAR_FAILURES = FAILURES | {"stations.failures.clock", "clock=calendar"}
 SKIP = support("blocking=", "Skip")
 SIZES = support("regions.", "sizes")
+CLASS_MAX = support("regions.", "class_max")
+WAITING_OUTSIDE = support("regions.", "waiting")
+ARRIVALS = _of_workloads("arrivals") | support("arrivals=", f"{_LAWS} map")
+PATIENCE = _of_workloads("patience") | support("patience=", _LAWS)
+BALKING = _of_workloads("balking")
+IMMEDIATE_SERVICE = support("service=", "immediate")
+SERVICE_BY_LOAD = _of_workloads(
+    "service_by_load service_by_load.jobs service_by_load.service service_by_load.scale"
+)
+# The orders that need no more than a job's class and its place in the line.
+PRIORITIES = Support().union(
+    support("discipline=", "LCFS priority priority-PR SEPT LEPT"),
+    support("ties=", "FCFS LCFS LCFS-PR RAND SEPT LEPT"),
+    {"classes.priority", "stations.ties"},
+)
+WEIGHTS = _of_workloads("weight") | support("discipline=", "DPS GPS")
+CHOICES = _of_workloads("choice") | support(
+    "choice=", "round-robin shortest-queue least-utilization"
+)
+NORMAL_AND_PARETO = support("service=", "normal pareto")
+# No Markov chain of pfqn has these.
+SIMULATED_ONLY = Support().union(
+    NORMAL_AND_PARETO,
+    *(support(f"{key}=", "normal pareto") for key in ("up", "down", "arrivals", "patience")),
+    {"service=trace", "arrivals=trace"},
+    *(support(f"{key}=", "SJF LJF SRPT") for key in ("discipline", "ties")),
+    support("choice=", "shortest-response-time fastest-service fork"),
+    _of_workloads("tasks join"),
+    {"stations.max_forked"},
+)
 
 
 def features_of(network: Specification) -> dict[str, str]:
@@ -126,13 +162,11 @@ def unsupported(features: Mapping[str, str], supports: Support) -> str | None:
     """The keys whose features are not supported, if there are any."""
     if supports.issuperset(features):
         return None
-    return listing(
-        [
-            " = ".join([key, *feature.split("=")[1:]])
-            for feature, key in features.items()
-            if feature not in supports
-        ]
-    )
+    keys: dict[str, str] = {}
+    for feature, key in features.items():
+        if feature not in supports and not any(f"{key}.".startswith(f"{own}.") for own in keys):
+            keys[key] = " = ".join([key, *feature.split("=")[1:]])
+    return listing(list(keys.values()))
 
 
 def require_support(

@@ -7,7 +7,7 @@ from typing import Any
 
 from pfqn.model.expressions.evaluation import Scope
 from pfqn.model.phases import phases_of
-from pfqn.model.service import Service
+from pfqn.model.service import Service, positive_normal
 from pfqn.numerics.stationary import eliminate
 
 
@@ -22,6 +22,15 @@ def scv_of(service: Service, scope: Scope) -> float:
     given, kind = service.values(scope), service.kind
     if service.is_exponential(scope) or "scv" in given or kind == "deterministic":
         return float(given.get("scv", kind != "deterministic"))
+    if kind == "normal":
+        mean, variance = positive_normal(float(given["mu"]), float(given["sigma"]))
+        return variance / mean**2
+    if kind == "pareto":
+        return (
+            float(1 / (given["shape"] * (given["shape"] - 2))) if given["shape"] > 2 else math.inf
+        )
+    if kind == "immediate":
+        return 0
     if kind == "uniform":
         return float((given["high"] - given["low"]) / (given["high"] + given["low"])) ** 2 / 3
     if kind in ("gamma", "erlang"):

@@ -12,19 +12,14 @@ from pfqn.model.schema import Specification, keys_of
 from pfqn.model.service import SERVICE_KEYS
 
 _NAMED_TABLES = ("stations", "classes", "regions", "groups")
+_LISTS = ("failures", "service_by_load")
 _SECTIONS = (*_NAMED_TABLES, "parameters", "population_limits")
 _TOP_KEYS = tuple(key for key in keys_of(Specification) if key not in _SECTIONS)
 # Setting one of these replaces the others.
-_RIVALS = (SERVICE_KEYS, ("capacity", "waiting_room"))
+_RIVALS = (SERVICE_KEYS, ("capacity", "waiting_room"), ("arrival_rate", "arrivals"))
 _TEXT_KEYS = (
-    "name",
-    "blocking",
-    "deadlock",
-    "discipline",
-    "distribution",
-    "routing",
-    "reference",
-    "clock",
+    *("name", "blocking", "deadlock", "discipline", "distribution", "routing", "reference"),
+    *("clock", "choice", "ties", "join", "file"),
 )
 
 
@@ -74,10 +69,17 @@ def _words(part: Any, depth: int) -> Iterator[str]:
             yield from _words(item, depth + 1)
 
 
-def _assigned(table: Any, path: str, value: Any, section: str) -> dict[Any, Any]:
+def _assigned(table: Any, path: str, value: Any, section: str) -> Any:
     """Copy only the tables along the path, which YAML aliases may share with other stations."""
     if section == "routing" and isinstance(table, str):
         table = {table: 1}
+    if isinstance(table, list | tuple) and section in _LISTS:
+        position = path.partition(".")[0]
+        entries = {str(k): entry for k, entry in enumerate(table)}
+        if position not in entries:
+            fix = f"Give a position from 0 to {len(entries) - 1}."
+            raise ModelError(Fault("", f"there is no {quote(position)} under {section}.", fix))
+        return list(_assigned(entries, path, value, "stations").values())
     copy = dict(table) if isinstance(table, Mapping) else {}
     # Names may hold dots, so the longest key that fits wins.
     fitting = [key for key in copy if path == str(key) or path.startswith(f"{key}.")]

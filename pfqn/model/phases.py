@@ -38,6 +38,8 @@ class Phases(NamedTuple):
 
 def phases_of(service: Service, scope: Scope) -> Phases:
     """Raises `NotApplicableError`, with a clause that says why, if there is no such chain."""
+    if service.kind == "trace":
+        raise NotApplicableError("it is a trace")
     given = service.values(scope)
     if "scv" in given and not isinstance(given["scv"], Fraction):
         raise NotApplicableError("its scv is a symbol")

@@ -14,7 +14,7 @@ from pfqn.model.expressions.parser import NAME, NOT_NUMBERS, RESERVED, Expressio
 from pfqn.model.fields import Fields
 from pfqn.model.frozen import FrozenMap
 from pfqn.model.mechanisms import Blocking
-from pfqn.model.ranges import ANY, COUNT, NOT_NEGATIVE, SIZE
+from pfqn.model.ranges import ANY, AT_LEAST_ONE, COUNT, NOT_NEGATIVE, SIZE
 from pfqn.model.schema import (
     EXIT,
     FORMAT_VERSION,
@@ -166,7 +166,24 @@ def _region(reader: StationReader, raw: object, key: str) -> Region:
     table = fields.table(raw, key, keys_of(Region))
     members = fields.names(table.get("stations", []), f"{key}.stations", "station", reader.stations)
     sizes = _sizes(reader, table.get("sizes"), members, f"{key}.sizes")
-    return Region(stations=members, sizes=sizes, **_numbers(fields, Region, table, key))
+    class_max = {}
+    for name, entry in fields.table(table.get("class_max"), f"{key}.class_max").items():
+        if name not in reader.classes:
+            fields.unknown(f"{key}.class_max", "class", name, reader.classes)
+        elif (most := fields.number(entry, f"{key}.class_max.{name}", AT_LEAST_ONE)) is not None:
+            class_max[name] = most
+    waiting: bool | tuple[str, ...]
+    if isinstance(raw := table.get("waiting"), list | tuple):
+        waiting = fields.names(raw, f"{key}.waiting", "class", reader.classes)
+    else:
+        waiting = fields.flag(raw, f"{key}.waiting")
+    return Region(
+        stations=members,
+        sizes=sizes,
+        class_max=FrozenMap(class_max),
+        waiting=waiting,
+        **_numbers(fields, Region, table, key),
+    )
 
 
 def _sizes(

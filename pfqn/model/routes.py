@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from graphlib import CycleError, TopologicalSorter
+from operator import attrgetter
 
 from pfqn.errors import listing
 from pfqn.model.expressions.parser import Value
 from pfqn.model.fields import Fields
-from pfqn.model.schema import EXIT, Specification, Station
+from pfqn.model.forks import Forks
+from pfqn.model.schema import EXIT, Specification, Station, Workload
+from pfqn.model.service import IMMEDIATE
 from pfqn.numerics.graph import closed_components, reachable, reversed_graph
 
 MAX_PAIRS = 2_000_000
+_NEED_ROUTING = ("arrivals", "patience", "balking", "join")
 
 
-def taken(network: Specification, routing: dict[str, Value] | None) -> Iterator[tuple[str, Value]]:
+def taken(
+    network: Specification, routing: Mapping[str, Value] | None
+) -> Iterator[tuple[str, Value]]:
     """The entries of a routing table, but for those that are always zero."""
     for key, value in (routing or {}).items():
         if network.scope.known(value) != 0:
@@ -23,11 +30,13 @@ def taken(network: Specification, routing: dict[str, Value] | None) -> Iterator[
 def is_entry(network: Specification, station: Station, job_class: str | None) -> bool:
     """Whether jobs of a class come to the station from outside."""
     if job_class is not None and network.classes[job_class].population is not None:
-        own = station.classes.get(job_class)
-        rate = own.arrival_rate if own else None
-        return rate is not None and network.scope.known(rate) != 0
-    rate = station.setting("arrival_rate", job_class)
-    return station.saturated or (rate is not None and network.scope.known(rate) != 0)
+        own = station.classes.get(job_class) or Workload()
+        stream, rate = own.arrivals, own.arrival_rate
+    elif station.saturated:
+        return True
+    else:
+        stream, rate = (station.setting(key, job_class) for key in ("arrivals", "arrival_rate"))
+    return stream is not None or (rate is not None and network.scope.known(rate) != 0)
 
 
 def check_routes(network: Specification, fields: Fields) -> list[tuple[str, str | None]]:
@@ -44,6 +53,8 @@ def check_routes(network: Specification, fields: Fields) -> list[tuple[str, str 
     if by_visits and any(workload.routing is not None for workload in workloads):
         fix = "Give `routing` everywhere, or `visits` everywhere."
         fields.fault("stations", "some have routing and some have visits.", fix)
+    elif by_visits and (keys := [k for k in _NEED_ROUTING if any(map(attrgetter(k), workloads))]):
+        fields.fault("stations", f"`{keys[0]}` needs `routing`.", "Give that instead of `visits`.")
     elif by_visits:
         _check_visits(network, fields)
     else:
@@ -93,9 +104,10 @@ class _PairGraph:
         self.successors: list[list[int]] = []
         self.entries = []
         self.closed: list[tuple[str, str | None]] = []
+        self.forks = Forks(network)
         for node, (name, job_class) in enumerate(self.pairs):
             station = network.stations[name]
-            routing = taken(network, station.setting("routing", job_class))
+            routing = taken(network, self.forks.routing(name, job_class))
             targets = [network.target(key) for key, _ in routing]
             self.successors.append(
                 [self.outside if to == EXIT else index[to, c or job_class] for to, c in targets]
@@ -106,12 +118,14 @@ class _PairGraph:
 
     def check(self) -> None:
         before = len(self.fields.faults)
-        visited = self._open_places()
+        visited = self._open_pairs()
         for component in self._closed_chains():
             visited.update(component)
             self.closed += [self.pairs[node] for node in component]
         if len(self.fields.faults) > before:
             return
+        self.forks.check({self.pairs[node] for node in visited}, self.fields)
+        self._check_immediate(visited)
         for node in sorted(visited):
             name, job_class = self.pairs[node]
             if self.network.stations[name].setting("service", job_class) is None:
@@ -125,6 +139,17 @@ class _PairGraph:
                 "Route jobs there from the rest of the network, or remove what is unreachable.",
             )
 
+    def _check_immediate(self, visited: set[int]) -> None:
+        stations, pairs = self.network.stations, self.pairs
+        own = {
+            k for k in visited if stations[pairs[k][0]].setting("service", pairs[k][1]) == IMMEDIATE
+        }
+        try:
+            TopologicalSorter({k: own.intersection(self.successors[k]) for k in own}).prepare()
+        except CycleError as error:
+            cause = "jobs can come back here by stations that take no time"
+            self._fault(error.args[1][0], "routing", cause, "Give one of them a service time.")
+
     def _is_closed(self, job_class: str | None) -> bool:
         owner = self.network if job_class is None else self.network.classes[job_class]
         return owner.population is not None
@@ -134,7 +159,7 @@ class _PairGraph:
         suffix = "" if job_class is None else f" (class {job_class})"
         self.fields.fault(f"stations.{name}.{key}", f"{cause}{suffix}.", fix)
 
-    def _open_places(self) -> set[int]:
+    def _open_pairs(self) -> set[int]:
         visited = set(reachable(self.successors, self.entries)) - {self.outside}
         closed = [node for node in sorted(visited) if self._is_closed(self.pairs[node][1])]
         if closed:

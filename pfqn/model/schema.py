@@ -14,13 +14,21 @@ from pfqn.model.expressions.curves import Curve
 from pfqn.model.expressions.evaluation import Scope, bind
 from pfqn.model.expressions.parser import Expression, Value
 from pfqn.model.frozen import EMPTY, FrozenMap
-from pfqn.model.mechanisms import Blocking, Discipline
-from pfqn.model.ranges import AT_LEAST_ONE, COUNT, JOBS, NOT_NEGATIVE, POSITIVE, Range
+from pfqn.model.mechanisms import Blocking, Choice, Discipline
+from pfqn.model.ranges import ANY, AT_LEAST_ONE, COUNT, JOBS, NOT_NEGATIVE, POSITIVE, Range
 from pfqn.model.service import SERVICE_KEYS, Service, exponential
 
 FORMAT_VERSION = 1
 MAX_STATIONS = 100_000
 EXIT = "exit"
+# A class that gives one of the keys on the right does not take the station's key on the left.
+_TOGETHER = {
+    "choice": ("routing",),
+    "tasks": ("routing",),
+    "arrivals": ("arrivals", "arrival_rate"),
+    "arrival_rate": ("arrivals", "arrival_rate"),
+    "service_by_load": ("service", "service_by_load"),
+}
 
 
 def _empty() -> Any:
@@ -33,8 +41,24 @@ def number_key(allowed: Range, unlimited: bool = False) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Load:
+    """The service of a job that starts with so many `jobs` at its station, or more.
+
+    Its time is drawn from `service`, by default the usual one, and multiplied by `scale`.
+    """
+
+    jobs: Value | None = number_key(AT_LEAST_ONE)
+    service: Service | None = None
+    scale: Curve | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
 class Workload:
-    """What a station says for all of its jobs, or for those of one class."""
+    """What a station says for all of its jobs, or for those of one class.
+
+    With a `choice` the `routing` was a list, and has equal shares. A fork has `tasks` for each
+    destination: a count, or the chance of each count. `join` is `math.inf` for all of the tasks.
+    """
 
     service: Service | None = None
     routing: FrozenMap[str, Value] | None = None
@@ -43,6 +67,14 @@ class Workload:
     rate_factors: Curve | None = None
     capacity: Value | None = number_key(AT_LEAST_ONE, unlimited=True)
     acceptance: Curve | None = None
+    arrivals: Service | None = None
+    service_by_load: tuple[Load, ...] | None = None
+    weight: Value | None = number_key(POSITIVE)
+    patience: Service | None = None
+    balking: Curve | None = None
+    choice: Choice | None = None
+    tasks: tuple[Value | FrozenMap[str, Value], ...] | None = None
+    join: Value | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +106,9 @@ class Station(Workload):
     waiting_room: Value | None = number_key(COUNT, unlimited=True)
     blocking: Blocking | None = None
     discipline: Discipline = Discipline.FCFS
+    ties: Discipline | None = None
     saturated: bool = False
+    max_forked: Value | None = number_key(AT_LEAST_ONE, unlimited=True)
     mtbf: Value | None = number_key(POSITIVE, unlimited=True)
     mttr: Value | None = number_key(POSITIVE)
     failures: tuple[Failure, ...] = ()
@@ -90,8 +124,10 @@ class Station(Workload):
 
     def setting(self, key: str, job_class: str | None) -> Any:
         """A class's own value for a key, or else the station's."""
-        own = getattr(self.classes.get(job_class), key, None) if job_class is not None else None
-        return getattr(self, key) if own is None else own
+        own = self.classes.get(job_class) if job_class is not None else None
+        if own is None or all(getattr(own, name) is None for name in _TOGETHER.get(key, (key,))):
+            return getattr(self, key)
+        return getattr(own, key)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,16 +145,27 @@ class JobClass(Limits):
     """A closed class has a population; an open one may have limits."""
 
     population: Value | None = number_key(JOBS)
+    priority: Value | None = number_key(ANY)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Region:
-    """Limits on the places that jobs take in a set of stations; each takes 1 by default."""
+    """Limits on the places that jobs take in a set of stations; each takes 1 by default.
+
+    `waiting` is true, or names the classes, if excluded jobs wait outside. Those of the other
+    classes are then lost.
+    """
 
     stations: tuple[str, ...]
     min: Value | None = number_key(JOBS)
     max: Value | None = number_key(JOBS, unlimited=True)
     sizes: FrozenMap[str, Value] = field(default_factory=_empty)
+    class_max: FrozenMap[str, Value] = field(default_factory=_empty)
+    waiting: bool | tuple[str, ...] = False
+
+    def keeps(self, job_class: str | None) -> bool:
+        """Whether excluded jobs of this class wait outside."""
+        return job_class in self.waiting if isinstance(self.waiting, tuple) else self.waiting
 
     def size(self, station: str, job_class: str | None) -> Value:
         """The places that one job takes: by both names, else by its class, else by the station."""

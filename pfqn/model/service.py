@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 from pfqn.model.expressions.evaluation import Scope
-from pfqn.model.expressions.parser import Value
+from pfqn.model.expressions.parser import Expression, Value
 from pfqn.numerics.stationary import eliminate
 
 # A station gives its service by one of these keys.
@@ -21,6 +22,10 @@ DISTRIBUTIONS: dict[str, list[tuple[str, ...]]] = {
     "gamma": [("mean", "scv"), ("mean", "shape")],
     "lognormal": [("mean", "scv")],
     "weibull": [("mean", "shape")],
+    "normal": [("mu", "sigma")],
+    "pareto": [("minimum", "shape"), ("mean", "shape")],
+    "trace": [("times",)],
+    "immediate": [()],
 }
 # The kinds that a `service` table shows by its keys alone.
 UNNAMED = {"map": ("D0", "D1"), "phase-type": ("alpha", "T"), "fitted": ("mean", "scv")}
@@ -35,8 +40,7 @@ class Service(NamedTuple):
     @property
     def rate(self) -> Value | None:
         """The rate, if it was given as such."""
-        key, value = self.settings[0]
-        return value if key == "rate" else None
+        return self.settings[0][1] if self.settings and self.settings[0][0] == "rate" else None
 
     def to_keys(self) -> dict[str, Any]:
         """The keys that stand for this service in a station's table."""
@@ -53,17 +57,32 @@ class Service(NamedTuple):
             if key in given:
                 return len(given[key]) == 1
         shape = given.get("scv", given.get("phases", given.get("shape")))
-        return self.kind != "lognormal" and shape is not None and scope.value(shape) == 1
+        is_other = self.kind in ("lognormal", "pareto")
+        return not is_other and shape is not None and scope.value(shape) == 1
 
     def is_renewal(self) -> bool:
         """Whether successive service times are sure to be independent."""
-        return self.kind != "map"
+        return self.kind not in ("map", "trace")
 
     def values(self, scope: Scope) -> dict[str, Any]:
         return {key: _evaluated(value, scope) for key, value in self.settings}
 
+    def times(self, scope: Scope) -> list[float]:
+        """Those of a trace."""
+        given = self.settings[0][1]
+        return [float(scope.value(t) if isinstance(t, Expression) else t) for t in given]
+
     def mean(self, scope: Scope) -> Any:
+        if self.kind == "trace":
+            times = self.times(scope)
+            return Fraction(math.fsum(times)) / len(times)
         given = self.values(scope)
+        if self.kind == "immediate":
+            return Fraction(0)
+        if self.kind == "normal":
+            return Fraction(positive_normal(float(given["mu"]), float(given["sigma"]))[0])
+        if "minimum" in given:
+            return given["shape"] * given["minimum"] / (given["shape"] - 1)
         if "mean" in given:
             return given["mean"]
         if "rate" in given:
@@ -78,6 +97,16 @@ class Service(NamedTuple):
             exits = [exit_rate(row) / sum(given["alpha"]) for row in given["T"]]
             return _map_mean(given["T"], [[e * a for a in given["alpha"]] for e in exits])
         return _map_mean(given["D0"], given["D1"])
+
+
+IMMEDIATE = Service("immediate", ())
+
+
+def positive_normal(mu: float, sigma: float) -> tuple[float, float]:
+    """The mean and the variance of a normal time that is drawn again until it is positive."""
+    z = min(mu / sigma, 100)
+    ratio = math.exp(-z * z / 2) / math.sqrt(math.pi / 2) / math.erfc(-z / math.sqrt(2))
+    return mu + sigma * ratio, sigma * sigma * (1 - ratio * (z + ratio))
 
 
 def exponential(mean: Value) -> Service:

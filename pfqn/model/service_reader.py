@@ -7,7 +7,7 @@ from typing import Any
 
 from pfqn.model.fields import Fields
 from pfqn.model.ranges import ANY, AT_LEAST_ONE, NOT_NEGATIVE, POSITIVE, PROBABILITY
-from pfqn.model.service import DISTRIBUTIONS, SERVICE_KEYS, UNNAMED, Service, exponential
+from pfqn.model.service import DISTRIBUTIONS, IMMEDIATE, SERVICE_KEYS, UNNAMED, Service, exponential
 from pfqn.numerics.graph import reachable
 
 MAX_PHASES = 200
@@ -18,11 +18,12 @@ _VECTORS = {
     "probabilities": PROBABILITY,
     "rates": POSITIVE,
     "means": POSITIVE,
+    "times": NOT_NEGATIVE,
 }
-_SCALARS = {"phases": AT_LEAST_ONE, "low": NOT_NEGATIVE}
+_SCALARS = {"phases": AT_LEAST_ONE, "low": NOT_NEGATIVE, "mu": NOT_NEGATIVE}
 _PHASES_ALIASES = ("k", "shape", "stages", "order")
 _ALL_KEYS = sorted(
-    {"distribution", *_PHASES_ALIASES}
+    {"distribution", "file", *_PHASES_ALIASES}
     | {key for keys in UNNAMED.values() for key in keys}
     | {key for spellings in DISTRIBUTIONS.values() for keys in spellings for key in keys}
 )
@@ -48,7 +49,19 @@ def read_time(fields: Fields, raw: object, key: str) -> Service | None:
         return None if mean is None else exponential(mean)
     if raw.keys() in ({"mean"}, {"rate"}):
         raw = {"distribution": "exponential", **raw}
-    return _read_table(fields, raw, key)
+    time = _read_table(fields, raw, key)
+    if time == IMMEDIATE:
+        fields.fault(key, "only a service can be immediate.", "Give a positive time.")
+    return time
+
+
+def read_renewal(fields: Fields, raw: object, key: str) -> Service | None:
+    """The same, for times that are independent of each other."""
+    time = read_time(fields, raw, key)
+    if time and not time.is_renewal():
+        cause = f"these times are independent, so they cannot be a {time.kind}."
+        fields.fault(key, cause, "Give a distribution.")
+    return time
 
 
 def _read_table(fields: Fields, raw: object, key: str) -> Service | None:
@@ -57,12 +70,16 @@ def _read_table(fields: Fields, raw: object, key: str) -> Service | None:
     named = fields.choice(table.pop("distribution", None), key, "distribution", DISTRIBUTIONS)
     if len(fields.faults) > before:
         return None
+    if "file" in table:
+        fix = "Load the model from a file that lies beside the trace, or list its `times`."
+        fields.fault(f"{key}.file", "a trace is read only together with a model file.", fix)
+        return None
     if named == "erlang" and len(table) == 2:
         table = {"phases" if name in _PHASES_ALIASES else name: v for name, v in table.items()}
     spellings = [(named, keys) for keys in DISTRIBUTIONS[named]] if named else list(UNNAMED.items())
     match = next(((kind, keys) for kind, keys in spellings if set(keys) == set(table)), None)
     if match is None:
-        wanted = ", or ".join(" and ".join(keys) for _, keys in spellings)
+        wanted = ", or ".join(" and ".join(keys) or "no other key" for _, keys in spellings)
         fix = f"Give {wanted}{'' if named else ', or name a `distribution`'}."
         fields.fault(key, f"these keys describe no {named or 'service'} distribution.", fix)
         return None
@@ -103,6 +120,10 @@ def _check(fields: Fields, kind: str, settings: dict[str, Any], key: str) -> Non
         fields.fault(key, "low is not below high.", "Swap them, or use `deterministic`.")
     if kind == "hyperexponential" and given.get("scv", 1) < 1:
         fields.fault(key, "a hyperexponential cannot have scv < 1.", "Leave out `distribution`.")
+    if kind == "pareto" and given["shape"] <= 1:
+        fields.fault(f"{key}.shape", "such a Pareto distribution has no mean.", "Give more than 1.")
+    if kind == "trace" and not any(given["times"]):
+        fields.fault(f"{key}.times", "every time is 0.", "Use the distribution `immediate`.")
     if kind == "phase-type":
         _check_phases(fields, given["T"], None, f"{key}.T")
     if kind == "map":

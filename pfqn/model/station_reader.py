@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 from pfqn.errors import Fault
@@ -12,16 +13,18 @@ from pfqn.model.expressions.curves import Curve
 from pfqn.model.expressions.parser import Expression, Value
 from pfqn.model.fields import Fields, is_unlimited
 from pfqn.model.frozen import EMPTY, FrozenMap
-from pfqn.model.mechanisms import Blocking, Discipline
+from pfqn.model.mechanisms import Blocking, Choice, Discipline
+from pfqn.model.policy_reader import read_choice, read_failures, read_policies
 from pfqn.model.ranges import AT_LEAST_ONE, POSITIVE, PROBABILITY, Range
-from pfqn.model.schema import EXIT, Failure, Group, Station, Workload, keys_of
-from pfqn.model.service import SERVICE_KEYS, Service
-from pfqn.model.service_reader import read_service, read_time
+from pfqn.model.schema import EXIT, Group, Load, Station, Workload, keys_of
+from pfqn.model.service import IMMEDIATE, SERVICE_KEYS
+from pfqn.model.service_reader import read_service
 from pfqn.numerics.arithmetic import as_written
 
 SUM_IS_FINE = 1e-9
 SUM_IS_RESCALED = 2e-3 + 1e-12
-CLOCKS = ("work", "calendar")
+_CHOOSING = ("choice", "tasks")
+_RARER = frozenset({*_CHOOSING, "join", "arrivals", "service_by_load", "patience", "balking"})
 ACCEPTANCE = PROBABILITY._replace(most=1)
 
 
@@ -38,54 +41,34 @@ class StationReader:
         before = len(fields.faults)
         table = fields.table(raw, key, keys_of(Station))
         if len(fields.faults) == before and "classes" not in table:
-            if not any(name in table for name in SERVICE_KEYS):
+            if not (any(name in table for name in SERVICE_KEYS) or _forks_or_joins(table)):
                 fields.fault(key, "there is no service time.", "Give `rate`, `mean` or `service`.")
             if "routing" not in table and "visits" not in table:
                 fix = f'Add `routing = "STATION"`, or `routing = "{EXIT}"`.'
                 fields.fault(key, "there is no routing.", fix)
         servers = fields.limit(table, "servers", key, AT_LEAST_ONE)
         discipline = table.get("discipline")
+        if "classes" in table and "routing" not in table:  # a `choice` is then for the classes
+            own = {name: value for name, value in table.items() if name not in _CHOOSING}
+        else:
+            own = table
         station = Station(
-            **self._workload(Station, table, key),
+            **self._workload(Station, own, key),
             servers=math.inf if is_unlimited(table.get("servers")) else servers or 1,
             blocking=fields.choice(table.get("blocking"), f"{key}.blocking", "mechanism", Blocking),
             discipline=fields.choice(discipline, f"{key}.discipline", "discipline", Discipline)
             or Discipline.FCFS,
+            ties=fields.choice(table.get("ties"), f"{key}.ties", "discipline", Discipline),
             saturated=fields.flag(table.get("saturated"), f"{key}.saturated"),
-            failures=self._failures(table["failures"], key) if "failures" in table else (),
-            classes=self._classes(table["classes"], key) if "classes" in table else EMPTY,
+            failures=read_failures(fields, table["failures"], key) if "failures" in table else (),
+            classes=self._classes(table, key) if "classes" in table else EMPTY,
             groups=self._groups(table["groups"], key) if "groups" in table else EMPTY,
         )
         self._check_room(station, "capacity" in table and "waiting_room" in table, key)
         if ("mtbf" in table) != ("mttr" in table) and not is_unlimited(table.get("mtbf")):
             given, missing = ("mtbf", "mttr") if "mtbf" in table else ("mttr", "mtbf")
             fields.fault(f"{key}.{given}", f"there is no {missing}.", "Give both, or neither.")
-        if station.mtbf is None and station.mttr is not None:
-            return replace(station, mttr=None)
-        if station.failure_modes and station.servers == math.inf:
-            fix = "Give the number of `servers`, or put the repairs into the service time."
-            fields.fault(key, "infinitely many servers cannot fail.", fix)
-        return station
-
-    def _failures(self, raw: object, key: str) -> tuple[Failure, ...]:
-        fields, modes = self.fields, []
-        for k, entry in enumerate(fields.items(raw, f"{key}.failures") if raw != [] else ()):
-            path = f"{key}.failures.{k}"
-            table = fields.table(entry, path, keys_of(Failure))
-            if not table.keys() >= {"up", "down"}:
-                fix = "Write it as { up = 100, down = 5 }, with means or `service` tables."
-                fields.fault(path, "a failure needs both `up` and `down`.", fix)
-                continue
-            up, down = (self._renewal(table[own], f"{path}.{own}") for own in ("up", "down"))
-            clock = fields.choice(table.get("clock"), f"{path}.clock", "clock", CLOCKS)
-            modes += [Failure(up=up, down=down, clock=clock or "work")] if up and down else []
-        return tuple(modes)
-
-    def _renewal(self, raw: object, key: str) -> Service | None:
-        time = read_time(self.fields, raw, key)
-        if time and not time.is_renewal():
-            self.fields.fault(key, "these times cannot be a MAP.", "Give `alpha` and `T` instead.")
-        return time
+        return replace(station, mttr=None) if "mttr" in table and not station.mtbf else station
 
     def curve(self, table: dict[str, Any], name: str, key: str, allowed: Range) -> Curve | None:
         if name not in table:
@@ -100,35 +83,69 @@ class StationReader:
         fields = self.fields
         if "routing" in table and "visits" in table:
             fields.fault(key, "both routing and visits are given.", "Keep one of them.")
-        return {
+        found = {
             "service": read_service(fields, table, key),
-            "routing": self._routing(table.get("routing"), f"{key}.routing"),
             **fields.number_keys(part, table, key),
             "rate_factors": self.curve(table, "rate_factors", key, POSITIVE),
             "acceptance": self.curve(table, "acceptance", key, ACCEPTANCE),
         }
+        if _RARER.isdisjoint(table):
+            return found | {"routing": self._routing(table.get("routing"), f"{key}.routing")}
+        if found["service"] is None and _forks_or_joins(table):
+            found["service"] = IMMEDIATE
+        if "service_by_load" in table:
+            found["service_by_load"] = self._loads(table["service_by_load"], key)
+        if "choice" in table:
+            found |= read_choice(fields, table, key)
+            for target in found["routing"] or ():
+                self._check_target(target, f"{key}.routing")
+        else:
+            found["routing"] = self._routing(table.get("routing"), f"{key}.routing")
+        return found | read_policies(fields, table, key)
 
-    def _classes(self, raw: object, key: str) -> FrozenMap[str, Workload]:
+    def _loads(self, raw: object, key: str) -> tuple[Load, ...]:
+        fields, loads = self.fields, []
+        for k, entry in enumerate(fields.items(raw, f"{key}.service_by_load")):
+            path = f"{key}.service_by_load.{k}"
+            table = fields.table(entry, path, keys_of(Load))
+            service, scale = (
+                read_service(fields, table, path),
+                self.curve(table, "scale", path, POSITIVE),
+            )
+            loads.append(
+                Load(**fields.number_keys(Load, table, path), service=service, scale=scale)
+            )
+            if service and (service == IMMEDIATE or not service.is_renewal()):
+                fields.fault(path, f"this cannot be {service.kind}.", "Give a distribution.")
+        starts = [fields.scope.known(load.jobs) or 0 for load in loads]
+        if not all(a < b for a, b in pairwise([0, *starts])):
+            fix = "Give each entry its `jobs`, from the fewest to the most."
+            fields.fault(f"{key}.service_by_load", "the `jobs` do not rise.", fix)
+        return tuple(loads)
+
+    def _classes(self, station: dict[str, Any], key: str) -> FrozenMap[str, Workload]:
         workloads = {}
-        for name, entry in self.fields.table(raw, f"{key}.classes").items():
-            place = f"{key}.classes.{name}"
+        for name, entry in self.fields.table(station["classes"], f"{key}.classes").items():
+            path = f"{key}.classes.{name}"
             if name not in self.classes:
-                self.fields.unknown(place, "class", name, self.classes)
-            table = self.fields.table(entry, place, keys_of(Workload))
-            workloads[name] = Workload(**self._workload(Workload, table, place))
+                self.fields.unknown(path, "class", name, self.classes)
+            table = self.fields.table(entry, path, keys_of(Workload))
+            if isinstance(table.get("routing"), list | tuple) or table.keys() & _CHOOSING:
+                table = {k: station[k] for k in ("routing", *_CHOOSING) if k in station} | table
+            workloads[name] = Workload(**self._workload(Workload, table, path))
         return FrozenMap(workloads)
 
     def _groups(self, raw: object, key: str) -> FrozenMap[str, Group]:
         fields = self.fields
         groups = {}
         for name, entry in fields.table(raw, f"{key}.groups").items():
-            place = f"{key}.groups.{name}"
-            table = fields.table(entry, place, keys_of(Group))
+            path = f"{key}.groups.{name}"
+            table = fields.table(entry, path, keys_of(Group))
             members = table.get("classes", [])
             groups[name] = Group(
-                classes=fields.names(members, f"{place}.classes", "class", self.classes),
-                **fields.number_keys(Group, table, place),
-                acceptance=self.curve(table, "acceptance", place, ACCEPTANCE),
+                classes=fields.names(members, f"{path}.classes", "class", self.classes),
+                **fields.number_keys(Group, table, path),
+                acceptance=self.curve(table, "acceptance", path, ACCEPTANCE),
             )
         return FrozenMap(groups)
 
@@ -138,20 +155,21 @@ class StationReader:
         fields = self.fields
         before = len(fields.faults)
         if isinstance(raw, list | tuple):
-            fix = "Name one station, or give a table such as { a = 0.5, b = 0.5 }."
+            fix = "Give a table such as { a = 0.5, b = 0.5 }, or a `choice` such as round-robin."
             fields.fault(key, "a list does not say how likely each destination is.", fix)
             return None
         routing = {}
         for target, entry in fields.table(_as_table(raw, fields, key), key).items():
-            if target not in self.stations and target != EXIT:
-                self._check_switch(target, key)
+            self._check_target(target, key)
             value = fields.number(entry, f"{key}.{target}", PROBABILITY, state=True)
             if value is not None:
                 self._check_state(value, f"{key}.{target}", may_see_others=True)
                 routing[target] = value
         return FrozenMap(self._summed(routing, key) if len(fields.faults) == before else routing)
 
-    def _check_switch(self, target: str, key: str) -> None:
+    def _check_target(self, target: str, key: str) -> None:
+        if target in self.stations or target == EXIT:
+            return
         station, colon, job_class = target.rpartition(":")
         if not colon or station not in self.stations:
             near = self.stations if len(self.stations) > 5000 else [*self.stations, EXIT]
@@ -206,6 +224,10 @@ class StationReader:
                 f"a capacity of {capacity} has no room for the jobs on {servers} servers.",
                 f"Capacity includes the jobs in service; did you mean `waiting_room = {capacity}`?",
             )
+
+
+def _forks_or_joins(table: dict[str, Any]) -> bool:
+    return "join" in table or str(table.get("choice")).strip().lower() == Choice.FORK
 
 
 def _as_table(raw: object, fields: Fields, key: str) -> object:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
+from functools import cached_property
 from typing import Any
 
 from pfqn.errors import listing
@@ -11,10 +12,12 @@ from pfqn.model.expressions.curves import Tabulator, reads_classes
 from pfqn.model.expressions.evaluation import UnboundParameterError
 from pfqn.model.expressions.parser import ExpressionError
 from pfqn.model.fields import Fields
+from pfqn.model.forks import has_forks
 from pfqn.model.mechanisms import Blocking
+from pfqn.model.policy_checks import check_policies
 from pfqn.model.ranges import MAX_JOBS
 from pfqn.model.routes import check_routes, taken
-from pfqn.model.schema import EXIT, Group, Specification, Station, Workload
+from pfqn.model.schema import EXIT, Group, Region, Specification, Station, Workload
 from pfqn.numerics.arithmetic import Arithmetic
 from pfqn.numerics.budget import Budget
 
@@ -32,6 +35,7 @@ def check_network(network: Specification, fields: Fields) -> None:
     limits.check()
     if not network.is_closed:
         limits.check_closed_jobs_stay(closed)
+    check_policies(network, fields, closed, limits.refused)
 
 
 def own_capacity(network: Specification, station: Station) -> Any:
@@ -52,6 +56,8 @@ def most_jobs(network: Specification) -> Any:
         known = network.scope.known(most if population is None else population)
         return math.inf if known is None else known
 
+    if has_forks(network):
+        return math.inf
     overall = bound(network.population, network.population_limits and network.population_limits.max)
     if not network.classes:
         return overall
@@ -64,6 +70,20 @@ def rule_bites(room: int, next_room: int, next_feeds_back: bool, jobs: float) ->
     A sender must hold a job while the station is one short of full and its destination is full.
     """
     return jobs >= room + next_room - next_feeds_back
+
+
+def _may_grow(network: Specification, region: Region, name: str) -> bool:
+    """Whether a job that leaves this station can count for more in the region than before."""
+    for job_class in network.classes or [None]:
+        for key, _ in taken(network, network.stations[name].setting("routing", job_class)):
+            target, becomes = network.target(key)
+            sizes = region.size(name, job_class), region.size(target, becomes or job_class)
+            is_limited = becomes != job_class and becomes in region.class_max
+            if target in region.stations and (is_limited or sizes[0] != sizes[1]):
+                before, after = map(network.scope.known, sizes)
+                if is_limited or region.min or None in (before, after) or after > before:
+                    return True
+    return False
 
 
 class _Limits:
@@ -91,12 +111,12 @@ class _Limits:
             self.refusals.add((name, None))
         parts: dict[str, Workload | Group] = {f"classes.{k}": v for k, v in station.classes.items()}
         parts |= {f"groups.{k}": v for k, v in station.groups.items()}
-        for place, part in parts.items():
+        for path, part in parts.items():
             own = math.inf if part.capacity is None else self.network.scope.known(part.capacity)
             jobs = min(self.jobs, self.room[name] + 1)
-            room = self._room(name, part, own, jobs, f"{key}.{place}")
+            room = self._room(name, part, own, jobs, f"{key}.{path}")
             if part.acceptance is not None or room < jobs:
-                limited = part.classes if isinstance(part, Group) else [place.partition(".")[2]]
+                limited = part.classes if isinstance(part, Group) else [path.partition(".")[2]]
                 self.refusals.update((name, own) for own in limited)
             if len(self.network.classes) == 1:
                 self.room[name] = min(self.room[name], room)
@@ -105,7 +125,7 @@ class _Limits:
         """The most jobs that a part admits; also notes how it refuses, and checks its curves."""
         room = math.inf if capacity is None else capacity
         most = int(min(room, jobs, _PREVIEW))
-        place = f"{key}.acceptance"
+        path = f"{key}.acceptance"
         try:
             if part.acceptance is not None:
                 self.refusing.add(name)
@@ -117,14 +137,14 @@ class _Limits:
                         self.at_random.add(name)
                     if (values == 1).all() and (most < _PREVIEW or part.acceptance == (1,)):
                         self.refusing.discard(name)
-            place = f"{key}.rate_factors"
+            path = f"{key}.rate_factors"
             factors = part.rate_factors if isinstance(part, Workload) else None
             if factors and not reads_classes(factors):
                 self.tabulator.rate_factors(factors, most)
         except UnboundParameterError:
             pass
         except ExpressionError as error:
-            self.fields.fault(place, error.cause, error.fix)
+            self.fields.fault(path, error.cause, error.fix)
         if capacity is None or room < jobs:
             self.refusing.add(name)
         return room
@@ -148,7 +168,11 @@ class _Limits:
 
     def _check_saturated(self, name: str, station: Station, senders: int) -> None:
         key, own = f"stations.{name}.saturated", [station, *station.classes.values()]
-        if senders or station.servers == math.inf or any(w.arrival_rate is not None for w in own):
+        if (
+            senders
+            or station.servers == math.inf
+            or any(w.arrival_rate is not None or w.arrivals for w in own)
+        ):
             cause = "a saturated station makes its own jobs, on a finite number of servers."
             self.fields.fault(key, cause, "Send no jobs to it, and give it no `arrival_rate`.")
         parts: list[Workload | Group] = [*station.classes.values(), *station.groups.values()]
@@ -172,6 +196,8 @@ class _Limits:
                 cause = f"{closed} jobs do not fit into a total capacity of {total}."
             self.fields.fault("population", cause, "Lower the population, or add capacity.")
         for name, region in network.regions.items():
+            if region.waiting or region.sizes:
+                continue
             inside = sum(self.room[station] for station in region.stations)
             members = set(region.stations)
             outside = sum(room for station, room in self.room.items() if station not in members)
@@ -181,13 +207,20 @@ class _Limits:
                 cause = "no placement of the jobs meets these limits."
                 self.fields.fault(f"regions.{name}", cause, "Widen min and max.")
 
-    def _refused(self) -> set[str]:
+    @cached_property
+    def refused(self) -> set[str]:
         """The stations whose jobs can be turned away."""
         refused = {n for n, targets in self.targets.items() if (targets - {n}) & self.refusing}
-        for region in self.network.regions.values():
+        for region in (own for own in self.network.regions.values() if not own.waiting):
             inside = set(region.stations)
             most = self.network.scope.known(region.max)
-            if region.max is not None and (most is None or most < self.jobs):
+            if region.sizes or region.class_max:  # a move within it can take more places
+                refused |= {n for n in inside if _may_grow(self.network, region, n)}
+            if (
+                region.sizes
+                or region.class_max
+                or (region.max is not None and (most is None or most < self.jobs))
+            ):
                 refused |= {n for n, to in self.targets.items() if n not in inside and to & inside}
             if region.min is not None and self.network.scope.known(region.min) != 0:
                 refused |= {n for n in inside if self.targets[n] - inside}
@@ -195,7 +228,7 @@ class _Limits:
 
     def _check_mechanisms(self) -> None:
         network = self.network
-        refused = self._refused()
+        refused = self.refused
         missing = []
         for name, station in network.stations.items():
             mechanism = network.mechanism(station)
@@ -222,10 +255,10 @@ class _Limits:
                 f"Set `blocking` to one of {', '.join(Blocking)}.",
             )
 
-    def check_closed_jobs_stay(self, places: list[tuple[str, str | None]]) -> None:
+    def check_closed_jobs_stay(self, pairs: list[tuple[str, str | None]]) -> None:
         """In a mixed network, Loss must never meet a job of a closed class."""
         network = self.network
-        for name, job_class in places:
+        for name, job_class in pairs:
             station = network.stations[name]
             if network.mechanism(station) is not Blocking.LOSS:
                 continue
@@ -236,8 +269,10 @@ class _Limits:
                     limits = {(name, becomes)} if becomes not in (None, job_class) else set()
                 if limits & self.refusals or any(
                     (r.max is not None and target in r.stations and name not in r.stations)
+                    or ((becomes or job_class) in r.class_max and target in r.stations)
                     or (r.min and name in r.stations and target not in r.stations)
                     for r in network.regions.values()
+                    if not r.waiting
                 ):
                     cause = f"Loss would drop jobs of the closed class {job_class} at {target}."
                     fix = "Choose another mechanism, or limit only the open classes there."

@@ -11,7 +11,7 @@ from pfqn.model.expressions.parser import Expression
 from pfqn.model.schema import FORMAT_VERSION, Specification
 from pfqn.model.service import Service
 
-_CURVES = ("rate_factors", "acceptance", "arrival_factors", "departure_factors")
+_CURVES = ("rate_factors", "acceptance", "arrival_factors", "departure_factors", "scale")
 
 
 def write_network(network: Specification) -> dict[str, Any]:
@@ -29,6 +29,10 @@ def _table(part: Any) -> dict[str, Any]:
             table |= _plain(value.to_keys())
         elif isinstance(value, Service):
             (table[field.name],) = _plain(value.to_keys()).values()
+        elif field.name == "routing" and part.choice:
+            table["routing"] = list(value)
+        elif field.name == "join" and value == math.inf:
+            table["join"] = "all"
         elif field.name == "routing" and list(value.values()) == [1]:
             table["routing"] = next(iter(value))
         elif field.name in _CURVES and len(value) == 1 and isinstance(value[0], Expression):

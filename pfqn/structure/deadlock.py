@@ -85,6 +85,10 @@ def _safe_population(view: StationArrays) -> int:
 def certain_deadlock(view: StationArrays) -> Deadlock | None:
     if not view.refusable.any() or view.regions or view.adaptive.any():
         return None
+    if view.chooses.any() or view.is_impatient.any() or Blocking.SKIP in view.mechanisms:
+        return None
+    if "regions.waiting" in view.features:
+        return None
     swaps = _swaps(view)
     if view.is_cycle:
         # Behind a full station, one with no job on its blocked server refuses one job sooner.
@@ -106,11 +110,13 @@ def certain_deadlock(view: StationArrays) -> Deadlock | None:
 
 def may_deadlock(view: StationArrays) -> bool:
     """False if the structure proves the network safe."""
+    if view.uses(Blocking.SKIP).all() and len(view.classes) == 1 and not view.regions:
+        return view.is_closed and view.jobs == view.room.sum()
     if view.regions or view.server_not_occupied.any():
         return True
     if len(view.classes) > 1 and view.refuses.any():  # the others can trap one class
         return True
-    if not view.adaptive.any():
+    if not (view.adaptive | view.chooses).any():
         if (_swaps(view) | ~view.refusable).all():
             return False
         if (view.uses(*REDRAWS) | ~view.refusable).all():

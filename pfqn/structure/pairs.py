@@ -7,20 +7,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pfqn.errors import NotApplicableError
 from pfqn.model.expressions.curves import Tabulator, reads_classes
-from pfqn.model.expressions.parser import ExpressionError, Node, Value, uses_state
+from pfqn.model.expressions.parser import ExpressionError, Node, Value, parse, uses_state
+from pfqn.model.forks import Forks
 from pfqn.model.mechanisms import Discipline
 from pfqn.model.routes import is_entry, taken
 from pfqn.model.schema import EXIT, Group, Limits, Workload
 from pfqn.model.service import Service
 from pfqn.numerics.arithmetic import Arithmetic, Integers
 from pfqn.numerics.graph import closed_components, reachable, reversed_graph
-from pfqn.structure.scaling import Allowed, Scaling
+from pfqn.structure.scaling import Allowed, RegionLimit, Scaling
 from pfqn.structure.stations import UNLIMITED, StationArrays
 
 # An acceptance with no end is searched this far for a zero.
@@ -93,15 +94,28 @@ class PairArrays(StationArrays):
 
     @cached_property
     def arrivals(self) -> dict[int, Value]:
-        """The rate at each of those, unless it is saturated."""
+        """The mean rate at each of those, unless it is saturated."""
         rates = {p: self.setting(p, "arrival_rate") for p in self.entry_pairs}
+        for p, stream in self.streams.items():
+            rates[p] = parse(str(1 / stream.mean(self.network.scope)))
         return {p: rate for p, rate in rates.items() if rate is not None}
+
+    @cached_property
+    def streams(self) -> dict[int, Service]:
+        """The times between the arrivals that are not Poisson."""
+        return {p: own for p in self.entry_pairs if (own := self.setting(p, "arrivals"))}
+
+    @cached_property
+    def forks(self) -> Forks:
+        return Forks(self.network)
 
     def _is_entry(self, i: int, r: int) -> bool:
         return is_entry(self.network, self.stations[i], self.classes[r])
 
     def _ways(self, i: int, r: int) -> Iterator[tuple[tuple[int, int] | None, Value]]:
         routing = self.stations[i].setting("routing", self.classes[r])
+        if self.has_forks and len(self.classes) > 1:
+            routing = self.forks.routing(self.names[i], self.classes[r])
         seen = set()
         for key, share in taken(self.network, routing):
             name, switch = self.network.target(key)
@@ -137,11 +151,8 @@ class PairArrays(StationArrays):
         given = (self.network if name is None else self.network.classes[name]).population
         return None if given is None else self.count(given)
 
-    def setting(self, p: int, key: str) -> Value | None:
-        value: Value | None = self.stations[self.station_of[p]].setting(
-            key, self.classes[self.class_of[p]]
-        )
-        return value
+    def setting(self, p: int, key: str) -> Any:
+        return self.stations[self.station_of[p]].setting(key, self.classes[self.class_of[p]])
 
     def _owner(self, p: int, key: str) -> tuple[Workload, str]:
         """The class's table if it has the key, or else the station's; and the key's full name."""
@@ -217,20 +228,47 @@ class PairArrays(StationArrays):
 
     def admission(self, p: int, q: int) -> list[Scaling]:
         """The factors of the chance that q takes a job from p, but for the station's `room`."""
-        scalings = []
-        for members, least, most in self.region_pairs:
+        scalings = [own for limit in self.sized_regions for own in limit.admission(p, q)]
+        for members, least, most in self.unit_regions:
             if q in members and p not in members:
                 scalings.append(Scaling(members, most=most - 1))
             elif p in members and q not in members and least:
                 scalings.append(Scaling(members, least=least + 1))
         return scalings + [g for g in self.filters[q] if p not in g.members]
 
+    def limits_of_region(self, name: str) -> list[RegionLimit]:
+        """That on its places, and then those on the jobs of single classes."""
+        region = self.network.regions[name]
+        members = tuple(p for i in sorted(map(self.number, region.stations)) for p in self.at[i])
+        kinds = [self.classes[self.class_of[p]] for p in members]
+        sizes = [
+            self.count(region.size(self.names[self.station_of[p]], kind))
+            for p, kind in zip(members, kinds, strict=True)
+        ]
+        least, most = self.count(region.min or 0), self.count(region.max)
+        limits = [RegionLimit(members, least, most, tuple(sizes) if region.sizes else ())]
+        for job_class, limit in region.class_max.items():
+            own = tuple(p for p, kind in zip(members, kinds, strict=True) if kind == job_class)
+            limits.append(RegionLimit(own, 0, self.count(limit)))
+        return limits
+
+    @cached_property
+    def _region_limits(self) -> list[RegionLimit]:
+        return [limit for name in self.regions for limit in self.limits_of_region(name)]
+
+    @cached_property
+    def sized_regions(self) -> list[RegionLimit]:
+        return [limit for limit in self._region_limits if limit.sizes]
+
+    @cached_property
+    def unit_regions(self) -> list[tuple[tuple[int, ...], int, int]]:
+        """The limits in which each job counts once: their pairs, least jobs and most jobs."""
+        return [limit[:3] for limit in self._region_limits if not limit.sizes]
+
     @cached_property
     def region_pairs(self) -> list[tuple[tuple[int, ...], int, int]]:
-        return [
-            (tuple(p for i in sorted(stations) for p in self.at[i]), least, most)
-            for stations, least, most in self.regions.values()
-        ]
+        """The same for all of the regions. For one with sizes, these limits are only necessary."""
+        return self.unit_regions + [limit.in_jobs() for limit in self.sized_regions]
 
     @cached_property
     def filters(self) -> list[list[Scaling]]:
@@ -284,11 +322,14 @@ class PairArrays(StationArrays):
         for chain in self.chains:
             own = [self.class_limits.get(self.classes[r] or "") for r in chain.classes]
             most = [self.count(limits.max if limits else None) for limits in own]
-            limited = self.jobs if chain.population is None else chain.population
+            is_free = chain.population is None or self.has_forks
+            limited = self.jobs if is_free else chain.population or 0
             entering = {self.class_of[p] for p in self.arrivals}.intersection(chain.classes)
             # A class's limit stops only its own arrivals.
             stops = [most[chain.classes.index(r)] for r in entering]
-            bounds.append(min(limited, max(stops, default=UNLIMITED)))
+            bounds.append(
+                limited if self.has_forks else min(limited, max(stops, default=UNLIMITED))
+            )
         return bounds
 
     @cached_property
@@ -298,6 +339,7 @@ class PairArrays(StationArrays):
         for p in range(self.pair_count):
             limits = [self.room_of(scaling) for scaling in self.filters[p]]
             limits += [limit for members, _, limit in self.region_pairs if p in members]
+            limits += [own.most // own.size(p) for own in self.sized_regions if own.binds(p)]
             if self.stations[i := self.station_of[p]].saturated:
                 limits.append(int(self.servers[i]))
             most[p] = min(most[p], self.chain_bounds[self.chain_of[p]], *limits, UNLIMITED)

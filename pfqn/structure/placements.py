@@ -61,6 +61,9 @@ def placements(
             return None
         counts = np.arange(times.sum()) - np.repeat(np.cumsum(times) - times - low, times)
         rows = np.column_stack([np.repeat(rows, times, axis=0), counts])
+    for members, least, limit, sizes in view.sized_regions:
+        places = rows[:, list(members)] @ np.array(sizes)
+        rows = rows[(least <= places) & (places <= limit)]
     return rows
 
 

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from pfqn.errors import Fault, UnstableError
-from pfqn.model.mechanisms import KEEPS_DESTINATION, Blocking
+from pfqn.model.features import SERVICE_BY_LOAD
+from pfqn.model.mechanisms import KEEPS_DESTINATION, REDRAWS, Blocking, Choice
 from pfqn.model.ranges import MAX_JOBS
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.tails import endless, product_of
@@ -30,9 +31,17 @@ def require_capacity(view: View) -> None:
             far = MAX_JOBS if view.most_at[i] >= UNLIMITED else 1
             speed = product_of(view, view.speed(p), far, endless(view.most_at[i]))
             load += view.loads[p] / np.longdouble(str(min(max(speed.high, _SLOWEST), 1 / _SLOWEST)))
+        load /= availability(view, i)
         servers = min(endless(int(view.servers[i])), endless(view.most_at[i]))
         if servers < math.inf and (load := load / servers) >= CRITICAL:
             raise overload(view, i, load)
+
+
+def availability(view: View, i: int) -> Any:
+    """The share of the time that a server is up, if it is never starved or blocked."""
+    modes, scope = view.stations[i].failure_modes, view.scope
+    lost = sum(mode.down.mean(scope) / mode.up.mean(scope) for mode in modes)
+    return view.arithmetic.number(1 / (1 + lost)) if modes else 1
 
 
 def conserves_jobs(view: View) -> bool:
@@ -43,6 +52,12 @@ def conserves_jobs(view: View) -> bool:
         view.is_closed
         or view.region_pairs
         or view.adaptive.any()
+        or view.is_impatient.any()
+        or view.gates
+        or view.skips
+        or any(choice not in (None, Choice.ROUND_ROBIN) for choice in view.choices)
+        or (view.chooses & view.refusable & view.uses(*REDRAWS)).any()
+        or not SERVICE_BY_LOAD.isdisjoint(view.features)
         or view.refuses[view.entries].any()
         or any(station.saturated for station in view.stations)
         or (view.refusable & (view.uses(Blocking.LOSS) | ~keeps_target)).any()

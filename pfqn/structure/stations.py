@@ -54,6 +54,9 @@ class StationArrays:
         bounds = [self.count(c.max if c.population is None else c.population) for c in owners]
         self.jobs = self.count(self.limits.max if self.limits else network.population)
         self.jobs = min(self.jobs, sum(bounds)) if bounds else self.jobs
+        self.has_forks = "choice=fork" in self.features
+        if self.has_forks:  # a job makes many tasks, and those past a quorum can pile up
+            self.jobs = UNLIMITED
         self.mechanisms = [station.blocking or network.blocking for station in self.stations]
         self.servers = np.array([self.count(station.servers) for station in self.stations])
         self._read_limits()
@@ -121,7 +124,7 @@ class StationArrays:
             if values[-1] == 0:
                 self.room[i] = len(values) - 1
             self.refuses_at_random[i] = (refusal[: self.room[i]] > 0).any()
-        if self.is_closed and self.jobs > self.room.sum():
+        if self.is_closed and self.jobs > self.room.sum() and not self.has_forks:
             cause = f"{self.jobs} jobs do not fit into a total capacity of {self.room.sum()}."
             raise self.error("population", cause, "Lower the population, or add capacity.")
 
@@ -225,6 +228,25 @@ class StationArrays:
     def is_cycle(self) -> bool:
         return self.is_closed and self.size > 1 and bool((self.destinations == 1).all())
 
+    def _having(self, *keys: str) -> Flags:
+        """The stations that give one of these keys, for all jobs or for a class."""
+        if self.features.keys().isdisjoint(
+            f"stations.{part}{key}" for key in keys for part in ("", "classes.")
+        ):
+            return np.zeros(self.size, dtype=bool)
+        parts = ((station, *station.classes.values()) for station in self.stations)
+        return np.array([any(getattr(p, key) for p in own for key in keys) for own in parts])
+
+    @cached_property
+    def chooses(self) -> Flags:
+        """The stations that pick from a list of destinations, or fork."""
+        return self._having("choice")
+
+    @cached_property
+    def is_impatient(self) -> Flags:
+        """The stations at which jobs abandon or balk."""
+        return self._having("patience", "balking")
+
     @cached_property
     def refuses(self) -> Flags:
         refuses: Flags = (self.room < self.jobs) | self.refuses_at_random | self.server_not_occupied
@@ -253,9 +275,11 @@ class StationArrays:
     def can_be_refused(self) -> Flags:
         """As `refusable`, counting the refusals of regions too."""
         found = self.refusable.copy()
-        for members, least, most in self.regions.values():
+        for name, (members, least, most) in self.regions.items():
             inside = np.isin(np.arange(self.size + 1), members)
             out, into = inside[self.senders], inside[self.targets]
+            if self.network.regions[name].sizes or self.network.regions[name].class_max:
+                found |= self.any_arc(into)
             found |= self.any_arc(out & ~into & (least > 0) | ~out & into & (most < self.jobs))
         return found
 
@@ -281,11 +305,14 @@ class StationArrays:
         """The regions whose limits can bind: their stations, least jobs and most jobs."""
         binding = {}
         for name, region in self.network.regions.items():
+            if region.waiting:  # it refuses no job
+                continue
             members = [self.index[station] for station in region.stations]
             least, most = self.count(region.min or 0), self.count(region.max)
             inside = int(self.room[members].sum())
             forced = self.jobs - (int(self.room.sum()) - inside) if self.is_closed else 0
-            if least > max(0, forced) or most < min(inside, self.jobs):
+            is_plain = not (region.sizes or region.class_max or self.has_forks)
+            if not is_plain or least > max(0, forced) or most < min(inside, self.jobs):
                 binding[name] = (members, least, most)
         return binding
 
@@ -301,8 +328,7 @@ class StationArrays:
 
 def _merged(network: Network, station: Station, job_class: str) -> Station:
     """The station with the settings of the only class made its own."""
-    keys = ("service", "routing", "visits", "arrival_rate", "rate_factors")
-    settings = {key: station.setting(key, job_class) for key in keys}
+    settings = {own.name: station.setting(own.name, job_class) for own in fields(Workload)}
     if settings["routing"]:
         targets = {network.target(key)[0]: p for key, p in settings["routing"].items()}
         if len(targets) < len(settings["routing"]):

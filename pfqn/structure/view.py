@@ -1,7 +1,7 @@
 """The one numeric view of a network. It is built once, and passed down.
 
-`stations.py` gives it the stations and the arcs, `pairs.py` the classes, and this file the numbers.
-All but the stations is worked out when it is first asked for.
+`stations.py` gives it the stations and the arcs, `pairs.py` the classes, `policies.py` the order of
+service, and this file the numbers. All but the stations is worked out when it is first asked for.
 """
 
 from __future__ import annotations
@@ -19,7 +19,8 @@ from pfqn.model.expressions.parser import Expression, Node, Value, uses_state
 from pfqn.model.expressions.tabulation import tabulate
 from pfqn.numerics.arithmetic import Arithmetic, Array, Integers
 from pfqn.structure.deadlock import Deadlock, certain_deadlock
-from pfqn.structure.pairs import Chain, PairArrays
+from pfqn.structure.pairs import Chain
+from pfqn.structure.policies import Policies
 from pfqn.structure.scaling import Allowed, Scaling
 from pfqn.structure.traffic import REVERSIBLE_WITHIN, Imbalance, TrafficEquations
 
@@ -30,7 +31,7 @@ _NEAR_ONE = 1e-4
 _LITERAL_ABOVE = 10_000
 
 
-class View(PairArrays):
+class View(Policies):
     """Its numbers are by pair, and are long doubles unless it is `using` another arithmetic."""
 
     @cached_property
@@ -98,8 +99,10 @@ class View(PairArrays):
     @cached_property
     def rates(self) -> Array:
         """One over each of those. A station that is never visited need not have one."""
-        if len(self.classes) > 1:
-            return self.arithmetic.array([1 / mean for mean in self.means])
+        if len(self.classes) > 1 or any(self.immediate):
+            rates = self.arithmetic.array([1 / (mean or 1) for mean in self.means])
+            rates[self.immediate] = np.inf
+            return rates
         services = (station.setting("service", self.classes[0]) for station in self.stations)
         return self.numbers([(s.rate or 1 / s.mean(self.scope)) if s else 1 for s in services])
 
