@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pfqn.model.description import escaped
 from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.graph import reachable
+from pfqn.report.shares import COLOURS
 from pfqn.structure.view import View
 
 Point = complex
@@ -16,7 +17,6 @@ MOST_STATIONS = 400
 _MOST_ARCS = 3000
 _RADIUS, _ACROSS, _DOWN = 17, 104, 84
 _COLUMNS, _WIDEST = 9, 6
-_KINDS = ("useful", "blocked", "idle")
 
 
 def network_svg(view: View, shares: Array, bottleneck: str | None) -> str:
@@ -98,11 +98,11 @@ def _ends(view: View, i: int, point: Point) -> Iterator[str]:
 def _station(
     name: str, point: Point, shares: Array, is_bottleneck: bool, outward: Point | None
 ) -> str:
-    """A ring of its three shares."""
+    """A ring of its four shares."""
     rings = "".join(
         f'<circle class="{kind}" r="{_RADIUS - 4}" pathLength="1" transform="rotate(-90)" '
         f'stroke-dasharray="0 {shares[:k].sum():.4f} {shares[k]:.4f} 1"/>'
-        for k, kind in enumerate(_KINDS)
+        for k, kind in enumerate(COLOURS)
     )
     place = 'y="34" text-anchor="middle"'
     if outward is not None:
@@ -110,7 +110,7 @@ def _station(
         place = f'x="{-26 if side else 26}" y="4" transform="rotate({angle + 180 * side:.1f})"'
         place += ' text-anchor="end"' * side
     short = name if len(name) <= 15 else f"{name[:14]}…"
-    words = ", ".join(f"{share:.1%} {kind}" for kind, share in zip(_KINDS, shares, strict=True))
+    words = ", ".join(f"{share:.1%} {kind}" for kind, share in zip(COLOURS, shares, strict=True))
     mark = f'<circle class="mark" r="{_RADIUS + 2}"/>' * is_bottleneck
     note = '<text y="-26" text-anchor="middle">bottleneck</text>' * (is_bottleneck and not outward)
     return (

@@ -10,7 +10,7 @@ from pfqn.model.description import escaped, html_facts
 from pfqn.model.network import Network
 from pfqn.report.drawing import MOST_STATIONS, network_svg
 from pfqn.report.shares import COLOURS, distributions_of, shares_of
-from pfqn.report.tables import measures_shown, parts_of
+from pfqn.report.tables import parts_of, system_rows
 from pfqn.results import Result
 from pfqn.structure.view import View
 
@@ -60,6 +60,7 @@ def report_page(network: Network, result: Result) -> str:
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <style>{_STYLE}</style></head><body>
 <h1>{title}</h1><p{"" if result.exact else ' class="warning"'}>{summary}</p>
+<h2>The whole system</h2>{_system(result)}
 {picture}<p class="key">Shares of the servers' time:{key}</p>
 <h2>Stations</h2><div class="wide">{_table(result, shares)}</div>
 <h2>Queue-length distributions</h2>{_charts(result)}
@@ -68,8 +69,16 @@ def report_page(network: Network, result: Result) -> str:
 """
 
 
+def _system(result: Result) -> str:
+    head, *rows = system_rows(result)
+    titles = "".join(f"<th>{escaped(title)}</th>" for title in head)
+    lines = ("".join(f"<td>{escaped(cell)}</td>" for cell in row) for row in rows)
+    body = "".join(f"<tr>{line}</tr>" for line in lines)
+    return f"<table><thead><tr>{titles}</tr></thead><tbody>{body}</tbody></table>"
+
+
 def _table(result: Result, shares: Any) -> str:
-    shown, rows = measures_shown(result), []
+    shown, rows = result.measures_shown(), []
     for name, own in parts_of(result):
         bar = ""
         if name in result.stations:
@@ -107,7 +116,7 @@ def _chart(name: str, chances: Any) -> str:
     )
     return (
         f'<figure><figcaption>{escaped(name)}</figcaption><svg viewBox="0 0 190 86">'
-        f'<path d="{bars}" fill="{COLOURS["useful"]}"/>'
+        f'<path d="{bars}" fill="{COLOURS["working"]}"/>'
         '<path d="M37 8V70H188" fill="none" stroke="#8793a0"/>'
         f'<g fill="#5a6672" text-anchor="end"><text x="34" y="14">{heights.max():.2g}</text>'
         f'<text x="188" y="83">{len(chances) - 1}</text><text x="124" y="83">jobs</text>'

@@ -53,7 +53,7 @@ def plot_duration(duration: Duration, title: str, path: str) -> None:
         for panel, curve, name in zip(
             panels, (duration.pdf, duration.cdf), ("density", "distribution function"), strict=True
         ):
-            panel.plot(times, curve(times), color=COLOURS["useful"])
+            panel.plot(times, curve(times), color=COLOURS["working"])
             panel.set(xlabel="time", ylabel=name, xlim=(0, times[-1]), ylim=(0, None))
 
 
@@ -68,7 +68,7 @@ def plot_result(result: Result, title: str, path: str) -> None:
         step = 1 + len(names) // 120
         left.set_yticks(rows[::step], names[::step])
         left.set(xlabel="share of the servers", xlim=(0, 1), ylim=(len(names) - 0.5, -0.5))
-        left.legend(ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+        left.legend(ncols=4, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
         curves = distributions_of(result, _MOST_CURVES)
         lines = [right.plot(own, marker="." * (len(own) < 60))[0] for own in curves.values()]
         right.set(xlabel="jobs", ylabel="probability", ylim=(0, None))

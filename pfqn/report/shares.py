@@ -9,19 +9,19 @@ import numpy as np
 from pfqn.errors import NotApplicableError, TooLargeError
 from pfqn.results import Result
 
-COLOURS = {"useful": "#2a7ab0", "blocked": "#e08a1e", "idle": "#dde2e7"}
+COLOURS = {"working": "#2a7ab0", "blocked": "#e08a1e", "down": "#8c2d5f", "starved": "#dde2e7"}
 
 
 def shares_of(result: Result) -> Any:
-    """Useful, blocked and idle, by station. A delay station has as many servers as it uses."""
-    useful, blocked = (
-        result.stations.columns[key].astype(float) for key in ("utilization", "blocked")
+    """The four shares, by station. A delay station has as many servers as it uses."""
+    columns = result.stations.columns
+    used = np.column_stack(
+        [columns[key].astype(float) for key in ("utilization", "blocked", "down")]
     )
+    total = used.sum(axis=1)
     is_delay = np.array([name in result.delay_stations for name in result.stations])
-    whole = np.where(is_delay & (useful + blocked > 0), useful + blocked, 1)
-    return (
-        np.column_stack([useful, blocked, np.maximum(whole - useful - blocked, 0)]) / whole[:, None]
-    )
+    whole = np.where(is_delay & (total > 0), total, 1)
+    return np.column_stack([used, np.maximum(whole - total, 0)]) / whole[:, None]
 
 
 def distributions_of(result: Result, most: int) -> dict[str, Any]:

@@ -2,29 +2,49 @@
 
 from __future__ import annotations
 
+from collections.abc import Container, Sequence
+from typing import Any
+
 from pfqn.catalog.classification import Classification
 from pfqn.formats.spreadsheet import table_csv
 from pfqn.report.tables import parts_of
 from pfqn.results import MEASURES, Result
+from pfqn.results.measures import FURTHER_MEASURES, SYSTEM_MEASURES
 
 
 def result_csv(result: Result, distributions: bool = False) -> str:
     """One row for each station, and for each of several classes there, as STATION:CLASS.
 
-    The distributions are the columns p0, p1, ... An approximation says so in a last column.
+    The distributions are the columns p0, p1, ... An approximation says so in a column of its own.
+    Last come the further measures, and those of the system, or of the row's class in it.
     """
-    parts = dict(parts_of(result, distributions))
+    parts, system = dict(parts_of(result, distributions)), result.system_dict()
     longest = max(len(own.get("distribution", ())) for own in parts.values())
-    ranged = [m for m in MEASURES if m in result.stations.figures.intervals]
-    header = ["station", *MEASURES, *(f"{m}_{end}" for m in ranged for end in ("low", "high"))]
-    header += [*(f"p{n}" for n in range(longest)), *["approximation"] * (not result.exact)]
+    ranged = result.stations.figures.intervals
     rows = []
     for name, own in parts.items():
-        ends = [end for m in ranged for end in own.get("intervals", {}).get(m, ("", ""))]
         chances = own.get("distribution", [""] * longest)
-        row = [name, *(own[m] for m in MEASURES), *ends, *chances]
-        rows.append(row + [0] * (longest - len(chances)) + [result.method] * (not result.exact))
-    return table_csv(header, rows)
+        row = {"station": name} | _cells(own, MEASURES, ranged)
+        row |= {f"p{n}": chances[n] if n < len(chances) else 0 for n in range(longest)}
+        row |= {} if result.exact else {"approximation": result.method}
+        row |= _cells(own, FURTHER_MEASURES, ranged)
+        whole = system if name in result.stations else _class_in(system, name)
+        cells = _cells(whole, SYSTEM_MEASURES, system.get("intervals", {}))
+        rows.append(row | {f"system_{key}": cell for key, cell in cells.items()})
+    return table_csv(list(rows[0]), [list(row.values()) for row in rows])
+
+
+def _class_in(system: dict[str, Any], pair: str) -> dict[str, Any]:
+    own: dict[str, Any] = system["classes"][pair.rpartition(":")[2]]
+    return own
+
+
+def _cells(own: dict[str, Any], measures: Sequence[str], ranged: Container[str]) -> dict[str, Any]:
+    cells = {measure: own[measure] for measure in measures}
+    for measure in (m for m in measures if m in ranged):
+        low, high = own.get("intervals", {}).get(measure, ("", ""))
+        cells |= {f"{measure}_low": low, f"{measure}_high": high}
+    return cells
 
 
 def classification_csv(classification: Classification) -> str:

@@ -10,7 +10,8 @@ from pfqn.catalog.classification import Classification
 from pfqn.catalog.forms import FORMS
 from pfqn.errors import listing, printable
 from pfqn.model.description import figure
-from pfqn.results import MEASURES, Result
+from pfqn.results import Result
+from pfqn.results.measures import SYSTEM_MEASURES
 
 _SUMMARIES = {form.name: form.summary for form in FORMS}
 _MARKS = {"met": "yes", "unmet": "NO ", "undecided": "?  "}
@@ -56,9 +57,29 @@ def parts_of(result: Result, distributions: bool = False) -> Iterator[tuple[str,
                 yield f"{name}:{job_class}", part
 
 
-def measures_shown(result: Result) -> list[str]:
-    loses = result.stations.columns["loss_rate"].any()
-    return [measure for measure in MEASURES if loses or measure != "loss_rate"]
+def _rows(title: str, parts: Mapping[str, Any], shown: Sequence[str]) -> list[list[str]]:
+    """A header, and a row for each part. An interval takes two more rows."""
+    rows = [[title, *(measure.replace("_", " ") for measure in shown)]]
+    for name, own in parts.items():
+        rows.append([name, *("unknown" if own[m] is None else figure(own[m]) for m in shown)])
+        for k, end in enumerate(("  from", "  to") if "intervals" in own else ()):
+            rows.append([end, *(figure(own["intervals"].get(m, ("", ""))[k]) for m in shown)])
+    return rows
+
+
+def system_rows(result: Result) -> list[list[str]]:
+    """The figures of the whole network; and with several classes, those of each."""
+    system = result.system_dict()
+    classes = system.get("classes", {})
+    whole = f"cycles at {system['reference']}" if system["reference"] else "all jobs"
+    parts = {whole: system} | {f"class {c}": own for c, own in classes.items() if len(classes) > 1}
+    loses = result.system.loss_probability != 0
+    return _rows("system", parts, SYSTEM_MEASURES[: None if loses else -1])
+
+
+def _bottleneck(name: str, shares: Mapping[str, Any]) -> str:
+    down = f", {float(shares['down']):.1%} down" if float(shares["down"]) else ""
+    return f"{name} ({float(shares['utilization']):.1%} utilized{down})"
 
 
 def result_table(result: Result, title: str | None = None, distributions: bool = False) -> str:
@@ -77,15 +98,9 @@ def result_table(result: Result, title: str | None = None, distributions: bool =
     if result.residual is not None:
         facts.append(["Residual:", f"{result.residual:.1e}"])
     if result.bottleneck is not None:
-        share = float(parts[result.bottleneck]["utilization"])
-        facts.append(["Bottleneck:", f"{result.bottleneck} ({share:.1%} utilized)"])
-    shown = measures_shown(result)
-    rows = [["station", *(measure.replace("_", " ") for measure in shown)]]
-    for name, own in parts.items():
-        rows.append([name, *(figure(own[m]) for m in shown)])
-        for k, end in enumerate(("  from", "  to") if "intervals" in own else ()):
-            rows.append([end, *(figure(own["intervals"].get(m, ("", ""))[k]) for m in shown)])
-    lines = [*aligned(facts, 2), "", *aligned(rows)]
+        facts.append(["Bottleneck:", _bottleneck(result.bottleneck, parts[result.bottleneck])])
+    rows = _rows("station", parts, result.measures_shown())
+    lines = [*aligned(facts, 2), "", *aligned(system_rows(result)), "", *aligned(rows)]
     for name, own in parts.items():
         if "distribution" in own:
             rows = [[str(n), figure(p)] for n, p in enumerate(own["distribution"])]

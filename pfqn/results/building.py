@@ -12,7 +12,9 @@ from pfqn.model.frozen import EMPTY
 from pfqn.model.network import Network
 from pfqn.numerics.arithmetic import Arithmetic, out_of_range
 from pfqn.results.measures import Totals, by_station, columns_of
-from pfqn.results.result import Figures, Law, Result, Stations
+from pfqn.results.result import Result
+from pfqn.results.stations import Figures, Law, Stations
+from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 from pfqn.structure.visits import with_routing
 
@@ -49,7 +51,17 @@ def by_class(view: View, figures: Callable[[int | None], Figures], law: Law) -> 
     """`figures` gives those of one class, or for None, those of all."""
     whole, names = figures(None), view.network.classes
     classes = {name: figures(r) if len(names) > 1 else whole for r, name in enumerate(names)}
-    return Stations(view.names, whole, law, classes)
+    return Stations(view.names, whole, law, classes, view)
+
+
+def describing(view: View, result: Result) -> Result:
+    """A result that a rewrite has mapped back, with the network that it now describes."""
+    found = result.stations
+    if found.view is not None:
+        return result
+    return replace(
+        result, stations=Stations(view.names, found.figures, found.law, found.classes, view)
+    )
 
 
 def by_routing(network: Network, solve: Callable[[Network], Result]) -> Result:
@@ -57,16 +69,22 @@ def by_routing(network: Network, solve: Callable[[Network], Result]) -> Result:
     result = solve(with_routing(network))
     found, names = result.stations, list(network.stations)
     positions = [found.index.get(name, -1) for name in names]
+    view = View(network)
+    unvisited = (np.array(positions) < 0) & (view.servers != UNLIMITED)
 
     def padded(figures: Figures) -> Figures:
-        parts = (
+        columns, intervals = (
             {k: np.concatenate([v, 0 * v[:1]])[positions] for k, v in own.items()}
-            for own in figures
+            for own in (figures.columns, figures.intervals)
         )
-        return Figures(*parts)
+        for own in (columns, intervals):
+            if "starved" in own:
+                own["starved"][unvisited] += 1
+        return Figures(columns, intervals, figures.system)
 
     classes = {name: padded(own) for name, own in found.classes.items()}
-    stations = Stations(names, padded(found.figures), _PaddedLaw(found.law, positions), classes)
+    law = _PaddedLaw(found.law, positions)
+    stations = Stations(names, padded(found.figures), law, classes, view)
     return replace(result, stations=stations, steps=(ASSUMPTION, *result.steps))
 
 

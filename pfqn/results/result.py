@@ -2,108 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from pfqn.errors import Fault, ModelError, NotApplicableError, quote, suggestion
-from pfqn.model.frozen import EMPTY
+from pfqn.numerics.arithmetic import arithmetic_for
 from pfqn.numerics.budget import whole_argument
-from pfqn.results.measures import MEASURES
-
-
-class Law(Protocol):
-    """The stationary distribution of the job counts, evaluated on demand."""
-
-    def distribution(self, station: int, job_class: int | None = None) -> NDArray[Any]: ...
-
-    def probability(self, counts: dict[int, int]) -> Any: ...
-
-
-@dataclass(frozen=True, kw_only=True)
-class Measures:
-    """The measures of one station, or of one class at it; docs/api.md defines them."""
-
-    throughput: Any
-    occupancy: Any
-    utilization: Any
-    blocked: Any
-    queue_length: Any
-    response_time: Any
-    loss_rate: Any
-    intervals: Mapping[str, tuple[float, float]]
-    _law: Law = field(repr=False, compare=False)
-    _position: tuple[int, int | None] = field(repr=False, compare=False)
-
-    @property
-    def distribution(self) -> NDArray[Any]:
-        """P(n = 0), P(n = 1), ..., up to the most jobs that the station can hold."""
-        return self._law.distribution(*self._position)
-
-
-@dataclass(frozen=True, kw_only=True)
-class StationResult(Measures):
-    classes: Mapping[str, Measures]
-
-
-class Figures(NamedTuple):
-    """Each measure as an array over the stations; and for some, rows of (low, high)."""
-
-    columns: Mapping[str, NDArray[Any]]
-    intervals: Mapping[str, NDArray[Any]] = EMPTY
-
-    def at(self, i: int) -> dict[str, Any]:
-        values = {measure: self.columns[measure].item(i) for measure in MEASURES}
-        return values | {"intervals": {m: tuple(v[i].tolist()) for m, v in self.intervals.items()}}
-
-
-class Stations(Mapping[str, StationResult]):
-    """The stations' results by name, in the model's order. `columns` has them as arrays."""
-
-    def __init__(
-        self,
-        names: Sequence[str],
-        figures: Figures,
-        law: Law,
-        classes: Mapping[str, Figures] = EMPTY,
-    ) -> None:
-        self.index = dict(zip(names, range(len(names)), strict=True))
-        self.figures = figures
-        self.columns = figures.columns
-        self.law = law
-        self.classes = classes
-        for column in self.columns.values():
-            column.flags.writeable = False
-
-    def __getitem__(self, name: str) -> StationResult:
-        if str(name) not in self.index:
-            raise KeyError(f"There is no station {quote(name)}. {suggestion(name, self.index)}")
-        i, several = self.index[str(name)], len(self.classes) > 1
-        classes = {
-            job_class: Measures(**own.at(i), _law=self.law, _position=(i, r if several else None))
-            for r, (job_class, own) in enumerate(self.classes.items())
-        }
-        return StationResult(
-            **self.figures.at(i), classes=classes, _law=self.law, _position=(i, None)
-        )
-
-    def __contains__(self, name: object) -> bool:
-        return name in self.index
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.index)
-
-    def __len__(self) -> int:
-        return len(self.index)
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} stations>"
+from pfqn.results.measures import FURTHER_MEASURES, MEASURES, SYSTEM_MEASURES
+from pfqn.results.stations import Measures, Stations
+from pfqn.results.system import System, SystemMeasures, system_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -124,10 +38,16 @@ class Result:
     delay_stations: frozenset[str] = field(default=frozenset(), repr=False)
 
     @cached_property
+    def system(self) -> System:
+        """The throughput, jobs, response time and loss probability of the network as a whole."""
+        return system_of(self.stations, arithmetic_for(self.digits))
+
+    @cached_property
     def bottleneck(self) -> str | None:
-        """The station whose servers are the most utilized. A delay station cannot be it."""
+        """The station that is least often blocked or starved. A delay station cannot be it."""
         limited = [name not in self.delay_stations for name in self.stations]
-        shares = np.where(limited, self.stations.columns["utilization"].astype(float), 0)
+        working, down = (self.stations.columns[m].astype(float) for m in ("utilization", "down"))
+        shares = np.where(limited, working + down, 0)
         if not shares.any():
             return None
         # Equal stations differ by rounding alone; name the first.
@@ -163,17 +83,24 @@ class Result:
         ]
         return [(label, value) for label, value in facts if value is not None]
 
+    def measures_shown(self) -> list[str]:
+        """In the order of a table, without failures and losses where there are none."""
+        order = "throughput occupancy utilization blocked down starved queue_length response_time"
+        rare, columns = ("down", "loss_rate", "abandon_rate"), self.stations.columns
+        return [m for m in (*order.split(), *rare[1:]) if m not in rare or columns[m].any()]
+
     def _repr_html_(self) -> str:
         from pfqn.model.description import MOST_ROWS, html_facts, html_table
 
-        rows = []
+        rows, shown = [], self.measures_shown()
         for name in islice(self.stations, MOST_ROWS):
             own = self.stations[name]
-            row = {"station": name} | {m: float(getattr(own, m)) for m in MEASURES}
-            rows.append(
-                row | {f"{m} range": f"{a:.4g} to {b:.4g}" for m, (a, b) in own.intervals.items()}
-            )
-        return html_facts(self.facts()) + html_table(rows, len(self.stations))
+            row = {"station": name} | {m: float(getattr(own, m)) for m in shown}
+            ranges = ((m, own.intervals[m]) for m in shown if m in own.intervals)
+            rows.append(row | {f"{m} range": f"{a:.4g} to {b:.4g}" for m, (a, b) in ranges})
+        system = ((m.replace("_", " "), getattr(self.system, m)) for m in SYSTEM_MEASURES)
+        facts = [(f"System {name}", float(own)) for name, own in system if own is not None]
+        return html_facts(facts + self.facts()) + html_table(rows, len(self.stations))
 
     def to_dict(self, distributions: bool = False) -> dict[str, Any]:
         """Plain data that JSON can hold. With `digits`, figures are strings of that many digits."""
@@ -194,7 +121,21 @@ class Result:
             "neglected_mass": self.neglected_mass,
             "bottleneck": self.bottleneck,
             "stations": stations,
+            "system": self.system_dict(),
         }
+
+    def system_dict(self) -> dict[str, Any]:
+        """The entry "system" of `to_dict`."""
+        system = self._system(self.system) | {"reference": self.system.reference}
+        if self.system.classes:
+            system["classes"] = {c: self._system(own) for c, own in self.system.classes.items()}
+        return system
+
+    def _system(self, measures: SystemMeasures) -> dict[str, Any]:
+        entry = {measure: self._plain(getattr(measures, measure)) for measure in SYSTEM_MEASURES}
+        if measures.intervals:
+            entry["intervals"] = {key: list(pair) for key, pair in measures.intervals.items()}
+        return entry
 
     def _figures(self, measures: Measures, distribution: bool) -> dict[str, Any]:
         entry = {measure: self._plain(getattr(measures, measure)) for measure in MEASURES}
@@ -204,7 +145,7 @@ class Result:
                 entry["distribution"] = [self._plain(p) for p in measures.distribution.tolist()]
         if measures.intervals:
             entry["intervals"] = {key: list(pair) for key, pair in measures.intervals.items()}
-        return entry
+        return entry | {m: self._plain(getattr(measures, m)) for m in FURTHER_MEASURES}
 
     def _plain(self, figure: Any) -> Any:
         if self.digits is None or figure is None:

@@ -8,7 +8,9 @@ import numpy as np
 
 from pfqn.numerics.arithmetic import Array
 from pfqn.results import Figures
-from pfqn.results.measures import SHARES, by_station, columns_of
+from pfqn.results.flows import flows_by_class
+from pfqn.results.measures import ALL_MEASURES, SHARES, by_station, columns_of, departures
+from pfqn.results.system import ratios
 from pfqn.simulation.rare_events import unseen
 from pfqn.simulation.replications import REPLICATIONS, Round
 from pfqn.structure.stations import UNLIMITED
@@ -54,28 +56,63 @@ class Estimate(NamedTuple):
         columns = columns_of(view, {key: own.mean(axis=0) for key, own in each.items()})
         if self.doubt:
             return Figures(columns)
-        samples = columns_of(view, each)
-        flow = np.where(columns["throughput"] > 0, columns["throughput"], np.inf)
-        samples["response_time"] = (
-            each["jobs"] - columns["response_time"] * each["leaving"]
-        ) / flow
+        samples, gone = columns_of(view, each), departures(each)
+        flow = np.where(gone.any(axis=0), gone.mean(axis=0), np.inf)
+        samples["response_time"] = (each["jobs"] - columns["response_time"] * gone) / flow
         # What was never seen may still happen three times in a run of this length.
-        events = 3 / (kept.duration * REPLICATIONS)
+        events = self._missed
         slowest = float(1 / self.view.rates.min())
         missed: dict[str, Any] = {
             "throughput": events,
             "loss_rate": events * (not view.is_closed),
+            "abandon_rate": events,
         }
         missed["response_time"] = slowest * events / np.maximum(columns["throughput"], events / 3)
         intervals = {}
-        for name, column in columns.items():
-            half = _STUDENT * samples[name].std(axis=0, ddof=1) / REPLICATIONS**0.5
-            half = np.hypot(half, self.margin * column) + missed.get(name, events * slowest)
+        for name in (own for own in ALL_MEASURES if own in columns):
+            if name == "starved" and kind is not None:
+                continue
+            column = columns[name]
+            half = self._half_width(samples[name], column) + missed.get(name, events * slowest)
             is_share = name in SHARES
             most = np.where(is_share & (view.servers < UNLIMITED), 1, np.inf)
             ends = np.maximum(column - half, 0), np.minimum(column + half, most)
             intervals[name] = np.column_stack(ends)
         return Figures(columns, intervals)
+
+    def with_system(self, kind: int | None = None) -> Figures:
+        """The `figures`, and those of the whole network."""
+        view, kept = self.view, self.kept
+        each = {key: own / kept.duration for key, own in kept.totals.items()}
+        classes = [columns_of(view, by_station(view, each, r)) for r in range(len(view.classes))]
+        found = ratios(view, flows_by_class(view, classes), kind)
+        system = {name: self._ratio(name, *own) if own else (None,) for name, own in found.items()}
+        return self.figures(kind)._replace(system=system)
+
+    def _ratio(self, name: str, top: Array, bottom: Any) -> tuple[float, ...]:
+        """The ratio of two means, with its interval by the delta method."""
+        scale = float(np.mean(bottom))
+        value = float(np.mean(top)) / scale if scale else 0.0
+        if self.doubt:
+            return (value,)
+        if not scale:
+            return value, value, value
+        missed = self._missed
+        if name == "loss_probability":
+            missed /= scale
+        elif name != "throughput":
+            missed /= float(self.view.rates.min()) * scale
+        half = float(self._half_width((top - value * bottom) / scale, value)) + missed
+        most = 1 if name == "loss_probability" else np.inf
+        return value, max(value - half, 0.0), min(value + half, most)
+
+    @property
+    def _missed(self) -> float:
+        return 3 / (self.kept.duration * REPLICATIONS)
+
+    def _half_width(self, samples: Array, value: Any) -> Any:
+        half = _STUDENT * np.std(samples, axis=0, ddof=1) / REPLICATIONS**0.5
+        return np.hypot(half, self.margin * value)
 
 
 def precision_of(figures: Figures) -> float:

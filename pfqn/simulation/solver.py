@@ -85,7 +85,7 @@ def simulate(
         exact=False,
         product_form=None,
         steps=(head, *steps),
-        stations=by_class(view, estimate.figures, law),
+        stations=by_class(view, estimate.with_system, law),
         delay_stations=view.delays,
     )
 

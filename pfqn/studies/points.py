@@ -151,7 +151,8 @@ def figures_of(result: Result) -> Iterator[tuple[str, float]]:
         for suffix, figures in ({"": stations.figures} | parts).items():
             own = figures.at(i)
             yield from ((f"{station}{suffix}.{measure}", own[measure]) for measure in MEASURES)
-            yield from _ends(station + suffix, own["intervals"])
+            ranged = {name: ends for name, ends in own["intervals"].items() if name in MEASURES}
+            yield from _ends(station + suffix, ranged)
 
 
 def population_key(network: Network, names: Iterable[str]) -> str | None:
