@@ -103,7 +103,8 @@ def approximations(network, exact, seed):
         for name, station in found.stations.items():
             for job_class, part in [(None, station), *station.classes.items()]:
                 for measure, (low, high) in part.intervals.items():
-                    gap = abs(getattr(part, measure) - values[name, job_class, measure])
+                    right = values.get((name, job_class, measure), exact.stations[name].starved)
+                    gap = abs(getattr(part, measure) - right)
                     assert gap <= 3 * (high - low) + 1e-9, (name, job_class, measure)
         yield "simulation"
     with suppress(*DECLINED):

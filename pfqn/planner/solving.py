@@ -21,6 +21,7 @@ from pfqn.numerics.arithmetic import arithmetic_for
 from pfqn.numerics.budget import Budget, whole_argument
 from pfqn.planner.routes import APPROXIMATE, EXACT, METHODS, Request, Route
 from pfqn.results import Result
+from pfqn.results.building import describing
 
 TIME_LIMIT = 60.0
 # The exact routes leave this share of the time to an approximation.
@@ -155,7 +156,7 @@ def run(request: Request) -> Result:
 def _by(name: str, route: Route, request: Request) -> Result:
     with request.budget.enforced(f"The method {name}"):
         request.view.require_support(route.supports, f"the method {name}")
-        result = route.solve(request)
+        result = describing(request.view, route.solve(request))
     if request.exact and not result.exact:
         fix = "Leave out `exact` and `digits` to get the figures all the same."
         raise NotApplicableError(f"The result would not be exact: {result.steps[-1]}.\n  {fix}")

@@ -35,6 +35,8 @@ def with_routing(network: Network) -> Network:
                 table = table.setdefault("classes", {}).setdefault(job_class, {})
             table.update(own)
     data["stations"] = {name: own for name, own in data["stations"].items() if name in visited}
+    if network.reference not in visited:
+        data.pop("reference", None)
     return Network.from_dict(data, network.source)
 
 
