@@ -19,6 +19,7 @@ from pfqn.formats.files import dumps, load, loads, save
 from pfqn.model.builders import central_server, cyclic, merge, split, tandem
 from pfqn.model.mechanisms import Blocking, Discipline
 from pfqn.model.network import Network
+from pfqn.model.process import Process
 from pfqn.planner import classify, solve
 from pfqn.productform.arrays import convolution, mva
 from pfqn.results import ArrayResult, Result, StationResult
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from pfqn.equivalence.search import equivalents, rewrite
     from pfqn.markov.generator import generator
     from pfqn.planner.bounding import Bounder, bounds
+    from pfqn.results.process import ProcessResult
     from pfqn.studies.allocation import Allocation, allocate
     from pfqn.studies.sweeping import Sweep, sweep
     from pfqn.symbolic.closed_forms import closed_form
@@ -42,6 +44,7 @@ __version__ = "0.1.0"
 
 # These are imported when they are first used, which keeps `import pfqn` quick.
 _LATER = {
+    "ProcessResult": "results.process",
     "Rewrite": "equivalence.rule",
     "equivalents": "equivalence.search",
     "rewrite": "equivalence.search",
@@ -75,6 +78,8 @@ __all__ = [
     "NotApplicableError",
     "PfqnError",
     "PfqnWarning",
+    "Process",
+    "ProcessResult",
     "Result",
     "Rewrite",
     "StationResult",

@@ -95,7 +95,7 @@ def values_of(options: Namespace) -> dict[str, str]:
     return pairs_of(options.set, "--set", "population=20")
 
 
-def read_model(options: Namespace, *trials: dict[str, Any]) -> Network:
+def read_model(options: Namespace, *trials: dict[str, Any]) -> Any:
     """A model that is incomplete by itself may be completed by one of the `trials`."""
     is_piped = options.model == "-"
     source = "standard input" if is_piped else options.model

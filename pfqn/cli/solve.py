@@ -13,6 +13,7 @@ from pfqn.cli.options import (
     solving_of,
 )
 from pfqn.formats import json_format
+from pfqn.model.network import Network, require_network
 from pfqn.planner import solve
 from pfqn.report.spreadsheet import result_csv
 from pfqn.report.tables import aligned, result_table
@@ -41,8 +42,14 @@ def run(options: Namespace) -> None:
 
         plots.check_suffix(options.plot)
     network = read_model(options)
+    if options.plot or options.report:
+        require_network(network)
     result = solve(network, digits=options.digits, **solving_of(options))
-    if options.format == "json":
+    if not isinstance(network, Network):
+        from pfqn.report.processes import process_text
+
+        text = process_text(result, options.format, network.name, options.distributions)
+    elif options.format == "json":
         text = json_format.render(result.to_dict(options.distributions))
     elif options.format == "csv":
         text = result_csv(result, options.distributions)

@@ -12,8 +12,11 @@ from typing import Any
 
 from pfqn.errors import Fault, ModelError, quote, suggestion
 from pfqn.formats.text import MAX_BYTES, decode, normalized, read_text, too_large, write_text
+from pfqn.model import process
 from pfqn.model.network import Network, require_network
 from pfqn.model.overrides import overridden
+from pfqn.model.process import Process
+from pfqn.model.process_reader import is_process
 
 # Each is imported when it is first used.
 _MODULES = {
@@ -34,7 +37,7 @@ def load(
     *,
     values: Mapping[str, object] | None = None,
     encoding: str | None = None,
-) -> Network:
+) -> Any:
     """Read a model file.
 
     Args:
@@ -46,7 +49,7 @@ def load(
         encoding: That of the text. By default UTF-8, or what a byte order mark says.
 
     Returns:
-        The network.
+        The `Network`, or the `Process` if it has `counts`.
 
     Raises:
         ModelError: It cannot be read, or is no valid model. `faults` lists every cause.
@@ -70,7 +73,7 @@ def loads(
     *,
     values: Mapping[str, object] | None = None,
     source: str | None = None,
-) -> Network:
+) -> Any:
     """Read a model from text.
 
     Args:
@@ -81,7 +84,7 @@ def loads(
         source: A name for the text, for messages.
 
     Returns:
-        The network.
+        The `Network`, or the `Process` if it has `counts`.
 
     Raises:
         ModelError: It cannot be read, or is no valid model. `faults` lists every cause.
@@ -98,7 +101,10 @@ def loads(
     text = normalized(decode(text, source) if isinstance(text, bytes) else text)
     try:
         reader = _module(format or _detect(text), _READERS, "read")
-        data = overridden(reader.parse(text), values or {})
+        data = reader.parse(text)
+        if is_process(data):
+            return Process.from_dict(process.overridden(data, values or {}), source)
+        data = overridden(data, values or {})
     except ModelError as error:
         raise ModelError(error.faults, source) from None
     if hasattr(reader, "closed_or_open"):
@@ -115,7 +121,7 @@ def read_data(path: str, encoding: str | None = None) -> Any:
         raise ModelError(error.faults, path) from None
 
 
-def dumps(network: Network, format: str = "toml") -> str:
+def dumps(network: Network | Process, format: str = "toml") -> str:
     """Write a model as text.
 
     Args:
@@ -136,13 +142,16 @@ def dumps(network: Network, format: str = "toml") -> str:
     Source:
         docs/model-format.md, and docs/other-files.md for spreadsheets and JMT.
     """
-    require_network(network)
     writer, is_own = _module(format, _WRITERS, "write"), str(format).lower() in _MODULES
+    if not (is_own and isinstance(network, Process)):
+        require_network(network)
     text: str = writer.render(network.to_dict()) if is_own else writer.write(network)
     return text
 
 
-def save(network: Network, path: str | os.PathLike[str], format: str | None = None) -> None:
+def save(
+    network: Network | Process, path: str | os.PathLike[str], format: str | None = None
+) -> None:
     """Write a model file. An old one is replaced atomically.
 
     Args:
@@ -202,7 +211,9 @@ def _detect(text: str) -> str:
         return "jsimg"
     if line.startswith("{"):
         return "json" if start and re.match(r'\{\s*["}]', text[start.start(1) :]) else "yaml"
-    if not re.search(r"^[ \t\"\'\[]*+stations\b", text, re.MULTILINE) and _is_spreadsheet(text):
+    if not re.search(
+        r"^[ \t\"\'\[]*+(?:stations|counts)\b", text, re.MULTILINE
+    ) and _is_spreadsheet(text):
         return "csv"
     return "toml" if re.match(r"\[|[^:]*=", line) else "yaml"
 

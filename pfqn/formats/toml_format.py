@@ -12,7 +12,7 @@ from pfqn.formats.syntax import TOO_DEEP, limit_stations, syntax_error
 
 _STATION = re.compile(r'\n\[stations\.(?:[\w-]+|"[^"\n]*")\]')
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
-_TABLES = ("parameters", "population_limits")
+_TABLES = ("parameters", "population_limits", "counts", "transitions")
 _TABLES_BY_NAME = ("classes", "regions", "stations", "groups")
 
 
@@ -39,7 +39,7 @@ def _sections(header: str, table: dict[str, Any]) -> list[str]:
     later = []
     for key, value in table.items():
         path = f"{header}.{_key(key)}".lstrip(".")
-        if header != "parameters" and key in _TABLES_BY_NAME and isinstance(value, dict):
+        if header not in _TABLES and key in _TABLES_BY_NAME and isinstance(value, dict):
             for name, part in value.items():
                 later += _sections(f"{path}.{_key(name)}", part)
         elif not header and key in _TABLES:
@@ -55,7 +55,11 @@ def _key(key: str) -> str:
 
 def _inline(value: Any) -> str:
     if isinstance(value, dict):
-        return f"{{ {', '.join(f'{_key(k)} = {_inline(v)}' for k, v in value.items())} }}"
+        return (
+            f"{{ {', '.join(f'{_key(k)} = {_inline(v)}' for k, v in value.items())} }}"
+            if value
+            else "{}"
+        )
     if isinstance(value, list):
         return f"[{', '.join(map(_inline, value))}]"
     if isinstance(value, str):

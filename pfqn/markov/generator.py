@@ -7,13 +7,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple, overload
 
 import numpy as np
 
+from pfqn.dynamics.process import ProcessDynamics
 from pfqn.dynamics.state import UNDRAWN, Job, State
+from pfqn.markov.building import Graph
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.packed import column, unpacked
+from pfqn.markov.process_chain import listing_of
 from pfqn.markov.solution import recurrent_chain
 from pfqn.markov.solver import ceilings_of, quantities_of
 from pfqn.model.features import BASIC, require_support
 from pfqn.model.network import Network, require_network
+from pfqn.model.process import Process
 from pfqn.model.unbound import require_values
 from pfqn.numerics.arithmetic import Array, Integers
 from pfqn.numerics.budget import Budget
@@ -98,10 +102,10 @@ class Generator(NamedTuple):
     """`matrix[i, j]` is the rate from `states[i]` to `states[j]`. Its rows sum to 0."""
 
     matrix: csr_array[np.float64]
-    states: StateLabels
+    states: Sequence[Any]
 
 
-def generator(network: Network, max_memory: int | str | None = None) -> Generator:
+def generator(network: Network | Process, max_memory: int | str | None = None) -> Generator:
     """The generator matrix of a network's Markov chain, on its recurrent states.
 
     It is not lumped. Queues with no limit are cut off as `solve` cuts them.
@@ -111,7 +115,8 @@ def generator(network: Network, max_memory: int | str | None = None) -> Generato
         max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
 
     Returns:
-        A scipy sparse `matrix`, and the `states` of its rows. Each has `jobs` and `blocked`.
+        A scipy sparse `matrix`, and the `states` of its rows. Each has `jobs` and `blocked`;
+        in a `Process`, each is a tuple of the counts, or a state of its function.
 
     Example:
         >>> matrix, states = pfqn.generator(pfqn.tandem([2], capacities=1, arrival_rate=1))
@@ -121,15 +126,21 @@ def generator(network: Network, max_memory: int | str | None = None) -> Generato
     Source:
         docs/markov.md.
     """
-    from scipy.sparse import coo_array, diags_array
-
+    if isinstance(network, Process):
+        listing = listing_of(ProcessDynamics(network), Budget.of(None, max_memory))
+        return Generator(_matrix(listing.graph), listing.states)
     require_network(network)
     require_support(network, SUPPORTS, "the generator")
     require_values(network)
     quantities = quantities_of(View(network, Budget.of(None, max_memory)))
     encoding = Encoding(quantities, ceilings_of(quantities))
     states, graph, *_ = recurrent_chain(encoding)
+    return Generator(_matrix(graph), StateLabels(encoding, states))
+
+
+def _matrix(graph: Graph) -> csr_array[np.float64]:
+    from scipy.sparse import coo_array, diags_array
+
     sources, targets, chances = graph.joined()
     rates = coo_array((chances * graph.outflows[sources], (sources, targets)), (graph.size,) * 2)
-    matrix = (rates - diags_array(graph.outflows)).tocsr()
-    return Generator(matrix, StateLabels(encoding, states))
+    return (rates - diags_array(graph.outflows)).tocsr()

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from pfqn.errors import Fault, ModelError, quote
+from pfqn.errors import Fault, ModelError, NotApplicableError, quote
 from pfqn.model.arrays import PerStation, Quantity, model_of, routes_of
 from pfqn.model.overrides import overridden
+from pfqn.model.process_schema import ProcessSpecification
 from pfqn.model.reader import read_network
 from pfqn.model.schema import Specification
 from pfqn.model.writer import write_network
@@ -72,6 +73,11 @@ class Network(Specification):
 
 
 def require_network(given: object) -> None:
+    if isinstance(given, ProcessSpecification):
+        raise NotApplicableError(
+            "This needs a network of stations, and the model is a process.\n"
+            "  A process is for solve, sweep, compare, verify and discover, in TOML, YAML or JSON."
+        )
     if not isinstance(given, Network):
         fix = "Make one with pfqn.load(path), Network.from_dict(data), or a builder."
         raise ModelError(Fault("network", f"{quote(given)} is not a Network.", fix))

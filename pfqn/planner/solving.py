@@ -16,6 +16,7 @@ from pfqn.errors import (
 )
 from pfqn.model.expressions.evaluation import UnboundParameterError
 from pfqn.model.network import Network, require_network
+from pfqn.model.process import Process
 from pfqn.model.unbound import require_values
 from pfqn.numerics.arithmetic import arithmetic_for
 from pfqn.numerics.budget import Budget, whole_argument
@@ -42,7 +43,7 @@ class Options(TypedDict, total=False):
 
 
 def solve(
-    network: Network,
+    network: Network | Process,
     method: str = "auto",
     digits: int | None = None,
     threads: int | None = None,
@@ -53,7 +54,7 @@ def solve(
     exact: bool = False,
     precision: float = 0.01,
     symmetry: bool = True,
-) -> Result:
+) -> Any:
     """The stationary measures of a network.
 
     Args:
@@ -72,7 +73,8 @@ def solve(
 
     Returns:
         `stations[NAME]` has `throughput`, `utilization`, `queue_length`, `response_time` and the
-        other measures. `method`, `exact` and `steps` say how they were found.
+        other measures. `method`, `exact` and `steps` say how they were found. For a `Process`
+        there are `counts[NAME].mean` and `.distribution`, and `transitions[NAME].rate`.
 
     Raises:
         DeadlockError, UnstableError: The network has no long run.
@@ -87,6 +89,11 @@ def solve(
     Source:
         docs/methods.md describes each method and its accuracy.
     """
+    if isinstance(network, Process):
+        from pfqn.planner.processes import solve_process
+
+        budget = Budget.of(threads, max_memory, time_limit)
+        return solve_process(network, _method(method), arithmetic_for(digits), budget)
     options = method, digits, threads, max_memory, seed, time_limit, exact, precision, symmetry
     return run(request_of(network, *options))
 

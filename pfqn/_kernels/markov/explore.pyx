@@ -36,12 +36,15 @@ cdef class Explorer:
     cdef readonly int64_t expanded
 
     def __cinit__(self, Events events, Orbits orbits, starts):
-        """The first states are the `starts`, which must all differ."""
+        """The first states are the `starts`, which must all differ.
+
+        Without `events`, the caller lists them for `absorb`.
+        """
         cdef uint64_t[:, ::1] first = np.array(starts, ndmin=2)
         cdef Py_ssize_t k
-        self.events, self.orbits, self.words = events, orbits, events.words
+        self.events, self.orbits, self.words = events, orbits, first.shape[1]
         self.table = KeyTable(self.words)
-        self.repeats = orbits is not None or events.encoding.repeats_arcs
+        self.repeats = events is None or orbits is not None or events.encoding.repeats_arcs
         for k in range(first.shape[0]):
             if orbits is not None:
                 orbits.reduce(&first[k, 0])
