@@ -36,6 +36,7 @@ cdef class Events:
     cdef int64_t size, outside, words, queue_count
     cdef bint swaps, cascades_locally, follows, first_only
     cdef int64_t watched, goal, status
+    cdef public double repeat_mark  # a factor of the rate of each service that must be repeated
     cdef uint64_t[:, ::1] scratch
     cdef int64_t[:, ::1] search
     cdef double[:, ::1] shares

@@ -11,6 +11,7 @@ STRUCTS: dict[str, tuple[str, ...]]
 TALLIES: tuple[str, ...]
 
 class Events:
+    repeat_mark: float
     def __init__(self, encoding: object, watched: int = -1, goal: int = -1) -> None: ...
     def settled(self, state: NDArray[np.uint64]) -> NDArray[np.uint64]: ...
     def listed(

@@ -68,7 +68,7 @@ cdef class Events:
         self.arrivals.first, self.arrivals.end = encoding.arrivals
         self.drawing, self.lasting = encoding.drawing, encoding.lasting
         self.swaps, self.cascades_locally = encoding.swaps, encoding.cascades_locally
-        self.watched, self.goal = watched, goal
+        self.watched, self.goal, self.repeat_mark = watched, goal, 1
         self.status, self.follows = encoding.status, encoding.follows
         self.scratch = np.zeros((ROWS + 2, self.words + 8), np.uint64)
         self.search = np.zeros((2, self.size + 1), np.int64)
@@ -296,6 +296,8 @@ cdef class Events:
             self.move(done, p, q, rate * passes)
         if refused == 0 or self.tallies != NULL:
             return 0
+        if node.reaction == RS_RD or node.reaction == RS_FD:
+            refused *= self.repeat_mark
         if node.reaction == BAS:
             if passes > 0:
                 with gil:
