@@ -12,11 +12,15 @@ from pfqn.results.flows import flows_by_class
 from pfqn.results.measures import ALL_MEASURES, SHARES, by_station, columns_of, departures
 from pfqn.results.system import ratios
 from pfqn.simulation.rare_events import unseen
-from pfqn.simulation.replications import REPLICATIONS, Round
+from pfqn.simulation.replications import Round
 from pfqn.structure.stations import UNLIMITED
-from pfqn.structure.view import View
+from pfqn.structure.view import View, finding
 
-_STUDENT = 2.1314495455597757  # its 97.5% point, for 15 degrees of freedom
+# The 97.5% point of Student's law, by the number of replications.
+STUDENT = {16: 2.1314495455597757, 64: 1.998340542520741}
+# Replications that differ much are skewed, and a run tends to end when they happen to agree. So an
+# interval is widened by this many times their relative spread, beyond one that is harmless.
+_FOR_SKEW, _HARMLESS_SPREAD = 4, 0.02
 # A measure far below the largest of its kind is held to the precision of this share of that.
 _FLOOR = 0.05
 # Replications that differ by more than this share are too short for Student's law to hold.
@@ -40,7 +44,7 @@ class Estimate(NamedTuple):
     def of(cls, view: View, before: Round, latest: Round, precision: float) -> Estimate:
         kept = latest.merged(before)
         services = kept.totals["leaving"].sum(axis=0)
-        loads = services / (kept.duration * REPLICATIONS * view.rates)
+        loads = services / (kept.duration * len(kept.counts) * view.rates)
         ends = [np.bincount(view.station_of[:-1], own, view.size) for own in latest.counts]
         reached = [len(np.trim_zeros(times, "b")) - 1 for times in kept.histogram]
         longest = np.maximum(reached, np.max(ends, axis=0)).astype(int).tolist()
@@ -49,6 +53,10 @@ class Estimate(NamedTuple):
         if share > _MOST_UNSEEN:
             return cls(view, kept, 0, f"the run has seen too little of {events}")
         return cls(view, kept, share / (1 - share), _unmixed(view, before, latest, precision))
+
+    @property
+    def replications(self) -> int:
+        return len(self.kept.counts)
 
     def figures(self, kind: int | None = None) -> Figures:
         view, kept = (self.view, self.kept)
@@ -61,10 +69,12 @@ class Estimate(NamedTuple):
         samples["response_time"] = (each["jobs"] - columns["response_time"] * gone) / flow
         # What was never seen may still happen three times in a run of this length.
         events = self._missed
-        slowest = float(1 / self.view.rates.min())
+        slowest = _longest_time(view)
+        # All that arrives during a repair may be lost.
+        burst = max(1, _longest_repair(view) * float(sum(view.arrival_rates.values())))
         missed: dict[str, Any] = {
             "throughput": events,
-            "loss_rate": events * (not view.is_closed),
+            "loss_rate": events * burst * (not view.is_closed),
             "abandon_rate": events,
         }
         missed["response_time"] = slowest * events / np.maximum(columns["throughput"], events / 3)
@@ -99,20 +109,34 @@ class Estimate(NamedTuple):
             return value, value, value
         missed = self._missed
         if name == "loss_probability":
-            missed /= scale
+            missed *= max(1 / scale, _longest_repair(self.view))
         elif name != "throughput":
-            missed /= float(self.view.rates.min()) * scale
+            missed *= _longest_time(self.view) / scale
         half = float(self._half_width((top - value * bottom) / scale, value)) + missed
         most = 1 if name == "loss_probability" else np.inf
         return value, max(value - half, 0.0), min(value + half, most)
 
     @property
     def _missed(self) -> float:
-        return 3 / (self.kept.duration * REPLICATIONS)
+        return 3 / (self.kept.duration * self.replications)
 
     def _half_width(self, samples: Array, value: Any) -> Any:
-        half = _STUDENT * np.std(samples, axis=0, ddof=1) / REPLICATIONS**0.5
+        deviation = np.std(samples, axis=0, ddof=1)
+        spread = deviation / np.where(value > 0, value, np.inf)
+        half = STUDENT[self.replications] * deviation / self.replications**0.5
+        half *= 1 + _FOR_SKEW * np.clip(spread - _HARMLESS_SPREAD, 0, _MOST_SPREAD)
         return np.hypot(half, self.margin * value)
+
+
+@finding
+def _longest_repair(view: View) -> float:
+    repairs = {mode.down for station in view.stations for mode in station.failure_modes}
+    return max((float(repair.mean(view.scope)) for repair in repairs), default=0)
+
+
+def _longest_time(view: View) -> float:
+    """The mean of the longest service or repair."""
+    return max(float(1 / view.rates.min()), _longest_repair(view))
 
 
 def precision_of(figures: Figures) -> float:
@@ -139,7 +163,7 @@ def _unmixed(view: View, before: Round, latest: Round, precision: float) -> str 
     level, names = second.mean(axis=0), view.names
     # The more stations are tested, the further one of them strays by chance.
     surprise = 3 + np.log10(len(names))
-    noise = (second - first).std(axis=0, ddof=1) / REPLICATIONS**0.5
+    noise = (second - first).std(axis=0, ddof=1) / len(first) ** 0.5
     drifts = (
         abs((second - first).mean(axis=0)) > surprise * noise + min(precision, 0.01) / 4 * level
     )
@@ -148,7 +172,7 @@ def _unmixed(view: View, before: Round, latest: Round, precision: float) -> str 
     )
     spread = both.std(axis=0, ddof=1)
     covariance = ((first - first.mean(axis=0)) * (second - level)).mean(axis=0)
-    persists = covariance > np.tanh(surprise / (REPLICATIONS - 3) ** 0.5) * (
+    persists = covariance > np.tanh(surprise / (len(first) - 3) ** 0.5) * (
         first.std(axis=0) * second.std(axis=0)
     )
     for found, what in (

@@ -6,8 +6,7 @@ Only the last two rounds count, so the first quarter of each replication is its 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -27,10 +26,13 @@ from pfqn.markov.solver import on_order, quantities_of, running_start
 from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.graph import lightest_cycle
 from pfqn.numerics.progress import Progress
-from pfqn.results import Figures, Result
+from pfqn.results import Figures, Law, Result
 from pfqn.results.building import by_class
 from pfqn.results.measures import by_station
 from pfqn.simulation.estimates import Estimate, precision_of
+from pfqn.simulation.line_plan import LinePlan, line_plan
+from pfqn.simulation.lines import LineLaw, LineRun
+from pfqn.simulation.observed import ObservedLaw
 from pfqn.simulation.plan import Plan
 from pfqn.simulation.replications import REPLICATIONS, Round, rounds_of, starts_of
 from pfqn.structure.deadlock import Deadlock, may_deadlock
@@ -39,6 +41,7 @@ from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
 _GROWING_JOBS = 5000
+_NEAR = 3
 
 
 class _BadStartError(Exception):
@@ -53,33 +56,34 @@ def simulate(
     seed: int = 0,
     precision: float = 0.01,
     decides: Callable[[Figures], bool] | None = None,
+    by_events: bool = False,
 ) -> Result:
-    """It runs until the intervals are within `precision`, or until they are such as `decides`."""
-    quantities = quantities_of(view)
-    plan = Plan(quantities)
-    require_capacity(view)
-    is_done = decides or (lambda figures: precision_of(figures) <= precision)
-    steps = on_order(view)
-    try:
-        estimate, events = _run(plan, view, seed, starts_of(view), precision, is_done, True)
-    except _BadStartError as error:
-        estimate, events = _run(
-            plan, view, seed, [error.counts] * REPLICATIONS, precision, is_done, False
-        )
-        steps.append(OTHER_START)
-    figures = estimate.figures()
-    head = f"simulation: {events:,} events in {REPLICATIONS} replications, seed {seed}"
+    """It runs until the intervals are within `precision`, or until they are such as `decides`.
+
+    A line needs no event list, and has none unless `by_events`.
+    """
+
+    def is_done(estimate: Estimate) -> bool:
+        if decides:
+            return decides(estimate.with_system())
+        return precision_of(estimate.figures()) <= precision
+
+    line = None if by_events else line_plan(view)
+    if line and LineRun.size_of(line) <= view.budget.memory:
+        estimate, law, head, steps = _by_recursion(line, seed, precision, is_done)
+    else:
+        estimate, law, head, steps = _by_events(view, seed, precision, is_done)
+    figures, head = estimate.figures(), f"simulation: {head}, seed {seed}"
     if estimate.doubt:
         steps.append(f"there are no intervals, and the figures may be far off: {estimate.doubt}")
         warnings.warn(f"In the simulation {steps[-1]}.", PfqnWarning, stacklevel=7)
     else:
         reached = precision_of(figures)
         head += f"; 95% intervals, within {reached:.2%} for throughputs and queue lengths"
-    if estimate.doubt or not is_done(figures):
+    if estimate.doubt or not is_done(estimate):
         steps.append(f"the time limit came before a precision of {precision:.2%}")
     if may_deadlock(view):
         steps.append("no deadlock came in this run, but the structure does not rule out a rare one")
-    law = ObservedLaw(estimate.kept.histogram, view.most_at)
     return Result(
         method="simulation",
         exact=False,
@@ -90,20 +94,62 @@ def simulate(
     )
 
 
+def _by_events(
+    view: View, seed: int, precision: float, is_done: Callable[[Estimate], bool]
+) -> tuple[Estimate, Law, str, list[str]]:
+    """With the law, what was run, and any further steps."""
+    plan = Plan(quantities_of(view))
+    require_capacity(view)
+    steps = on_order(view)
+    try:
+        rounds = rounds_of(plan, seed, starts_of(view))
+        estimate, events = _run(view, rounds, precision, is_done, True)
+    except _BadStartError as error:
+        rounds = rounds_of(plan, seed, [error.counts] * REPLICATIONS)
+        estimate, events = _run(view, rounds, precision, is_done, False)
+        steps.append(OTHER_START)
+    law = ObservedLaw(estimate.kept.histogram, view.most_at)
+    return estimate, law, f"{events:,} events in {REPLICATIONS} replications", steps
+
+
+def _by_recursion(
+    plan: LinePlan, seed: int, precision: float, is_done: Callable[[Estimate], bool]
+) -> tuple[Estimate, Law, str, list[str]]:
+    """Once the precision is near, the warm-up is long enough, and the run is only extended."""
+    require_capacity(plan.view)
+    run, view = LineRun(plan, seed), plan.view
+
+    def is_near(estimate: Estimate) -> bool:
+        return is_done(estimate) or precision_of(estimate.figures()) <= _NEAR * precision
+
+    estimate, _ = _run(view, run.rounds(), precision, is_near, False)
+    kept = 0.75 * run.parts
+    while estimate.doubt or not is_done(estimate):
+        lacking = (precision_of(estimate._replace(doubt=None).figures()) / precision) ** 2
+        more = kept * (1 if estimate.doubt or lacking <= 1 else max(1.1 * lacking - 1, 0.2))
+        if not (latest := run.within_the_limit(more)):
+            break
+        with view.budget.suspended():
+            estimate, kept = Estimate.of(view, estimate.kept, latest, precision), kept + more
+    head = (
+        f"{run.services:,} services in {estimate.replications} replications of the line's recursion"
+    )
+    steps = [] if plan.is_random else ["no time is random, and the line starts empty"]
+    return estimate, LineLaw(plan.view, seed, run.parts), head, steps
+
+
 def _run(
-    plan: Plan,
     view: View,
-    seed: int,
-    starts: list[Counts],
+    coming: Iterable[tuple[Round, int]],
     precision: float,
-    is_done: Callable[[Figures], bool],
+    is_done: Callable[[Estimate], bool],
     checks_deadlock: bool,
 ) -> tuple[Estimate, int]:
     progress = Progress()
     rounds: list[Round] = []
     growth, found = np.zeros(view.size), None
     checks_deadlock &= may_deadlock(view)
-    for latest, events in rounds_of(plan, seed, starts):
+    for latest, events in coming:
         checks_deadlock = checks_deadlock and not _is_cleared_of_deadlock(view, latest)
         rounds = [*rounds[-2:], latest]
         if len(rounds) < 3:
@@ -116,7 +162,7 @@ def _run(
             estimate = estimate._replace(doubt=f"the queue at {name} was still growing")
         found = estimate, events
         progress.show(f"simulating: {events:,} events")
-        if is_done(estimate._replace(doubt=None).figures()):
+        if is_done(estimate._replace(doubt=None)):
             _require_departures(view, estimate.kept)
             if not estimate.doubt:
                 break
@@ -191,28 +237,3 @@ def _is_cleared_of_deadlock(view: View, latest: Round) -> bool:
             return True
         raise _BadStartError(start)
     return False
-
-
-class ObservedLaw(NamedTuple):
-    histogram: Array
-    most: list[int]
-
-    def distribution(self, station: int, job_class: int | None = None) -> Array:
-        times = self.histogram[station]
-        if job_class is not None or times[-1]:
-            raise NotApplicableError(
-                f"The simulation records whole stations, up to {len(times) - 2:,} jobs."
-            )
-        length = (
-            self.most[station] + 1
-            if self.most[station] < len(times)
-            else len(np.trim_zeros(times, "b"))
-        )
-        shares: Array = times[:length] / times.sum()
-        return shares
-
-    def probability(self, counts: dict[int, int]) -> Any:
-        if len(counts) > 1:
-            raise NotApplicableError("The simulation records no joint probabilities.")
-        chances = [self.distribution(i)[n : n + 1].sum() for i, n in counts.items()]
-        return float(np.prod(chances))

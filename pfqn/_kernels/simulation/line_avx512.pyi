@@ -1,0 +1,1 @@
+from pfqn._kernels.simulation.line_baseline import Lanes as Lanes

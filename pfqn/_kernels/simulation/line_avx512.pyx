@@ -1,0 +1,3 @@
+"""The simulator for lines, as setup.py compiles it for one instruction set."""
+
+include "line.pxi"

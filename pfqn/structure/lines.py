@@ -1,0 +1,27 @@
+"""Whether a network is a production line."""
+
+from __future__ import annotations
+
+from pfqn.model.mechanisms import Blocking, Discipline
+from pfqn.structure.view import View
+
+
+def bas_line(view: View) -> list[int] | None:
+    """The stations in order, if all jobs pass each once, and nothing but BAS holds them up.
+
+    Service must be renewal, at a constant rate, and in turn. Only arrivals can be lost.
+    """
+    if view.is_closed or view.has_classes or view.regions or view.limits:
+        return None
+    if len(view.entries) != 1 or (view.destinations != 1).any() or view.refuses_at_random.any():
+        return None
+    if (view.refusable & ~view.uses(Blocking.BAS)).any() or view.adaptive.any():
+        return None
+    for i, station in enumerate(view.stations):
+        in_turn = station.discipline in (Discipline.FCFS, Discipline.RAND)
+        if station.rate_factors or not (in_turn and view.service(i).is_renewal()):
+            return None
+    following, order = view.targets.tolist(), [view.entries[0]]
+    while following[order[-1]] < view.size and len(order) <= view.size:
+        order.append(following[order[-1]])
+    return order if len(order) == view.size else None
