@@ -12,6 +12,7 @@ from pfqn.cli.options import (
     read_model,
     solving_of,
 )
+from pfqn.cli.reading import reading_keys, reading_text, say_reading
 from pfqn.formats import json_format
 from pfqn.model.network import Network, require_network
 from pfqn.planner import solve
@@ -50,11 +51,12 @@ def run(options: Namespace) -> None:
 
         text = process_text(result, options.format, network.name, options.distributions)
     elif options.format == "json":
-        text = json_format.render(result.to_dict(options.distributions))
+        text = json_format.render(result.to_dict(options.distributions) | reading_keys(network))
     elif options.format == "csv":
         text = result_csv(result, options.distributions)
+        say_reading(network)
     else:
-        text = result_table(result, network.name, options.distributions)
+        text = result_table(result, network.name, options.distributions) + reading_text(network)
     if options.explain:
         routes = aligned([("route", "outcome"), *(result.routes or [(result.method, "named")])], 2)
         if options.format in (None, "table"):

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from pfqn.cli.options import LAYOUTS, add_model, add_output, emit, names_of, pairs_of, read_model
+from pfqn.cli.reading import say_reading
 from pfqn.cli.studies import add_study, series_of, study_of
 from pfqn.errors import Fault, ModelError, printable, quote, suggestion
 from pfqn.report.tables import rows_table
@@ -82,6 +83,7 @@ def run(options: Namespace) -> None:
             "stations": shown[0],
             "metrics": metrics or (shown[1] if layout == "table" else None),
         }
+    say_reading(network)
     render = partial(_rendered, layout=layout, shown=shown)
     rows = sweep(network, vary, output=output, resume=options.resume, render=render, **settings)
     if output is None:

@@ -73,6 +73,11 @@ def is_multiple(text: str) -> bool:
     return text != "K" and bool(_MULTIPLE.search(normalize("NFKC", text)))
 
 
+def counts_cycles(text: str) -> bool:
+    """Whether a time between failures is given as a number of parts."""
+    return _singular(text.lower().strip()) in ("cycle", "part", "piece", "pc", "stück", "zyklen")
+
+
 def _singular(word: str) -> str:
     return word[:-1] if word not in _LENGTHS and word.endswith("s") else word
 

@@ -10,7 +10,7 @@ from pfqn.model.description import escaped, html_facts
 from pfqn.model.network import Network
 from pfqn.report.drawing import MOST_STATIONS, network_svg
 from pfqn.report.shares import COLOURS, distributions_of, shares_of
-from pfqn.report.tables import parts_of, system_rows
+from pfqn.report.tables import parts_of, reading_facts, system_rows
 from pfqn.results import Result
 from pfqn.structure.view import View
 
@@ -51,6 +51,8 @@ def report_page(network: Network, result: Result) -> str:
         summary += (
             f' The bottleneck is <span class="bottleneck">{escaped(result.bottleneck)}</span>.'
         )
+    if network.time_unit:
+        summary += f" The unit of time is {escaped(network.time_unit)}."
     picture = f"<p>Networks of more than {MOST_STATIONS} stations are not drawn.</p>"
     if len(result.stations) <= MOST_STATIONS:
         picture = network_svg(View(network), shares, result.bottleneck)
@@ -64,7 +66,7 @@ def report_page(network: Network, result: Result) -> str:
 {picture}<p class="key">Shares of the servers' time:{key}</p>
 <h2>Stations</h2><div class="wide">{_table(result, shares)}</div>
 <h2>Queue-length distributions</h2>{_charts(result)}
-<h2>How it was solved</h2>{html_facts(result.facts())}
+<h2>How it was solved</h2>{html_facts([*result.facts(), *reading_facts(network)])}
 </body></html>
 """
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import takewhile
 from typing import Any
 
@@ -10,6 +10,7 @@ from pfqn.catalog.classification import Classification
 from pfqn.catalog.forms import FORMS
 from pfqn.errors import listing, printable
 from pfqn.model.description import figure
+from pfqn.model.network import Network
 from pfqn.results import Result
 from pfqn.results.measures import SYSTEM_MEASURES
 
@@ -80,6 +81,17 @@ def system_rows(result: Result) -> list[list[str]]:
 def _bottleneck(name: str, shares: Mapping[str, Any]) -> str:
     down = f", {float(shares['down']):.1%} down" if float(shares["down"]) else ""
     return f"{name} ({float(shares['utilization']):.1%} utilized{down})"
+
+
+def reading_facts(network: Network) -> list[tuple[str, str]]:
+    """How a spreadsheet was read, as labels and values."""
+    unit = network.time_unit or "that of the file, which names none"
+    notes = [("" if k else "Read as", note) for k, note in enumerate(network.notes)]
+    return [("Time unit", unit), *notes] if notes else []
+
+
+def facts_table(facts: Iterable[tuple[str, Any]]) -> list[str]:
+    return aligned([[label and f"{label}:", figure(value)] for label, value in facts], 2)
 
 
 def result_table(result: Result, title: str | None = None, distributions: bool = False) -> str:

@@ -54,8 +54,8 @@ def test_what_is_doubtful_is_an_error(text, words):
 
 
 def test_a_column_that_is_not_read_is_named():
-    with pytest.warns(pfqn.PfqnWarning, match="MTBF"):
-        read("name,rate,MTBF\na,1,20\n")
+    with pytest.warns(pfqn.PfqnWarning, match="Cost"):
+        read("name,rate,Cost\na,1,20\n")
 
 
 @pytest.mark.parametrize(
