@@ -20,8 +20,8 @@ X86 = platform.machine().lower() in ("x86_64", "amd64")
 
 # The inner loops are compiled once for each instruction set, and one is chosen at import.
 INSTRUCTION_SETS = {
-    "loops_avx2": ["/arch:AVX2"] if MSVC else ["-mavx2", "-mfma"],
-    "loops_avx512": ["/arch:AVX512"] if MSVC else ["-mavx512f", "-mfma"],
+    "avx2": ["/arch:AVX2"] if MSVC else ["-mavx2", "-mfma"],
+    "avx512": ["/arch:AVX512"] if MSVC else ["-mavx512f", "-mfma"],
 }
 
 
@@ -29,8 +29,10 @@ def extension(source: Path) -> Extension:
     flags = ["/O2"] if MSVC else ["-O2", "-g0"]
     if source.stem.startswith(("loops", "bicgstab", "events", "simulator")) and not MSVC:
         flags += ["-O3", "-fno-trapping-math"]  # changes no result; lets branches vectorize
+    if source.stem.startswith("line_") and not MSVC:
+        flags += ["-O3", "-fno-trapping-math", "-fno-math-errno"]
     if X86:
-        flags += INSTRUCTION_SETS.get(source.stem, [])
+        flags += INSTRUCTION_SETS.get(source.stem.rpartition("_")[2], [])
     return Extension(
         ".".join(source.with_suffix("").parts),
         [source.as_posix()],

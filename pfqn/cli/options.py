@@ -14,7 +14,7 @@ from pfqn.errors import Fault, ModelError, quote
 from pfqn.formats import json_format
 from pfqn.formats.files import dumps, format_of, loads, save
 from pfqn.formats.spreadsheet import rows_csv
-from pfqn.formats.text import read_text, write_text
+from pfqn.formats.text import read_content, write_text
 from pfqn.model.network import Network
 from pfqn.report.tables import rows_table
 
@@ -23,8 +23,11 @@ LANGUAGES = ("toml", "yaml", "json", "jsimg", "dot")
 
 
 def add_model(parser: ArgumentParser) -> None:
-    parser.add_argument("model", help="a TOML, YAML, JSON, JMT or CSV file; - is standard input")
+    parser.add_argument(
+        "model", help="a TOML, YAML, JSON, JMT, CSV or .xlsx file; - is standard input"
+    )
     parser.add_argument("--encoding", metavar="NAME", help="the file's code page, if it has one")
+    parser.add_argument("--sheet", metavar="NAME", help="the workbook's sheet that holds the line")
     add_settings(parser)
 
 
@@ -99,12 +102,12 @@ def read_model(options: Namespace, *trials: dict[str, Any]) -> Any:
     """A model that is incomplete by itself may be completed by one of the `trials`."""
     is_piped = options.model == "-"
     source = "standard input" if is_piped else options.model
-    text = read_text(sys.stdin.buffer if is_piped else Path(source), source, options.encoding)
+    text = read_content(sys.stdin.buffer if is_piped else Path(source), source, options.encoding)
     language, values = format_of(Path(options.model)), values_of(options)
     for trial in trials:
         with suppress(ModelError):
-            return loads(text, language, values=values | trial, source=source)
-    return loads(text, language, values=values, source=source)
+            return loads(text, language, values=values | trial, source=source, sheet=options.sheet)
+    return loads(text, language, values=values, source=source, sheet=options.sheet)
 
 
 def write_model(network: Network, output: str | None, language: str | None) -> None:

@@ -11,7 +11,16 @@ from types import ModuleType
 from typing import Any
 
 from pfqn.errors import Fault, ModelError, quote, suggestion
-from pfqn.formats.text import MAX_BYTES, decode, normalized, read_text, too_large, write_text
+from pfqn.formats.text import (
+    MAX_BYTES,
+    decode,
+    is_workbook,
+    normalized,
+    read_content,
+    read_text,
+    too_large,
+    write_text,
+)
 from pfqn.model import process
 from pfqn.model.network import Network, require_network
 from pfqn.model.overrides import overridden
@@ -27,6 +36,7 @@ _MODULES = {
 }
 _READERS = _MODULES | dict.fromkeys(("jmva", "jsimg", "jsimw"), "jmt")
 _READERS |= dict.fromkeys(("csv", "tsv"), "line_format")
+_READERS |= dict.fromkeys(("xlsx", "xlsm"), "workbook")
 _WRITERS = _MODULES | dict.fromkeys(("jsimg", "jsimw"), "jmt.writer")
 _WRITERS |= dict.fromkeys(("dot", "gv"), "dot_format")
 
@@ -37,16 +47,18 @@ def load(
     *,
     values: Mapping[str, object] | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Any:
     """Read a model file.
 
     Args:
         path: The file.
-        format: "toml", "yaml", "json", "csv", "jsimg" or "jmva". By default the suffix gives it, or
-            else the content.
+        format: "toml", "yaml", "json", "csv", "xlsx", "jsimg" or "jmva". By default the suffix
+            gives it, or else the content.
         values: Parameters or dotted keys to set before the model is checked, as
             `Network.with_values` does.
         encoding: That of the text. By default UTF-8, or what a byte order mark says.
+        sheet: The sheet of a workbook. By default the only one that holds a line.
 
     Returns:
         The `Network`, or the `Process` if it has `counts`.
@@ -63,8 +75,8 @@ def load(
         docs/model-format.md, and docs/other-files.md for spreadsheets and JMT.
     """
     file = _path(path)
-    text = read_text(file, str(path), encoding)
-    return loads(text, format or format_of(file), values=values, source=str(path))
+    text = read_content(file, str(path), encoding)
+    return loads(text, format or format_of(file), values=values, source=str(path), sheet=sheet)
 
 
 def loads(
@@ -73,6 +85,7 @@ def loads(
     *,
     values: Mapping[str, object] | None = None,
     source: str | None = None,
+    sheet: str | None = None,
 ) -> Any:
     """Read a model from text.
 
@@ -82,6 +95,7 @@ def loads(
         values: Parameters or dotted keys to set before the model is checked, as
             `Network.with_values` does.
         source: A name for the text, for messages.
+        sheet: As for `load`.
 
     Returns:
         The `Network`, or the `Process` if it has `counts`.
@@ -98,18 +112,27 @@ def loads(
     """
     if len(text) > MAX_BYTES:
         raise too_large(source)
-    text = normalized(decode(text, source) if isinstance(text, bytes) else text)
     try:
-        reader = _module(format or _detect(text), _READERS, "read")
-        data = reader.parse(text)
+        reader, data = _parsed(text, format, source, sheet)
         if is_process(data):
             return Process.from_dict(process.overridden(data, values or {}), source)
         data = overridden(data, values or {})
     except ModelError as error:
         raise ModelError(error.faults, source) from None
-    if hasattr(reader, "closed_or_open"):
-        data = reader.closed_or_open(data)
-    return Network.from_dict(data, source)
+    return getattr(reader, "network_of", Network.from_dict)(data, source)
+
+
+def _parsed(
+    content: str | bytes, format: str | None, source: str | None, sheet: str | None
+) -> tuple[ModuleType, Any]:
+    if is_workbook(content) or _READERS.get(str(format).lower()) == "workbook":
+        reader = _module("xlsx", _READERS, "read")
+        return reader, reader.parse(content, None if sheet is None else str(sheet))
+    if sheet is not None:
+        raise ModelError(Fault("sheet", "only a workbook has sheets.", "Leave it out."))
+    text = normalized(decode(content, source) if isinstance(content, bytes) else content)
+    reader = _module(format or _detect(text), _READERS, "read")
+    return reader, reader.parse(text)
 
 
 def read_data(path: str, encoding: str | None = None) -> Any:

@@ -28,7 +28,22 @@ def too_large(source: str | None) -> ModelError:
     return ModelError(fault, source)
 
 
+def is_workbook(content: str | bytes) -> bool:
+    """Whether it starts as a ZIP archive does, or as an old or an encrypted workbook."""
+    return isinstance(content, bytes) and content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
+
+
+def read_content(file: Path | BinaryIO, source: str, encoding: str | None = None) -> str | bytes:
+    """Text, or the bytes of a workbook."""
+    data = _read_bytes(file, source)
+    return data if is_workbook(data) else decode(data, source, encoding)
+
+
 def read_text(file: Path | BinaryIO, source: str, encoding: str | None = None) -> str:
+    return decode(_read_bytes(file, source), source, encoding)
+
+
+def _read_bytes(file: Path | BinaryIO, source: str) -> bytes:
     try:
         if isinstance(file, Path):
             with file.open("rb") as stream:
@@ -40,7 +55,7 @@ def read_text(file: Path | BinaryIO, source: str, encoding: str | None = None) -
         raise ModelError(Fault("", cause, "Check the path."), source) from None
     if len(data) > MAX_BYTES:
         raise too_large(source)
-    return decode(data, source, encoding)
+    return data
 
 
 def decode(data: bytes, source: str | None, encoding: str | None = None) -> str:

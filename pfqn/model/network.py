@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from pfqn.errors import Fault, ModelError, NotApplicableError, quote
@@ -64,7 +64,8 @@ class Network(Specification):
         >>> pfqn.cyclic([2, 3], population=4).with_values({"population": 9})
         <Network: 2 stations, population 9>
         """
-        return Network.from_dict(overridden(self.to_dict(), values, self.source), self.source)
+        network = Network.from_dict(overridden(self.to_dict(), values, self.source), self.source)
+        return replace(network, time_unit=self.time_unit) if self.time_unit else network
 
     def _repr_html_(self) -> str:
         from pfqn.model.description import network_html

@@ -188,6 +188,9 @@ class Specification:
     regions: FrozenMap[str, Region] = field(default_factory=_empty)
     stations: FrozenMap[str, Station]
     source: str | None = field(default=None, compare=False)
+    # From a spreadsheet: the unit of its times, how it was read, and what was assumed.
+    time_unit: str | None = field(default=None, compare=False)
+    notes: tuple[str, ...] = field(default=(), compare=False)
 
     @cached_property
     def scope(self) -> Scope:
