@@ -110,7 +110,8 @@ def verify_general(instances: Instances) -> Verdict:
     if not checked:
         raise NotApplicableError("undecided: no instance that runs is small enough to check.")
     curves = ", with any rate factors f and acceptances b"
-    curves += ", a(n) and d(n)" * bool(setting.view.limits)
+    if limits := setting.view.limits:
+        curves += ", a(n) and d(n)" if limits.min or limits.departure_factors else " and a(n)"
     remark += "; it is the distribution wherever its sum is finite" * (not setting.is_finite)
     scope = f"{candidate.name} meets global balance {claim}{curves * proof.is_free}{remark}"
     scope += f" ({proof.cases} cases, and checked on {checked} instances)"

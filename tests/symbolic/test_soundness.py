@@ -98,3 +98,12 @@ def test_a_parameter_that_is_the_population_varies_with_it():
     network = pfqn.cyclic(["a", "b"], 9, "K", "RS-RD", parameters={"K": 3})
     assert not is_proved(network, TRUE | {"s1": "(K/3/a)**n"}, general=True)
     assert is_proved(network, TRUE | {"s1": "a**(K - n)"}, general=True)
+
+
+def test_a_claim_names_only_the_curves_that_were_free_in_its_proof():
+    """With any d(n) it would be false: a recirculated job can be refused."""
+    queue = pfqn.tandem([1], None, 1, blocking="Recirculate")
+    limited = queue.with_values({"population_limits.max": 2})
+    assert "d(n)" not in pfqn.verify(limited, general=True).scope
+    held = {"population_limits.departure_factors": [1, 0.5], "stations.s1.acceptance": [0.5]}
+    assert not pfqn.verify(limited.with_values(held)).holds
