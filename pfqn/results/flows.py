@@ -61,10 +61,10 @@ def flows_by_class(view: View, classes: Sequence[Columns]) -> list[Flows]:
 def _closed(view: View, chain: Chain, classes: Mapping[int, Columns]) -> dict[int, Flows]:
     i = reference_of(view, chain)
     counted = np.arange(view.size) != (i if view.servers[i] == UNLIMITED else -1)
-    found = {}
+    found, surplus = {}, _sum(classes, "surplus")
     for r, columns in classes.items():
         cycles = columns["throughput"][..., i][()]
-        jobs = (columns["queue_length"] * counted).sum(axis=-1)
+        jobs = (columns["queue_length"] * counted).sum(axis=-1) + surplus[r]
         found[r] = Flows(cycles, jobs, cycles, 0 * cycles, 0 * cycles)
     return found
 
@@ -76,10 +76,13 @@ def _sum(classes: Mapping[int, Columns], name: str) -> dict[int, Any]:
 def _open(view: View, chain: Chain, classes: Mapping[int, Columns]) -> dict[int, Flows]:
     """Every job that is offered exits, is refused or dropped, or abandons."""
     first = chain.classes[0]
-    jobs, refused, abandoned = (
-        _sum(classes, name) for name in ("queue_length", "loss_rate", "abandon_rate")
+    queued, surplus, refused, abandoned = (
+        _sum(classes, name) for name in ("queue_length", "surplus", "loss_rate", "abandon_rate")
     )
+    jobs = {r: queued[r] + surplus[r] for r in classes}
     lost = {r: refused[r] + abandoned[r] for r in classes}
+    if "unserved" in classes[first]:
+        lost = _sum(classes, "unserved")
     offered = _offered(view, chain, classes)
     exits = _exits(view, chain, classes) or _rest(view, chain, offered, sum(lost.values()))
     admitted = sum(_sum(classes, "admitted").values()) if "admitted" in classes[first] else None

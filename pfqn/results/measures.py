@@ -20,8 +20,9 @@ Totals = Mapping[str, Array]
 OPTIONAL = ("down", "abandoned")
 # And these, which are otherwise derived: the mean servers that are up and hold no job; the jobs
 # that leave by `exit`; and the jobs from outside that are admitted and that are offered.
-# The last two come together.
-DERIVABLE = ("idle", "exiting", "admitted", "offered")
+# Those two come together. The system has a `surplus` of jobs beyond those at its stations, and
+# loses `unserved` jobs in unit time, if that is not the sum of those lost and abandoned.
+DERIVABLE = ("idle", "exiting", "admitted", "offered", "surplus", "unserved")
 
 
 class Linear(NamedTuple):
