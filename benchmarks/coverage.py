@@ -82,7 +82,7 @@ def outcome(name: str, truth: float, seed: int) -> bool | None:
         except pfqn.TimeLimitError:
             return None
     ends = result.stations["a"].intervals.get("queue_length")
-    return ends and ends[0] <= truth <= ends[1]
+    return bool(ends[0] <= truth <= ends[1]) if ends else None
 
 
 def rows(seeds: int, names: list[str]) -> Iterator[str]:

@@ -9,14 +9,16 @@ from typing import Any
 from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.rules import Dynamics
 from pfqn.dynamics.start import SEVERAL_CLASSES, first_counts, long_runs
-from pfqn.dynamics.state import Counts, Job, Line, State, Transition
+from pfqn.dynamics.state import ABANDONS, Counts, State, Transition
+from pfqn.dynamics.tallies import terms_of
 from pfqn.errors import DeadlockError, NotApplicableError, TooLargeError
+from pfqn.model.frozen import EMPTY
 from pfqn.model.network import Network
 from pfqn.numerics.arithmetic import DIGITS
 from pfqn.numerics.budget import timed
 from pfqn.numerics.graph import closed_components
 from pfqn.numerics.stationary import eliminate
-from pfqn.results.measures import TOTALS, measures_of, sharing
+from pfqn.results.measures import OPTIONAL, TOTALS, measures_of, sharing
 from pfqn.structure.deadlock import Deadlock
 from pfqn.structure.view import View
 
@@ -29,6 +31,7 @@ class Chain:
     """The states that a network reaches from its start.
 
     Figures are fractions, or what `number` makes of them, or expressions in `symbols`.
+    `Dynamics` explains the last two arguments.
     """
 
     def __init__(
@@ -38,10 +41,13 @@ class Chain:
         symbols: Mapping[str, Any] | None = None,
         most_states: int = MOST_STATES,
         digits: int = DIGITS,
+        *,
+        ceilings: Mapping[int, int] = EMPTY,
+        marks_flows: bool = False,
     ) -> None:
         self.view = network if isinstance(network, View) else View(network)
         self.quantities = Quantities(self.view, number, symbols, digits)
-        self.dynamics = Dynamics(self.quantities)
+        self.dynamics = Dynamics(self.quantities, ceilings, marks_flows)
         self.most_states = most_states
         self.deadlock: Deadlock | None = None
         try:
@@ -78,21 +84,17 @@ class Chain:
     def _start(self, counts: Counts) -> State:
         if sum(counts) > _MOST_JOBS:
             raise TooLargeError(f"{sum(counts):,} jobs are too many to list one by one.")
-        clocks = len(set(self.quantities.clocks.values()))
-        state = State(counts, (Line(),) * self.view.size, (), (0,) * clocks)
-        for i, own in enumerate(self.view.at):
-            state = state.with_line(
-                i, Line((), tuple(Job(p) for p in own for _ in range(counts[p])))
-            )
-        return self.dynamics.disciplines.first_settled(state)
+        return self.dynamics.start(counts)
 
     def _deadlock_in(self, members: list[int]) -> Deadlock | None:
         """Stations with jobs that, in a closed set of states, never go anywhere else."""
         view = self.view
         moves = {move for k in members for t in self.transitions[k] for move in t.moves}
-        going = {p for p, q in moves if p != q or view.only_loops[p]}
+        going = {p for p, q in moves if p >= 0 and (p != q or view.only_loops[p])}
+        going |= {q for p, q in moves if p == ABANDONS}
         state = self.states[members[0]]
         stuck = [p for p, count in enumerate(state.counts) if count and p not in going]
+        stuck += [q for q in set(state.outside) if q not in going and q not in stuck]
         if not stuck:
             return None
         stations = sorted({view.station_of[p] for p in stuck})
@@ -150,22 +152,28 @@ class Chain:
 
         return self.mean(rate)
 
+    @cached_property
+    def tallies(self) -> dict[str, list[Any]]:
+        """The mean of each of the TOTALS by pair, and of the others that are not always 0."""
+        zero = next(iter(self.probabilities.values())) * self.quantities.zero
+        found = {key: [zero] * self.view.pair_count for key in TOTALS}
+        for state, probability in timed(self.probabilities.items()):
+            for key, p, value in terms_of(
+                self.dynamics, state, self.transitions[self.index[state]]
+            ):
+                if value != 0:
+                    sums = found.get(key) or found.setdefault(key, [zero] * self.view.pair_count)
+                    sums[p] = sums[p] + probability * value
+        return found
+
     def totals(self, p: int) -> dict[str, Any]:
         """A pair's mean jobs, servers of each kind, and flows."""
-        dynamics = self.dynamics
-        return {
-            "jobs": self.mean(lambda state: state.counts[p]),
-            "busy": self.mean(lambda state: dynamics.busy(state, p)),
-            "useful": self.mean(lambda state: dynamics.useful(state, p)),
-            "wasted": self.mean(lambda state: dynamics.busy(state, p) - dynamics.useful(state, p)),
-            "leaving": self.frequency(lambda event: sum(move[0] == p for move in event.moves)),
-            "lost": self.frequency(lambda event: int(event.lost_at == p)),
-        }
+        return {key: own[p] for key, own in self.tallies.items() if key in (*TOTALS, *OPTIONAL)}
 
     def measures(self, name: str, job_class: str | None = None) -> dict[str, Any]:
         """The measures of one station, or of one class there, as a result names them."""
         view, i = self.view, self.view.index[name]
         own = [p for p in view.at[i] if job_class in (None, view.classes[view.class_of[p]])]
-        parts = [self.totals(p) for p in own]
-        totals = {key: sum((part[key] for part in parts), self.quantities.zero) for key in TOTALS}
+        parts, keys = [self.totals(p) for p in own], self.totals(0)
+        totals = {key: sum((part[key] for part in parts), self.quantities.zero) for key in keys}
         return measures_of(totals, int(sharing(view)[i]))

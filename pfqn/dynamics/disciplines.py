@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
+from fractions import Fraction
 from functools import cache
 from typing import Any
 
 from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.state import UNDRAWN, Counts, Job, Line, State, replaced, without
-from pfqn.model.mechanisms import DRAWS_FIRST, Discipline
+from pfqn.model.frozen import EMPTY
+from pfqn.model.mechanisms import DRAWS_FIRST, SHARING, Discipline
 
 # The phase of a job that joined in this instant. A server that it freed has already chosen.
 _LATE = -2
@@ -19,7 +21,7 @@ class Disciplines:
     def __init__(self, quantities: Quantities) -> None:
         self.quantities = quantities
         self.view = view = quantities.view
-        self.rules = [station.discipline for station in view.stations]
+        self.rules = [order.ties for order in view.orders]
         # With one destination there is nothing to remember.
         self.choosing = [len(route) > 1 for route in view.routes]
         self.draws = [
@@ -29,10 +31,11 @@ class Disciplines:
         self.servers = view.servers.tolist()
         # Order matters only where a job can come to wait.
         self.preempts = [
-            rule is Discipline.LCFS_PR and servers < most
-            for rule, servers, most in zip(self.rules, self.servers, view.most_at, strict=True)
+            order.preempts and servers < most
+            for order, servers, most in zip(view.orders, self.servers, view.most_at, strict=True)
         ]
         self._reads_counts = any(own and view.is_adaptive(p) for p, own in enumerate(self.draws))
+        self._reads_counts |= any(view.by_load)
         self._changes, self._joined = cache(self._settled_lines), cache(self._with_job)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -42,10 +45,25 @@ class Disciplines:
         """The servers that finished jobs hold."""
         return sum(self.view.station_of[p] == i for p, _ in state.blocked)
 
-    def share(self, state: State, i: int) -> Any:
-        """How much of a server each job in service has."""
-        free, serving = self.servers[i] - self.held(state, i), len(state.lines[i].serving)
-        return self.quantities.one * min(free, serving) / serving
+    def share(self, state: State, i: int, p: int) -> Any:
+        """How much of a server each job of this pair has, while it is in service."""
+        free, serving = self.servers[i] - self.held(state, i), state.lines[i].serving
+        if self.rules[i] in (Discipline.DPS, Discipline.GPS) and len(serving) > free:
+            return self._weighted(i, free, Counter(job.pair for job in serving))[p]
+        return self.quantities.one * min(free, len(serving)) / len(serving)
+
+    def _weighted(self, i: int, free: int, jobs: dict[int, int]) -> dict[int, Any]:
+        """In proportion to the weights. What a job would get above one server goes to the rest."""
+        weights = {
+            p: self.view.weights[p] / (count if self.rules[i] is Discipline.GPS else 1)
+            for p, count in jobs.items()
+        }
+        shares, left = {}, Fraction(free)
+        for p in sorted(jobs, key=weights.__getitem__, reverse=True):
+            others = sum(weights[q] * jobs[q] for q in jobs if q not in shares)
+            shares[p] = min(left * weights[p] / others, Fraction(1))
+            left -= shares[p] * jobs[p]
+        return {p: self.quantities.number(share) for p, share in shares.items()}
 
     def joined(self, lines: tuple[Line, ...], p: int) -> tuple[Line, ...]:
         i = self.view.station_of[p]
@@ -53,10 +71,19 @@ class Disciplines:
 
     def _with_job(self, line: Line, p: int) -> Line:
         i = self.view.station_of[p]
-        if self.preempts[i]:
-            return Line((), (Job(p), *line.serving, *line.waiting))
-        job = Job(p, _LATE if self.rules[i] is Discipline.RAND else UNDRAWN)
-        return Line(line.serving, (*line.waiting, job))
+        order, rule = self.view.orders[i], self.rules[i]
+        serving, waiting = ((), line.serving + line.waiting) if self.preempts[i] else line
+        job = Job(p, _LATE if self.view.stations[i].discipline is Discipline.RAND else UNDRAWN)
+        is_first = rule in (Discipline.LCFS, Discipline.LCFS_PR)
+        waiting = (job, *waiting) if is_first else (*waiting, job)
+        return Line(serving, self._by_rank(waiting) if order.is_ranked else waiting)
+
+    def _by_rank(self, jobs: Iterable[Job]) -> tuple[Job, ...]:
+        return tuple(sorted(jobs, key=lambda job: self.view.ranks[job.pair]))
+
+    def first_line(self, jobs: Iterable[Job]) -> Line:
+        """Jobs that wait in this order, as far as their ranks allow."""
+        return Line((), self._by_rank(jobs))
 
     def changed(self, state: State, i: int, position: int, *becomes: Job) -> State:
         """The state in which a job in service has become another, or has left its line."""
@@ -73,12 +100,16 @@ class Disciplines:
             elif position == 0 or serving[position - 1] != job:
                 yield position, serving.count(job)
 
-    def settled(self, state: State) -> list[tuple[Any, State]]:
-        """The ways in which the stations can take up work, with their chances."""
+    def settled(self, state: State, down: Mapping[int, int] = EMPTY) -> list[tuple[Any, State]]:
+        """The ways in which the stations can take up work, with their chances.
+
+        `down` has, by station, the servers that hold no job and cannot take one.
+        """
         ways = [(self.quantities.one, state)]
         counts = state.counts if self._reads_counts else ()
         for i, line in enumerate(state.lines):
             free = self.servers[i] - self.held(state, i) if state.blocked else self.servers[i]
+            free -= down.get(i, 0) if down else 0
             if changes := self._changes(i, line, free, counts):
                 ways = [(p * q, own.with_line(i, new)) for p, own in ways for q, new in changes]
         return ways
@@ -99,7 +130,7 @@ class Disciplines:
         """Jobs whose order means nothing are sorted."""
         serving, waiting = line
         if self.rules[i] is Discipline.RAND:
-            waiting = tuple(sorted(Job(job.pair) for job in waiting))
+            waiting = self._by_rank(sorted(job._replace(phase=UNDRAWN) for job in waiting))
         return line if self.preempts[i] else Line(tuple(sorted(serving)), waiting)
 
     def first_settled(self, state: State) -> State:
@@ -111,27 +142,46 @@ class Disciplines:
         return state
 
     def _next_steps(self, i: int, line: Line, free: int, counts: Counts) -> list[tuple[Any, Line]]:
-        """One job draws its phase or its target, or jobs move up to the servers that no finished
-        job holds, of which there are `free`.
+        """One job draws something, or jobs move up to the `free` servers, which no finished job
+        holds.
         """
         one, (serving, waiting) = self.quantities.one, line
         for position, job in enumerate(serving):
-            service = self.quantities.services[job.pair]
-            if service.is_per_job and job.phase == UNDRAWN:
-                drawn = [(c, job._replace(phase=k)) for k, c in enumerate(service.start) if c != 0]
-            elif self.draws[job.pair] and job.target == UNDRAWN:
-                routing = self.quantities.routing(job.pair, counts)
-                drawn = [(chance, job._replace(target=q)) for q, chance in routing.items()]
-            else:
-                continue
-            return [(c, Line(replaced(serving, position, new), waiting)) for c, new in drawn]
-        idle = len(waiting) if self.rules[i] is Discipline.PS else free - len(serving)
-        if not (idle and waiting):
-            return []
-        if self.rules[i] is not Discipline.RAND:
+            if drawn := self._at_its_start(i, job, counts):
+                return [(c, Line(replaced(serving, position, new), waiting)) for c, new in drawn]
+        idle = len(waiting) if self.rules[i] in SHARING else free - len(serving)
+        if idle and waiting and self.rules[i] is not Discipline.RAND:
             return [(one, Line(serving + waiting[:idle], waiting[idle:]))]
-        among = [job for job in waiting if job.phase != _LATE] or waiting
-        return [
-            (one * count / len(among), Line((*serving, Job(job.pair)), without(waiting, job)))
-            for job, count in Counter(among).items()
-        ]
+        if idle and waiting:
+            ranks = self.view.ranks
+            among = [job for job in waiting if job.phase != _LATE] or waiting
+            among = [job for job in among if ranks[job.pair] == ranks[waiting[0].pair]]
+            return [
+                (one * count / len(among), Line((*serving, Job(job.pair)), without(waiting, job)))
+                for job, count in Counter(among).items()
+            ]
+        for position, job in enumerate(waiting if self.quantities.patience else ()):
+            if drawn := self._with_patience(job):
+                return [(c, Line(serving, replaced(waiting, position, new))) for c, new in drawn]
+        return []
+
+    def _at_its_start(self, i: int, job: Job, counts: Counts) -> list[tuple[Any, Job]]:
+        """The next thing that a job in service has yet to draw, if there is one."""
+        quantities, p = self.quantities, job.pair
+        if self.view.by_load[p] and job.load == UNDRAWN:
+            jobs = sum(counts[q] for q in self.view.at[i])
+            return [(quantities.one, job._replace(load=quantities.load_at(p, jobs)))]
+        service = quantities.service_of(job)
+        if service.is_per_job and job.phase == UNDRAWN:
+            return [(c, job._replace(phase=k)) for k, c in enumerate(service.start) if c != 0]
+        if self.draws[p] and job.target == UNDRAWN:
+            return [(c, job._replace(target=q)) for q, c in quantities.routing(p, counts).items()]
+        if self.rules[i] in SHARING:  # no job waits here, so any can abandon
+            return self._with_patience(job)
+        return [(quantities.one, job._replace(patience=UNDRAWN))] * (job.patience != UNDRAWN)
+
+    def _with_patience(self, job: Job) -> list[tuple[Any, Job]]:
+        time = self.quantities.patience.get(job.pair)
+        if time is None or time.size == 1 or job.patience != UNDRAWN:
+            return []
+        return [(c, job._replace(patience=k)) for k, c in enumerate(time.start) if c != 0]

@@ -49,7 +49,7 @@ class Programs:
         self.quantities = quantities
         self.view = quantities.view
         self._fields_of, self._offsets = fields_of, offsets
-        self._sums: dict[Members, int] = {(p,): p for p in range(self.view.pair_count)}
+        self._sums: dict[tuple[Members, Members], int] = {((p,), ()): p for p in self.view.pairs}
         self._spans: dict[tuple[Scaling, ...], Span] = {(): (0, 0)}
         self._scalings: list[Scaling] = []
         self._rows: list[tuple[int, ...]] = []
@@ -83,8 +83,8 @@ class Programs:
         i = self.view.station_of[p]
         return self._program(self._tree(value), self.view.at[i], i)
 
-    def _sum(self, members: Members) -> int:
-        return self._sums.setdefault(members, len(self._sums))
+    def _sum(self, members: Members, sizes: Members = ()) -> int:
+        return self._sums.setdefault((members, sizes), len(self._sums))
 
     def _row(self, scaling: Scaling) -> tuple[int, ...]:
         start, end, program = 0, 1, -1
@@ -97,7 +97,7 @@ class Programs:
                 program = self._program(tree, scaling.members, scaling.station)
         limits = scaling.least, scaling.most, scaling.first
         return (
-            self._sum(scaling.members),
+            self._sum(scaling.members, scaling.sizes),
             *limits,
             start,
             end,
@@ -149,12 +149,15 @@ class Programs:
     @cached_property
     def arrays(self) -> Arrays:
         """Nothing can be added after this."""
-        sums, terms = [], [0]
-        for members in self._sums:
-            fields = self._fields_of(members)
-            offset = sum(self._offsets.get(p, 0) for p in members)
-            sums.append((len(terms), len(terms) + len(fields), offset))
-            terms += fields
+        sums, terms = [], [(0, 0)]
+        for members, sizes in self._sums:
+            parts: list[tuple[Members, int]] = [(members, 1)]
+            if sizes:
+                parts = [((p,), size) for p, size in zip(members, sizes, strict=True)]
+            own = [(field, size) for part, size in parts for field in self._fields_of(part)]
+            offset = sum(self._offsets.get(p, 0) * size for part, size in parts for p in part)
+            sums.append((len(terms), len(terms) + len(own), offset))
+            terms += own
         return Arrays(
             np.array(sums, np.int64),
             np.array(self._rows or [(0,) * 8], np.int64),

@@ -7,11 +7,14 @@ from fractions import Fraction
 from functools import cached_property
 from typing import Any
 
+from pfqn.dynamics.state import UNDRAWN, Job
 from pfqn.errors import ModelError, NotApplicableError, listing, printable
 from pfqn.model.expressions.evaluation import UnboundParameterError, bind
-from pfqn.model.expressions.parser import ExpressionError, Value
-from pfqn.model.mechanisms import Blocking
+from pfqn.model.expressions.parser import ExpressionError, Value, uses_state
+from pfqn.model.mechanisms import Blocking, Choice
 from pfqn.model.phases import Phases, phases_of
+from pfqn.model.schema import Load
+from pfqn.model.service import IMMEDIATE, Service
 from pfqn.model.station_reader import SUM_IS_RESCALED
 from pfqn.numerics.arithmetic import DIGITS
 from pfqn.structure.scaling import Allowed, Scaling
@@ -37,28 +40,77 @@ class Quantities:
         _require_defined(view)
         self.arrival_rates = {p: self.number(self.scope.value(r)) for p, r in view.arrivals.items()}
         self._routings: dict[int, dict[int, Any]] = {}
+        self._by_load: dict[tuple[int, int], Phases] = {}
 
     @cached_property
     def services(self) -> list[Phases]:
-        found: dict[Any, Phases] = {}
+        """One that is immediate stands here with the rate 1."""
+        found: dict[Any, Phases] = {IMMEDIATE: Phases([self.one], [[self.zero]], [[self.one]])}
         for p in range(self.view.pair_count):
             if (service := self.view.service(p)) not in found:
-                found[service] = self._phases(p)
+                found[service] = self.phases(service, f"Service at {self.view.pair_name(p)}")
         return [found[self.view.service(p)] for p in range(self.view.pair_count)]
 
-    def _phases(self, p: int) -> Phases:
+    def phases(self, time: Service, what: str, scale: Any = 1) -> Phases:
+        """Those of a time that is multiplied by `scale`. `what` names it, if it has none."""
         try:
-            phases = phases_of(self.view.service(p), self.scope)
+            phases = phases_of(time, self.scope)
         except NotApplicableError as error:
             raise NotApplicableError(
-                f"Service at {printable(self.view.pair_name(p))} is not Markovian: {error}.\n"
-                "  Fit it with `service = { mean, scv }`, or use the method simulation."
+                f"{printable(what)} is not Markovian: {error}.\n"
+                "  Fit it with `{ mean, scv }`, or use the method simulation."
             ) from None
         return phases._replace(
             start=[self.number(chance) for chance in phases.start],
-            hidden=[[self.number(rate) for rate in row] for row in phases.hidden],
-            ending=[[self.number(rate) for rate in row] for row in phases.ending],
+            hidden=[[self.number(rate / scale) for rate in row] for row in phases.hidden],
+            ending=[[self.number(rate / scale) for rate in row] for row in phases.ending],
         )
+
+    @cached_property
+    def streams(self) -> dict[int, Phases]:
+        """The arrivals that are not Poisson, each as a MAP."""
+        found = {}
+        for p, time in self.view.streams.items():
+            own = found[p] = self.phases(
+                time, f"The time between arrivals at {self.view.pair_name(p)}"
+            )
+            if not own.is_shared:
+                ending = [[row[0] * chance for chance in own.start] for row in own.ending]
+                found[p] = own._replace(ending=ending, is_shared=True)
+        return found
+
+    @cached_property
+    def patience(self) -> dict[int, Phases]:
+        view = self.view
+        given = {p: view.setting(p, "patience") for p in view.pairs if view.is_impatient.any()}
+        return {
+            p: self.phases(time, f"Patience at {view.pair_name(p)}")
+            for p, time in given.items()
+            if time
+        }
+
+    def load_at(self, p: int, jobs: int) -> int:
+        """The fewest jobs with which a service is known to be the same as with these."""
+        entry = self._entry_at(p, jobs)
+        if entry is None:
+            return 1
+        is_steady = not entry.scale or (len(entry.scale) == 1 and not uses_state(entry.scale[0]))
+        return self.view.count(entry.jobs) if is_steady else jobs
+
+    def _entry_at(self, p: int, jobs: int) -> Load | None:
+        begun = (own for own in self.view.by_load[p][::-1] if self.view.count(own.jobs) <= jobs)
+        return next(begun, None)
+
+    def service_of(self, job: Job) -> Phases:
+        p, load = job.pair, job.load
+        if load == UNDRAWN or (entry := self._entry_at(p, load)) is None:
+            return self.services[p]
+        if (p, load) not in self._by_load:
+            counts = [load * (q == p) for q in self.view.pairs]
+            scale = Quantities(self.view).factor(self.view.scale(p, entry), counts)
+            what = f"Service at {self.view.pair_name(p)}"
+            self._by_load[p, load] = self.phases(entry.service or self.view.service(p), what, scale)
+        return self._by_load[p, load]
 
     @cached_property
     def clocks(self) -> dict[int, int]:
@@ -67,11 +119,30 @@ class Quantities:
         numbers = {key: k for k, key in enumerate(dict.fromkeys(keys.values()))}
         return {p: numbers[key] for p, key in keys.items()}
 
+    @cached_property
+    def stream_clocks(self) -> dict[int, int]:
+        """The same for the `streams`, whose phases come next."""
+        return {p: k for k, p in enumerate(self.streams, len(set(self.clocks.values())))}
+
+    @cached_property
+    def turns(self) -> dict[int, int]:
+        """And for the pairs that route by round robin."""
+        first = len(set(self.clocks.values())) + len(self.streams)
+        pairs = (p for p, own in enumerate(self.view.choices) if own is Choice.ROUND_ROBIN)
+        return {p: k for k, p in enumerate(pairs, first)}
+
+    @cached_property
+    def first_phases(self) -> tuple[int, ...]:
+        streams = (
+            next(k for k, c in enumerate(own.start) if c != 0) for own in self.streams.values()
+        )
+        return (*[0] * len(set(self.clocks.values())), *streams, *[0] * len(self.turns))
+
     def factor(self, scalings: Iterable[Scaling], counts: Counts) -> Any:
         """The product of the scalings. Those after a zero are not looked at."""
         product = self.one
         for scaling in scalings:
-            total = sum(counts[p] for p in scaling.members)
+            total = scaling.total(counts)
             if not scaling.least <= total <= scaling.most:
                 return self.zero
             if scaling.curve is not None:
@@ -128,6 +199,13 @@ class Quantities:
         if not view.is_adaptive(p):
             self._routings[p] = routing
         return routing
+
+    def endless_skipping(self, q: int) -> ModelError:
+        return self.view.error(
+            f"stations.{self.view.names[self.view.station_of[q]]}.blocking",
+            "a job that skips it can be refused wherever it goes on to.",
+            "Let some station on its way take it.",
+        )
 
     def random_refusal(self, p: int, q: int) -> ModelError:
         return self.view.error(

@@ -2,16 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
-from functools import cache, lru_cache
+from functools import cache, partial
+from itertools import takewhile
 from typing import Any, NamedTuple
 
-from pfqn.dynamics.disciplines import Disciplines
+from pfqn.dynamics.failures import Failures
+from pfqn.dynamics.immediate import without_delay
+from pfqn.dynamics.moves import Made, Moves
 from pfqn.dynamics.quantities import Quantities
-from pfqn.dynamics.state import UNDRAWN, Counts, Job, Move, State, Transition, replaced, without
+from pfqn.dynamics.state import (
+    ABANDONS,
+    ADMITTED,
+    EXITS,
+    OFFERED,
+    UNDRAWN,
+    Counts,
+    Job,
+    Line,
+    State,
+    Transition,
+    replaced,
+)
+from pfqn.model.features import MARKOVIAN
+from pfqn.model.frozen import EMPTY
 from pfqn.model.mechanisms import SUSPENDS, Blocking
-from pfqn.numerics.graph import reachable
 from pfqn.structure.scaling import Allowed
 
 
@@ -28,69 +44,84 @@ class Attempt(NamedTuple):
     passes: Any
 
 
-class Dynamics:
-    def __init__(self, quantities: Quantities) -> None:
-        self.quantities = quantities
-        self.view = view = quantities.view
-        self.disciplines = Disciplines(quantities)
-        self.outside = view.pair_count
-        self.mechanisms = [self.view.mechanisms[i] for i in view.station_of[:-1]]
-        self._saturated = [*(self.view.stations[i].saturated for i in view.station_of[:-1]), False]
-        self._admission = cache(view.admission)
-        # A state asks these once for each of its transitions.
-        self._is_closed_off = lru_cache(256)(self._closed_off)
+class Dynamics(Moves):
+    def __init__(
+        self, quantities: Quantities, ceilings: Mapping[int, int] = EMPTY, marks_flows: bool = False
+    ) -> None:
+        super().__init__(quantities, ceilings, marks_flows)
+        view = self.view
+        view.require_support(MARKOVIAN, "the Markov chain")
+        self.failures = Failures(quantities)
+        self.mechanisms = [view.mechanisms[i] for i in view.station_of[:-1]]
         self._speed = cache(view.speed)
+        self._immediate = sorted({view.station_of[p] for p in view.pairs if view.immediate[p]})
+
+    def start(self, counts: Counts) -> State:
+        """One of the states with these counts, in which the first class is served first."""
+        lines = (
+            self.disciplines.first_line(Job(p) for p in own for _ in range(counts[p]))
+            for own in self.view.at
+        )
+        state = State(
+            counts, tuple(lines), (), self.quantities.first_phases, self.failures.first_servers()
+        )
+        return next(self.failures.assigned(self.disciplines.first_settled(state)))[1]
 
     def transitions(self, state: State) -> Iterator[Transition]:
         """Every event with a positive rate. One may lead back to the same state."""
-        for rate, reached, moves, lost_at in (*self._arrivals(state), *self._services(state)):
-            if rate != 0:
+        events = [*self._arrivals(state)]
+        for i in range(self.view.size):
+            events += self._services(state, i)
+        if self.quantities.patience:
+            events += self._abandonments(state)
+        if self.failures.conditions:
+            changes = self.failures.changes(state, partial(self._working, state))
+            events += (Transition(*change) for change in changes)
+        if not self._immediate:
+            return self._settled(events)
+        return without_delay(self._settled(events), self._at_once)
+
+    def _settled(self, events: list[Transition]) -> Iterator[Transition]:
+        failures = self.failures
+        for rate, reached, moves, lost_at in events:
+            if rate == 0:
+                continue
+            if not failures.conditions:
                 for chance, following in self.disciplines.settled(reached):
                     yield Transition(rate * chance, following, moves, lost_at)
+                continue
+            reached = failures.released(reached)
+            for chance, started in self.disciplines.settled(
+                reached, failures.idle_and_down(reached)
+            ):
+                for share, following in failures.assigned(started):
+                    yield Transition(rate * chance * share, following, moves, lost_at)
 
-    def jobs(self, counts: Counts, i: int) -> int:
-        return sum(map(counts.__getitem__, self.view.at[i]))
-
-    def busy(self, state: State, p: int) -> Any:
-        """The servers that hold a job of this pair."""
-        i = self.view.station_of[p]
-        serving = sum(job.pair == p for job in state.lines[i].serving)
-        held = sum(pair == p for pair, _ in state.blocked)
-        return held + (serving * self.disciplines.share(state, i) if serving else 0)
-
-    def useful(self, state: State, p: int) -> Any:
-        """How many of them do work that is neither suspended nor going to be repeated."""
-        always = self.mechanisms[p] in (Blocking.BAS, Blocking.LOSS)
-        attempts = (a for a in self.attempts(state, self.view.station_of[p]) if a.job.pair == p)
-        total = sum(a.servers * (1 if always else a.passes) for a in attempts)
-        stop_factor = self.stop_factor(state.counts, p)
-        return total * (min(stop_factor, 1) if _is_number(stop_factor) else stop_factor)
+    def _at_once(self, state: State) -> list[list[Transition]]:
+        """For each job in an immediate service that can end, the ways in which it does."""
+        jobs = [
+            (i, position)
+            for i in self._immediate
+            for position, _ in self.disciplines.alike(state, i)
+            if self.view.immediate[state.lines[i].serving[position].pair]
+        ]
+        ways = (list(self._settled(list(self._services(state, *job)))) for job in jobs)
+        return [own for own in ways if own]
 
     def stop_factor(self, counts: Counts, p: int) -> Any:
         """Under Stop, d(n)."""
         stops = self.mechanisms[p] is Blocking.STOP
         return self.quantities.factor(self.view.departure_control(p) if stops else (), counts)
 
-    def admits(self, counts: Counts, p: int, q: int) -> Any:
-        """The probability that q takes a job from p. Either may be the outside."""
-        i, j = self.view.station_of[p], self.view.station_of[q]
-        if i != j and q != self.outside and self._is_closed_off(counts, j):
-            return self.quantities.zero
-        return self.quantities.factor(self._admission(p, q), counts)
-
-    def _closed_off(self, counts: Counts, j: int) -> bool:
-        """Full, or under BBS-SNO one short of full with a destination that is closed off."""
-        view = self.view
-        for _ in view.names:
-            if (spare := view.room[j] - self.jobs(counts, j)) <= 0:
-                return True
-            if not view.server_not_occupied[j] or spare > 1:
-                return False
-            (j,) = view.targets[view.senders == j]
-        return False
+    def running(self, counts: Counts, p: int) -> Any:
+        """The share of the time that Stop lets a server run."""
+        factor = self.stop_factor(counts, p)
+        return min(factor, self.quantities.one) if _is_number(factor) else factor
 
     def _passes(self, counts: Counts, p: int, q: int) -> Any:
         """The share of the service towards q that ends in a move."""
+        if self.mechanisms[p] is Blocking.SKIP:
+            return self.quantities.one
         if self.mechanisms[p] is not Blocking.BBS_O:
             return self.admits(counts, p, q)
         share = self.quantities.one
@@ -101,34 +132,45 @@ class Dynamics:
     def attempts(self, state: State, i: int) -> Iterator[Attempt]:
         for position, count in self.disciplines.alike(state, i):
             job = state.lines[i].serving[position]
-            servers = count * self.disciplines.share(state, i)
+            servers = count * self.disciplines.share(state, i, job.pair)
             if servers == 0 or self.stop_factor(state.counts, job.pair) == 0:
+                continue
+            if i in self.failures.conditions and self.failures.is_down(state, i, job):
                 continue
             routing = {job.target: self.quantities.one}
             if job.target == UNDRAWN:
-                routing = self.quantities.routing(job.pair, state.counts)
+                routing = self.routing(state, job.pair)
             for q, chance in routing.items():
                 passes = self._passes(state.counts, job.pair, q)
                 yield Attempt(position, job, q, servers * chance, passes)
 
-    def _services(self, state: State) -> Iterator[Transition]:
-        for i in range(self.view.size):
-            speeds: dict[int, Any] = {}
-            for attempt in self.attempts(state, i):
-                if (p := attempt.job.pair) not in speeds:
-                    speed = self.quantities.factor(self._speed(p), state.counts)
-                    speeds[p] = speed * self.stop_factor(state.counts, p)
-                speed = speeds[p] * attempt.servers
-                if self.mechanisms[p] in SUSPENDS:
-                    speed *= attempt.passes
-                    attempt = attempt._replace(passes=self.quantities.one)
-                if speed != 0:
-                    yield from self._progress(state, attempt, speed)
+    def _working(self, state: State, i: int, job: Job | None) -> Any:
+        """The share of the time that the server of a job works, or a station's only one."""
+        total = self.quantities.zero
+        for own in (a for a in self.attempts(state, i) if job in (None, a.job)):
+            is_slowed = self.mechanisms[own.job.pair] in SUSPENDS
+            share = own.servers * self.running(state.counts, own.job.pair)
+            total += share * own.passes if is_slowed else share
+        return total if job is None else total / state.lines[i].serving.count(job)
+
+    def _services(self, state: State, i: int, position: int | None = None) -> Iterator[Transition]:
+        """Those of a station, or of its jobs that are like the one at a `position`."""
+        speeds: dict[int, Any] = {}
+        for attempt in self.attempts(state, i):
+            if (p := attempt.job.pair) not in speeds:
+                speed = self.quantities.factor(self._speed(p), state.counts)
+                speeds[p] = speed * self.stop_factor(state.counts, p)
+            speed = speeds[p] * attempt.servers
+            if self.mechanisms[p] in SUSPENDS:
+                speed *= attempt.passes
+                attempt = attempt._replace(passes=self.quantities.one)
+            if speed != 0 and position in (None, attempt.position):
+                yield from self._progress(state, attempt, speed)
 
     def _progress(self, state: State, attempt: Attempt, speed: Any) -> Iterator[Transition]:
         """A change of phase, or the end of a service."""
         position, job = attempt.position, attempt.job
-        i, service = self.view.station_of[job.pair], self.quantities.services[job.pair]
+        i, service = self.view.station_of[job.pair], self.quantities.service_of(job)
         clock = self.quantities.clocks.get(job.pair)
 
         phase = max(job.phase, 0) if clock is None else state.phases[clock]
@@ -145,97 +187,107 @@ class Dynamics:
         position, job, q, _, passes = attempt
         p, mechanism = job.pair, self.mechanisms[job.pair]
         i = self.view.station_of[p]
-        done = self.disciplines.changed(state, i, position)
+        if (turn := self.quantities.turns.get(p)) is not None and job.target == UNDRAWN:
+            state = state.timed(turn, (state.phases[turn] + 1) % len(self.view.routes[p]))
+        done = self.failures.vacated(self.disciplines.changed(state, i, position), job, (p, q))
         if passes != 0 and q == self.outside and mechanism is Blocking.RECIRCULATE:
             yield from self._recirculations(done, p, rate * passes)
+        elif mechanism is Blocking.SKIP and q != self.outside:
+            yield from self._skips(rate, done, p, q)
         elif passes != 0:
-            yield self._move(rate * passes, done, [(p, q)])
+            yield from self.move(rate * passes, done, [(p, q)])
         if passes == 1:
             return
         refused = rate * (1 - passes)
         if mechanism is Blocking.BAS:
             if passes != 0:
                 raise self.quantities.random_refusal(p, q)
-            yield self._block(refused, done, (p, q))
+            yield from self.block(refused, done, (p, q))
         elif mechanism is Blocking.LOSS:
-            yield self._move(refused, done, [(p, self.outside)])._replace(lost_at=q)
+            gone, made = self.shifted(done, p, self.outside)
+            yield from (own._replace(lost_at=q) for own in self.move(refused, gone, [], made))
         elif mechanism is Blocking.RS_FD:
-            again = Job(p, target=q if self.disciplines.choosing[p] else UNDRAWN)
+            target = q if self.disciplines.choosing[p] else UNDRAWN
+            again = Job(p, target=target, server=job.server, patience=job.patience)
             yield Transition(refused, self.disciplines.changed(state, i, position, again))
         else:
             yield Transition(refused, done._replace(lines=self.disciplines.joined(done.lines, p)))
 
-    def _arrivals(self, state: State) -> Iterator[Transition]:
-        for q, rate in self.quantities.arrival_rates.items():
-            rate = rate * self.quantities.factor(self.view.arrival_control(q), state.counts)
-            if rate != 0:
-                yield from self._entry(rate, state, q, ())
-
-    def _entry(
-        self, rate: Any, state: State, q: int, made: tuple[Move, ...]
+    def _skips(
+        self, rate: Any, state: State, p: int, q: int, made: Made = ()
     ) -> Iterator[Transition]:
+        """The job has left p, which may be the outside, before any station is asked."""
+        counts = (
+            state.counts if p == self.outside else replaced(state.counts, p, state.counts[p] - 1)
+        )
+        for last, exits, chance in self.skipped(counts, q):
+            if not exits:
+                yield from self.move(rate * chance, state, [(p, last)], made)
+                continue
+            gone, left = self.shifted(state, p, self.outside, made)
+            left += self.marks((EXITS, last), *[(ADMITTED, q)] * (p == self.outside and not made))
+            yield from self.move(rate * chance, gone, [], left)
+
+    def _arrivals(self, state: State) -> Iterator[Transition]:
+        for q, mean_rate in self.quantities.arrival_rates.items():
+            control = self.quantities.factor(self.view.arrival_control(q), state.counts)
+            ways = [(mean_rate, state)]
+            if (clock := self.quantities.stream_clocks.get(q)) is not None:
+                _, hidden, ending, _ = self.quantities.streams[q]
+                for k, rate in enumerate(hidden[state.phases[clock]]):
+                    yield Transition(rate, state.timed(clock, k))
+                ways = [
+                    (x, state.timed(clock, k)) for k, x in enumerate(ending[state.phases[clock]])
+                ]
+                # The stream goes on while a `max` keeps its jobs out.
+                yield from (Transition(rate, own) for rate, own in ways if control == 0)
+            for rate, own in ways:
+                for event in self._entry(rate * control, own, q, ()) if rate * control != 0 else ():
+                    yield event._replace(moves=event.moves + self.marks((OFFERED, q)))
+
+    def _entry(self, rate: Any, state: State, q: int, made: Made) -> Iterator[Transition]:
+        if self.mechanisms[q] is Blocking.SKIP:
+            yield from self._skips(rate, state, self.outside, q, made)
+            return
         admitted = self.admits(state.counts, self.outside, q)
         if admitted != 0:
-            yield self._move(rate * admitted, state, [(self.outside, q)], made)
-        yield self._move(rate * (1 - admitted), state, [], made)._replace(lost_at=q)
+            yield from self.move(rate * admitted, state, [(self.outside, q)], made)
+        for event in self.move(rate * (1 - admitted), state, [], made):
+            yield event._replace(lost_at=q)
 
     def _recirculations(self, state: State, p: int, rate: Any) -> Iterator[Transition]:
         """A job that stays enters again, wherever its own chain arrives."""
         control = self.view.departure_control(p, Allowed.PROBABILITY)
         leaves = self.quantities.factor(control, state.counts)
-        yield self._move(rate * leaves, state, [(p, self.outside)])
-        gone = state._replace(counts=replaced(state.counts, p, state.counts[p] - 1))
+        yield from self.move(rate * leaves, state, [(p, self.outside)])
         rates, chain_of = self.quantities.arrival_rates, self.view.chain_of
         entries = {q: rates[q] for q in rates if chain_of[q] == chain_of[p]}
         for q, share in entries.items() if leaves != 1 else ():
-            again = rate * (1 - leaves) * share / sum(entries.values())
-            yield from self._entry(again, gone, q, ((p, self.outside),))
+            gone, made = self.shifted(state, p, self.outside)
+            yield from self._entry(
+                rate * (1 - leaves) * share / sum(entries.values()), gone, q, made
+            )
 
-    def _shifted(self, state: State, p: int, q: int) -> State:
-        counts, lines = [*state.counts, 0], state.lines
-        counts[p] -= 1
-        counts[q] += 1
-        lines = lines if q == self.outside else self.disciplines.joined(lines, q)
-        return State(tuple(counts[:-1]), lines, state.blocked, state.phases)
-
-    def _move(
-        self, rate: Any, state: State, moving: list[Move], made: tuple[Move, ...] = ()
-    ) -> Transition:
-        """Move jobs at once; then, in the same instant, release blocked jobs while any fits."""
-        while True:
-            for p, q in moving:
-                state, made = self._shifted(state, p, q), (*made, (p, q))
-                if p != q and self._saturated[p]:
-                    state, made = self._shifted(state, self.outside, p), (*made, (self.outside, p))
-            moving = self._released(state) if state.blocked else []
-            if not moving:
-                return Transition(rate, state, made)
-            state = state._replace(blocked=without(state.blocked, moving[0]))
-
-    def _released(self, state: State) -> list[Move]:
-        return [move for move in state.blocked if self.admits(state.counts, *move) != 0][:1]
-
-    def _block(self, rate: Any, state: State, move: Move) -> Transition:
-        blocked, station = state.blocked, self.view.station_of
-        if self.view.network.deadlock == "swap" and (cycle := self._cycle(blocked, move)):
-            for other in cycle[1:]:
-                blocked = without(blocked, other)
-            return self._move(rate, state._replace(blocked=blocked), cycle)
-        blocked += (move,)
-        if not self.view.region_pairs:  # then only the order of jobs with one destination matters
-            blocked = tuple(sorted(blocked, key=lambda move: station[move[1]]))
-        return Transition(rate, state._replace(blocked=blocked))
-
-    def _cycle(self, blocked: tuple[Move, ...], move: Move) -> list[Move]:
-        """The shortest cycle of blocked jobs that a move closes, of those that came earliest."""
-        station = self.view.station_of
-        held_for = [[m for m in blocked if station[m[1]] == j] for j in range(self.view.size + 1)]
-        senders = [[station[p] for p, _ in moves] for moves in held_for]
-        waits_for = reachable(senders, [station[move[0]]])
-        cycle = [move] if station[move[1]] in waits_for else []
-        while cycle and (j := waits_for[i := station[cycle[-1][1]]]) >= 0:
-            cycle.append(held_for[j][senders[j].index(i)])
-        return cycle
+    def _abandonments(self, state: State) -> Iterator[Transition]:
+        """Jobs that wait run out of patience; and where all share the servers, any job does."""
+        for i, line in enumerate(state.lines):
+            part = int(not self.view.orders[i].shares)
+            for k, job in enumerate(jobs := line[part]):
+                if (time := self.quantities.patience.get(job.pair)) is None:
+                    continue
+                phase = max(job.patience, 0)
+                for following, rate in enumerate(time.hidden[phase]):
+                    if rate != 0:
+                        changed = replaced(jobs, k, job._replace(patience=following))
+                        yield Transition(
+                            rate, state.with_line(i, Line(*replaced(line, part, changed)))
+                        )
+                if k == 0 or jobs[k - 1] != job:  # it stands for those like it that follow
+                    count = len(list(takewhile(job.__eq__, jobs[k:])))
+                    rest = Line(*replaced(line, part, jobs[:k] + jobs[k + 1 :]))
+                    gone, _ = self.shifted(state.with_line(i, rest), job.pair, self.outside)
+                    rate = count * time.ending[phase][0]
+                    yield from self.move(rate, gone, [], ((ABANDONS, job.pair),))
 
 
 def _is_number(value: Any) -> bool:

@@ -68,7 +68,7 @@ def has_other_starts(view: View) -> bool:
     """
     if any(least for _, least, _ in view.region_pairs):
         return True
-    is_choosy = guards(view) | view.adaptive | view.server_not_occupied
+    is_choosy = guards(view) | view.adaptive | view.server_not_occupied | view.chooses
     is_plain = len(view.classes) == 1 and not (view.region_pairs or is_choosy.any())
     return any(chain.population for chain in view.chains) and not is_plain
 
@@ -173,13 +173,19 @@ def _within_limits(view: View, order: Integers, costs: np.ndarray) -> Counts:
         (c.pairs, c.population, c.population) for c in view.chains if c.population is not None
     ]
     sums = fills + ranked(view.region_pairs) + ranked(closed)
-    matrix = lil_array((len(sums) + len(fills), view.pair_count + 1))
+    sized = view.sized_regions
+    matrix = lil_array((len(sums) + len(fills) + len(sized), view.pair_count + 1))
+    for row, region in enumerate(sized, len(sums) + len(fills)):
+        for p, size in zip(region.members, region.sizes, strict=True):
+            matrix[row, int(rank[p])] = size
     for row, (members, _, most) in enumerate(sums + fills):
         matrix[row, members] = 1
         if row >= len(sums):
             matrix[row, view.pair_count] = -min(most, max(view.jobs, 1), 10**9)
     low = [least for _, least, _ in sums] + [-np.inf] * len(fills)
     high = [np.inf if most >= UNLIMITED else most for _, _, most in sums] + [0] * len(fills)
+    low += [region.least for region in sized]
+    high += [np.inf if region.most >= UNLIMITED else region.most for region in sized]
     fixed = [*_saturated(view)[order].tolist(), 0]
     ranges = fixed, [n or np.inf for n in fixed]
     found = cheapest([*costs, 1], matrix, (low, high), ranges, view.pair_count, gap=0.1)

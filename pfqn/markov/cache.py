@@ -16,6 +16,7 @@ import numpy as np
 from pfqn.markov.building import Graph
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.recurrence import Recurrent
+from pfqn.model.features import BASIC, FAILURES
 from pfqn.model.frozen import FrozenMap
 from pfqn.model.network import Network
 from pfqn.model.schema import Workload
@@ -76,7 +77,7 @@ class ChainCache:
         group = symmetry and (symmetry.twins, symmetry.images.tobytes())
         outline = network, list(encoding.most), set(encoding.pinned), group
         # Under Recirculate, the arrival rates are also probabilities.
-        is_linear = "Recirculate" not in view.mechanisms
+        is_linear = "Recirculate" not in view.mechanisms and view.is_within(BASIC | FAILURES)
         if is_linear and [own.outline for own in self._built] == [outline] * 2:
             first, second = self._built
             if graph := _between(first, second, np.array(rates)):

@@ -3,75 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from pfqn._kernels.markov.events import STRUCTS
+from pfqn.dynamics.failures import conditions_of
 from pfqn.dynamics.lowering import (
     BAS,
     BBS_O,
     BEHIND,
     FIFO,
+    FIRST,
+    LAST,
     LIFO,
     LOSS,
     NO_ROWS,
     RANDOM,
+    RANKED,
     RS_FD,
     UNORDERED,
     ArcRow,
     Lowering,
-    PairRow,
-    StationRow,
     structs,
 )
 from pfqn.dynamics.programs import Members, Programs, Span
 from pfqn.dynamics.quantities import Quantities
-from pfqn.errors import NotApplicableError, TooLargeError
+from pfqn.errors import TooLargeError
+from pfqn.markov.rows import LINES, Arc, Jump, Node, NotCompiledError, Pair, require_compiled
 from pfqn.model.frozen import EMPTY
-from pfqn.model.mechanisms import Discipline
 from pfqn.model.ranges import MAX_JOBS
 from pfqn.structure.stations import UNLIMITED
 
 _MOST_FIELDS = 1_000_000
-
-
-class NotCompiledError(NotApplicableError):
-    """Only the readable dynamics can build this chain."""
-
-
-@dataclass(kw_only=True)
-class Node(StationRow):
-    ceiling: int
-    floor: int
-    shares: bool
-    queue: int = -1
-    pairs: Span
-    arcs: Span
-    counters: Span
-    line: Span
-
-
-@dataclass(kw_only=True)
-class Pair(PairRow):
-    """While a job is followed, a pair has two copies."""
-
-    count_field: int = -1
-    phases: int = 1
-    own_phase: int = -1
-    unbound: int = -1
-    job_phases: int = 1
-    matrices: int = 0
-    marked: int = 0
-    is_plain: bool = False
-    counters: Span = NO_ROWS
-
-
-@dataclass(kw_only=True)
-class Arc(ArcRow):
-    bound: int = -1
-    held: int = -1
-    queue: int = -1
+_MOST_CONDITIONS = 200
 
 
 class Encoding:
@@ -89,6 +54,7 @@ class Encoding:
         observes: bool = False,
         follows: bool = False,
     ) -> None:
+        require_compiled(quantities)
         self.quantities = quantities
         self.view = view = quantities.view
         self.follows, self.copies = follows, 1 + follows
@@ -110,6 +76,7 @@ class Encoding:
         self.pair_rows.append(Pair(station=view.size))
         self._add_entries()
         self._add_queues()
+        self._add_jumps()
         self.status = self._new_fields(1, 1000)[0] if observes or follows else -1
         self._pack()
 
@@ -131,10 +98,12 @@ class Encoding:
 
     def _order(self, i: int) -> int:
         own, row = self.view.at[i], self.lowering.stations[i]
-        if len(own) * self.copies == 1 and not (row.order == LIFO and self._remembers(own[0])):
+        if len(own) * self.copies == 1 and not (row.preempts and self._remembers(own[0])):
             return UNORDERED
         if row.order == LIFO and row.servers > 1:
             raise NotCompiledError(f"{self.view.names[i]} has LCFS-PR on several servers.")
+        if row.order == RANKED and (row.preempts or row.key not in (FIRST, LAST)):
+            raise NotCompiledError(f"{self.view.names[i]} preempts or draws lots by priority.")
         return BEHIND if self.follows and row.order == FIFO else row.order
 
     def _arcs(self, p: int) -> list[ArcRow]:
@@ -156,7 +125,7 @@ class Encoding:
         servers, order = row.servers, self._order(i)
         pairs = len(own) * self.copies
         tracks = pairs > 1 or any(map(self._remembers, own))
-        is_shared = view.stations[i].discipline is Discipline.PS
+        is_shared = view.orders[i].shares
         shares = order == UNORDERED and (pairs > 1 or (is_shared and tracks))
         counts = range(*self._new_fields(pairs, most)) if pairs > 1 else [i]
         for p in own:
@@ -170,7 +139,7 @@ class Encoding:
         line = NO_ROWS
         if order in (RANDOM, BEHIND):
             line = self._new_fields(pairs if order == RANDOM else 1, most + 1)
-        elif order in (FIFO, LIFO):
+        elif order in LINES:
             line = self._new_fields(most, pairs + (counters[1] - counters[0]) * (order == LIFO))
         node = Node(
             **vars(replace(row, order=order)),
@@ -205,6 +174,7 @@ class Encoding:
             and row.speed == row.stop_factor == row.leaving == NO_ROWS
             and all(arc.program < 0 for arc in arcs)
             and reaction != LOSS
+            and not (row.choice or self.view.stations[row.station].failure_modes)
             and (reaction != BBS_O or len(arcs) == 1)
             and (reaction != BAS or all(arc.scalings == NO_ROWS for arc in arcs))
         )
@@ -218,9 +188,58 @@ class Encoding:
             matrices=self._pooled(p),
             marked=marked,
             is_plain=is_plain,
+            patience=self._patience(p, order),
             counters=(first_counter, len(self._largest)) if has_counters else NO_ROWS,
         )
         self.pair_rows.append(pair)
+
+    def _patience(self, p: int, order: int) -> int:
+        if (time := self.quantities.patience.get(p)) is None:
+            return -1
+        if (
+            time.size > 1
+            or order in (RANDOM, LIFO)
+            or self.view.orders[self.view.station_of[p]].shares
+        ):
+            raise NotCompiledError(f"Patience at {self.view.pair_name(p)} adds to the state.")
+        return self.lowering.pooled(time.ending[0])[0]
+
+    def _add_jumps(self) -> None:
+        """The fields that change by themselves: for failures, arrivals and round robin."""
+        self.jump_rows = [Jump(0, 0, False, 0)]
+        self.down_fields: list[int] = []
+        for i, node in enumerate(self.node_rows):
+            if self.view.stations[i].failure_modes:
+                self._add_failures(i, node)
+        for p, stream in self.quantities.streams.items():
+            pair, first = self.pair_rows[p * self.copies], len(self.jump_rows)
+            pair.stream = self._new_fields(1, stream.size - 1)[0]
+            for arrives, matrix in ((False, stream.hidden), (True, stream.ending)):
+                for k, row in enumerate(matrix):
+                    self.jump_rows += (Jump(k, to, arrives, x) for to, x in enumerate(row) if x)
+            pair.jumps = first, len(self.jump_rows)
+        for p in self.quantities.turns:
+            turn = self._new_fields(1, len(self.view.routes[p]) - 1)[0]
+            for pair in self.pair_rows[p * self.copies : (p + 1) * self.copies]:
+                pair.turn = turn
+
+    def _add_failures(self, i: int, node: Node) -> None:
+        own, first = conditions_of(self.quantities, i), len(self.jump_rows)
+        is_counted = (
+            node.order == UNORDERED and not node.shares and node.counters[0] == node.counters[1]
+        )
+        has_ages = own.is_down.count(False) > 1 or own.always[0]
+        if len(own.is_down) > _MOST_CONDITIONS or (
+            node.servers > 1 and (has_ages or not is_counted)
+        ):
+            raise NotCompiledError(f"The servers of {self.view.names[i]} must be told apart.")
+        node.conditions = self._new_fields(len(own.is_down) - 1, node.servers)
+        fields = [-1, *range(*node.conditions)]
+        self.down_fields += [field for field, down in zip(fields, own.is_down, strict=True) if down]
+        for works, rows in ((False, own.always), (True, own.working)):
+            for field, row in zip(fields, rows, strict=True):
+                self.jump_rows += (Jump(field, fields[k], works, x) for k, x in row.items())
+        node.jumps = first, len(self.jump_rows)
 
     def _add_arc(self, row: ArcRow, marked: int, bound: int = -1) -> None:
         arc = Arc(**vars(row), bound=bound)
@@ -296,6 +315,12 @@ class Encoding:
         self.pairs = structs(self.pair_rows, STRUCTS["Pair"])
         self.arcs = structs(self.arc_rows, STRUCTS["Arc"])
         self.queues = np.array([*self.queue_rows, (0, 0, 0)], np.int64)
+        self.jumps = np.array([jump[:3] for jump in self.jump_rows], np.int64)
+        self.jump_rates = np.array([float(jump.rate) for jump in self.jump_rows])
+        self.is_down = np.zeros(len(fields), np.int64)
+        self.is_down[self.down_fields] = 1
+        self.numbers = np.array(self.lowering.numbers)
+        self.weights = np.array([pair.weight for pair in self.pair_rows], float)
         self.pool = np.array(self._pool)
         self.probabilities = np.array([arc.chance for arc in self.arc_rows])
         starting = {pair.station for pair in self.pair_rows if pair.unbound >= 0 or pair.draws_arc}

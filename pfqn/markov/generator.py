@@ -13,9 +13,10 @@ from pfqn.markov.building import Graph
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.packed import column, unpacked
 from pfqn.markov.process_chain import listing_of
+from pfqn.markov.rows import COMPILED
 from pfqn.markov.solution import recurrent_chain
 from pfqn.markov.solver import ceilings_of, quantities_of
-from pfqn.model.features import BASIC, require_support
+from pfqn.model.features import require_support
 from pfqn.model.network import Network, require_network
 from pfqn.model.process import Process
 from pfqn.model.unbound import require_values
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 
-SUPPORTS = BASIC
+SUPPORTS = COMPILED
 
 
 class JobLabel(NamedTuple):
@@ -42,7 +43,8 @@ class StateLabel(NamedTuple):
     """`jobs` are in station order, and `blocked` has (sender, destination), the earliest first.
 
     `serving` and `waiting` list a station's other jobs, where something tells them apart.
-    `phases` are those of the MAPs.
+    `phases` are those of the MAPs and of the arrivals; then the turns of round robin; and then the
+    condition of each server that can fail, which is 0 when it is new.
     """
 
     jobs: tuple[int, ...]
@@ -65,13 +67,19 @@ def label_of(view: View, state: State) -> StateLabel:
         tuple(
             (station, tuple(map(label, line[part])))
             for station, line in zip(view.names, state.lines, strict=True)
-            if any(len(view.classes) > 1 or job != Job(job.pair) for job in line[part])
+            if any(
+                len(view.classes) > 1 or max(job.phase, job.target) != UNDRAWN for job in line[part]
+            )
         )
         for part in (0, 1)
     )
     jobs = tuple(sum(state.counts[p] for p in own) for own in view.at)
     blocked = tuple((name(p), name(q)) for p, q in state.blocked)
-    return StateLabel(jobs, blocked, serving, waiting, state.phases)
+    servers = [(server.station, server.condition) for server in state.servers]
+    for i, line in enumerate(state.lines):
+        servers += [(i, job.server) for job in line.serving if job.server != UNDRAWN]
+    conditions = tuple(condition for _, condition in sorted(servers))
+    return StateLabel(jobs, blocked, serving, waiting, state.phases + conditions)
 
 
 class StateLabels(Sequence[StateLabel]):

@@ -10,6 +10,7 @@ import numpy as np
 from pfqn._kernels.markov.orbits import Orbits
 from pfqn.dynamics.lowering import UNORDERED
 from pfqn.markov.encoding import Encoding
+from pfqn.model.features import BASIC
 from pfqn.structure.symmetry import Symmetry, find_symmetry
 
 # The kernel keeps a matrix of stations by stations.
@@ -24,6 +25,7 @@ def symmetry_of(encoding: Encoding) -> Symmetry | None:
     if (
         len(view.classes) > 1
         or view.size > _MOST_STATIONS
+        or not view.is_within(BASIC)
         or view.adaptive.any()
         or view.region_pairs
         or encoding.status >= 0

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from pfqn._kernels.markov.events import Events
-from pfqn.dynamics.lowering import FIFO, LIFO, UNORDERED
-from pfqn.dynamics.state import UNDRAWN, Counts, Job, Line, State
-from pfqn.markov.encoding import Encoding, Node
+from pfqn.dynamics.lowering import UNORDERED
+from pfqn.dynamics.state import UNDRAWN, Counts, Job, Line, Server, State
+from pfqn.markov.encoding import Encoding
+from pfqn.markov.rows import LINES, Node
 from pfqn.numerics.arithmetic import Array, Integers
 from pfqn.numerics.budget import timed
 
@@ -35,14 +36,17 @@ def first_states(encoding: Encoding, placements: Sequence[Counts] | Integers) ->
 
     for i, own in enumerate(encoding.view.at):
         node, before = encoding.node_rows[i], np.zeros(len(counts), np.int64)
-        for p in own:
+        for p in sorted(own, key=encoding.view.ranks.__getitem__):
             if (field := encoding.pair_rows[p * encoding.copies].count_field) != i:
                 add(field, counts[:, p])
             code, after = p * encoding.copies - node.pairs[0] + 1, before + counts[:, p]
-            for k in timed(range(before.min(), after.max()) if node.order in (FIFO, LIFO) else ()):
+            for k in timed(range(before.min(), after.max()) if node.order in LINES else ()):
                 add(node.line[0] + k, code * ((before <= k) & (k < after)))
             before = after
         add(i, before)
+    for p, clock in encoding.quantities.stream_clocks.items():
+        field = encoding.pair_rows[p * encoding.copies].stream
+        add(field, np.full(len(counts), encoding.quantities.first_phases[clock]))
     events = Events(encoding)
     for state in timed(states if len(encoding.drawing) else ()):
         events.settled(state)
@@ -58,12 +62,21 @@ def unpacked(encoding: Encoding, state: Array) -> State:
     for only, start, length in encoding.queue_rows:
         codes = values[start : start + length] or [only + 1] * values[arcs[only].held]
         blocked += [(arcs[code - 1].sender, arcs[code - 1].target) for code in codes if code]
-    clocks = {c: values[pairs[p].own_phase] for p, c in encoding.quantities.clocks.items()}
+    quantities = encoding.quantities
+    clocks = {c: values[pairs[p].own_phase] for p, c in quantities.clocks.items()}
+    clocks |= {c: values[pairs[p].stream] for p, c in quantities.stream_clocks.items()}
+    clocks |= {c: values[pairs[p].turn] for p, c in quantities.turns.items()}
+    servers = []
+    for i, node in enumerate(encoding.node_rows):
+        counts = values[slice(*node.conditions)]
+        for condition, count in enumerate([node.servers - sum(counts), *counts] if counts else ()):
+            servers += [Server(i, (), condition)] * count
     return State(
         tuple(values[pair.count_field] for pair in pairs),
         tuple(_line(encoding, i, values, blocked) for i in range(encoding.view.size)),
         tuple(blocked),
         tuple(clocks[clock] for clock in sorted(clocks)),
+        tuple(servers),
     )
 
 
@@ -75,11 +88,11 @@ def _line(encoding: Encoding, i: int, values: list[int], blocked: list[tuple[int
     for p in range(*node.pairs):
         known = sum(job.pair == p for job in serving) + sum(move[0] == p for move in blocked)
         rest += [Job(p)] * (values[encoding.pair_rows[p].count_field] - known)
-    if node.order in (FIFO, LIFO):
+    if node.order in LINES:
         by_code = [*map(Job, range(*node.pairs)), *(kinds[k] for k in range(*node.counters))]
         rest = [by_code[code - 1] for code in values[slice(*node.line)] if code]
     elif node.order == UNORDERED:
-        waiting = max(0, values[i] - node.servers) * (encoding.view.stations[i].discipline != "PS")
+        waiting = max(0, values[i] - node.servers) * (not encoding.view.orders[i].shares)
         serving, rest = serving + rest[waiting:], rest[:waiting]
     return Line(tuple(sorted(serving)), tuple(rest))
 

@@ -98,7 +98,7 @@ def restricted(graph: Graph, members: Integers) -> Graph:
 def deadlock_in(encoding: Encoding, states: Array, events: Events | None = None) -> Deadlock | None:
     """The stations with jobs that never go elsewhere, in a closed set of states."""
     sums = (events or Events(encoding)).tally(states, np.ones(len(states)), Watch())
-    stuck = stuck_places(encoding, dict(zip(TALLIES, sums.T, strict=True)))
+    stuck = stuck_pairs(encoding, dict(zip(TALLIES, sums.T, strict=True)))
     if not stuck:
         return None
     pairs = [encoding.pair_rows[p] for p in stuck]
@@ -108,7 +108,7 @@ def deadlock_in(encoding: Encoding, states: Array, events: Events | None = None)
     return Deadlock(sorted({pair.station for pair in pairs}), jobs, counts)
 
 
-def stuck_places(encoding: Encoding, tallies: dict[str, Array]) -> list[int]:
+def stuck_pairs(encoding: Encoding, tallies: dict[str, Array]) -> list[int]:
     stays = np.repeat(encoding.view.only_loops, encoding.copies)
-    going = np.where(stays, tallies["leaving"], tallies["moving"])
+    going = np.where(stays, tallies["leaving"], tallies["moving"]) + tallies["abandoned"]
     return np.flatnonzero((tallies["jobs"] > 0) & (going == 0)).tolist()

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 
 import numpy as np
 
-from pfqn.dynamics.lowering import FIFO, LIFO
 from pfqn.markov.encoding import Encoding
+from pfqn.markov.rows import LINES
 from pfqn.numerics.arithmetic import Array
 
 
@@ -28,12 +29,18 @@ def log_states(encoding: Encoding) -> float:
         typical = typical if encoding.view.is_closed else largest
         serving = typical if node.shares else min(typical, node.servers)
         total += _log_multisets(serving, counters)
-        if len(view.classes) > 1 and node.order in (FIFO, LIFO):
-            total += (typical - serving) * math.log(kinds)
+        if conditions := node.conditions[1] - node.conditions[0]:
+            total += _log_multisets(node.servers, conditions + 1)
+        ranks = Counter(pair.rank for pair in encoding.pair_rows[slice(*node.pairs)])
+        if len(view.classes) > 1 and node.order in LINES:
+            total += (typical - serving) * math.log(max(ranks.values()))
+            total += _log_multisets(typical - serving, len(ranks))
         elif len(view.classes) > 1:
             total += _log_multisets(typical - serving, kinds)
     for p in {clock: p for p, clock in encoding.quantities.clocks.items()}.values():
         total += math.log(encoding.quantities.services[p].size)
+    total += sum(math.log(own.size) for own in encoding.quantities.streams.values())
+    total += sum(math.log(len(view.routes[p])) for p in encoding.quantities.turns)
     for arc in encoding.arc_rows:
         if arc.held >= 0 and arc.checked >= 0:
             i, room = encoding.pair_rows[arc.sender].station, most[arc.checked]

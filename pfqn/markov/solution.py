@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property, partial
 
 import numpy as np
@@ -16,9 +17,10 @@ from pfqn.markov.cache import ChainCache
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.law import ChainLaw
 from pfqn.markov.lumping import orbits_of, symmetry_of
-from pfqn.markov.recurrence import ClosedSet, Recurrent, closed_sets, deadlock_in, stuck_places
+from pfqn.markov.recurrence import ClosedSet, Recurrent, closed_sets, deadlock_in, stuck_pairs
 from pfqn.numerics.arithmetic import Array
 from pfqn.structure.deadlock import may_deadlock
+from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.symmetry import Symmetry
 
 _STATES_PER_THREAD = 50_000
@@ -50,6 +52,21 @@ def _figures(encoding: Encoding, states: Array, graph: Graph) -> Array:
     return Events(encoding).tally(states, chances, Watch())
 
 
+def rarest_of(tallies: Mapping[str, Array], fastest: float) -> float:
+    """The smallest figure, as a share of what it could be."""
+    shares = [tallies.get(key) for key in ("jobs", "useful", "wasted", "down", "idle")]
+    flows = (tallies.get(key) for key in ("leaving", "lost", "abandoned"))
+    shares += [own / (fastest or 1) for own in flows if own is not None]
+    return min(float(own[own > 0].min(initial=1)) for own in shares if own is not None)
+
+
+def stiffness_of(graph: Graph) -> float:
+    """How many events can come while the slowest one is awaited."""
+    lists = graph.forward, graph.backward
+    slowest = min((c * graph.outflows[s]).min(initial=np.inf) for s, _, c in lists)
+    return float(min(graph.outflows.max() / max(slowest, 1e-300), 1e300))
+
+
 class Solution:
     """With a `symmetry`, each of the `states` stands for its whole orbit.
 
@@ -60,7 +77,7 @@ class Solution:
     def __init__(
         self, encoding: Encoding, lumps: bool = True, chain_cache: ChainCache | None = None
     ) -> None:
-        self.encoding = encoding
+        self.encoding, self.quantities, self.most = encoding, encoding.quantities, encoding.most
         symmetry = symmetry_of(encoding) if lumps else None
         built = partial(recurrent_chain, encoding, symmetry)
         chain = chain_cache.chain(encoding, symmetry, built) if chain_cache else built()
@@ -70,11 +87,7 @@ class Solution:
             balance(graph, budget, chain_cache.start(self.states) if chain_cache else None)
         )
         self.is_resolved = True
-        if encoding.ceilings:
-            lists = graph.forward, graph.backward
-            slowest = min((c * graph.outflows[s]).min(initial=np.inf) for s, _, c in lists)
-            # How many events can come while the slowest one is awaited.
-            self.stiffness = float(min(graph.outflows.max() / max(slowest, 1e-300), 1e300))
+        self.stiffness = stiffness_of(graph) if encoding.ceilings else 0
         while found.rare > max(self.rarest * _BELOW_A_FIGURE, LEAST_RARE):
             rare = max(self.rarest * _BELOW_A_FIGURE / 1e6, LEAST_RARE)
             try:
@@ -85,15 +98,13 @@ class Solution:
                 break
         if chain_cache:
             chain_cache.solved(self.states, self.probabilities)
-        if stuck_places(encoding, self.tallies) and (stuck := deadlock_in(encoding, self.states)):
+        if stuck_pairs(encoding, self.tallies) and (stuck := deadlock_in(encoding, self.states)):
             raise stuck.error(encoding.view)
 
     def _take(self, found: Balance) -> Balance:
         self.tallies = self._tallied(found.probabilities)
         self.probabilities, self.residual, self.algorithm, _ = found
-        shares = [self.tallies[key] for key in ("jobs", "useful", "wasted")]
-        shares += [self.tallies[key] / (self.outflows.max() or 1) for key in ("leaving", "lost")]
-        self.rarest = min(float(own[own > 0].min(initial=1)) for own in shares)
+        self.rarest = rarest_of(self.tallies, self.outflows.max())
         return found
 
     def _tallied(self, probabilities: Array) -> dict[str, Array]:
@@ -104,7 +115,13 @@ class Solution:
         else:
             sums = Events(self.encoding).tally(self.states, probabilities, Watch())
         columns = [self.symmetry.averaged(own) for own in sums.T] if self.symmetry else sums.T
-        return dict(zip(TALLIES, columns, strict=True))
+        tallies, view = dict(zip(TALLIES, columns, strict=True)), self.encoding.view
+        if self.encoding.copies == 1:
+            stations = view.station_of[:-1]
+            tallies["idle"] = tallies["idle"] * (view.servers < UNLIMITED)[stations]
+            made = tallies["moving"] * [view.stations[i].saturated for i in stations]
+            tallies |= {key: tallies[key] + made for key in ("admitted", "offered")}
+        return tallies
 
     def _tallied_on(self, threads: int, probabilities: Array) -> Array:
         from concurrent.futures import ThreadPoolExecutor

@@ -6,6 +6,7 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -15,11 +16,14 @@ from pfqn.dynamics.state import Counts
 from pfqn.errors import NotApplicableError, PfqnWarning, TooLargeError, listing
 from pfqn.markov.balance import RARE
 from pfqn.markov.cache import ChainCache
-from pfqn.markov.encoding import Encoding, NotCompiledError
+from pfqn.markov.encoding import Encoding
 from pfqn.markov.packed import column
+from pfqn.markov.readable import MOST_STATES
 from pfqn.markov.recurrence import closed_sets
+from pfqn.markov.rows import NotCompiledError
 from pfqn.markov.solution import Solution
-from pfqn.markov.truncation import solve_truncated
+from pfqn.markov.truncation import Truncated, solve_readable, solve_truncated
+from pfqn.model.features import BASIC
 from pfqn.model.frozen import FrozenMap
 from pfqn.model.mechanisms import REDRAWS, Discipline
 from pfqn.model.service import Service
@@ -43,6 +47,8 @@ _CUT_APART = (
 )
 _FAINT = 1e-7
 _SPARE = 4
+# The readable dynamics list about so many in a second.
+_QUICK_STATES = 6000
 _MOST_SEARCHED = 300_000
 
 
@@ -68,6 +74,8 @@ def running_start(view: View) -> Counts | None:
         name: replace(
             own,
             service=plain,
+            mtbf=None,
+            failures=(),
             classes=FrozenMap({c: replace(w, service=None) for c, w in own.classes.items()}),
         )
         for name, own in view.network.stations.items()
@@ -95,19 +103,23 @@ def solve_chain(
     arithmetic: Arithmetic,
     lumps: bool = True,
     chain_cache: ChainCache | None = None,
+    is_hurried: bool = False,
 ) -> Result:
+    """If it `is_hurried`, a chain that the kernel cannot build must be small."""
     quantities = quantities_of(view)
     caveats = on_order(quantities.view)
-    try:
-        if arithmetic.digits:
-            raise NotCompiledError
-        solution, ceilings, neglected, doubt = solve_truncated(quantities, lumps, chain_cache)
-    except NotCompiledError:
-        return _in_exact_numbers(view, arithmetic, caveats)
-    if _loses_a_refusal(solution):
+    most_states = _QUICK_STATES if is_hurried and not view.is_within(BASIC) else MOST_STATES
+    found: Truncated[Any] | None = None
+    with suppress(NotCompiledError):
+        found = None if arithmetic.digits else solve_truncated(quantities, lumps, chain_cache)
+    if found is None:
+        found = solve_readable(view, arithmetic, most_states)
+    elif _loses_a_refusal(found.solution):
+        faint = "an acceptance is so near to 1 that a rare refusal keeps few digits"
+        found = found._replace(doubt=found.doubt or faint)
         with suppress(NotApplicableError, TooLargeError):
-            return _in_exact_numbers(view, arithmetic, caveats)
-        doubt = doubt or "an acceptance is so near to 1 that a rare refusal keeps few digits"
+            found = solve_readable(view, arithmetic, most_states)
+    solution, ceilings, neglected, doubt = found
     if not solution.is_resolved:
         doubt = doubt or f"figures below {RARE * 1e10:.0e} of their scale could not be resolved"
     steps = [solution.reduction(), f"markov: {len(solution.states):,} states; {solution.algorithm}"]
@@ -124,15 +136,9 @@ def solve_chain(
         states=len(solution.states),
         residual=solution.residual,
         neglected_mass=neglected if ceilings else None,
+        digits=arithmetic.digits,
         delay_stations=view.delays,
     )
-
-
-def _in_exact_numbers(view: View, arithmetic: Arithmetic, caveats: list[str]) -> Result:
-    from pfqn.markov.rational import solve_readable
-
-    result = solve_readable(view, arithmetic)
-    return replace(result, steps=(*result.steps, *caveats))
 
 
 def _always(counts: Integers, _: object) -> Integers:
@@ -144,7 +150,7 @@ def _loses_a_refusal(solution: Solution) -> bool:
     view, tallies = solution.encoding.view, solution.tallies
     for p in view.pairs:
         for scalings, seen, whole in (
-            (view.filters[p], "refused", "offered"),
+            (view.filters[p], "refused", "attempted"),
             (view.departure_control(p), "wasted", "busy"),
         ):
             for scaling in scalings if tallies[seen][p] < _FAINT * tallies[whole][p] else ():
@@ -183,8 +189,8 @@ def keeps_order(view: View) -> bool:
     if not view.is_closed or len(jobs) < 2 or (len(jobs) == 2 and jobs[0] == 1):
         return False
     single = [
-        min(servers, most) == 1 and (station.discipline is Discipline.FCFS or most == 1)
-        for station, servers, most in zip(view.stations, view.servers, view.most_at, strict=True)
+        min(servers, most) == 1 and (order == (Discipline.FCFS, False, False) or most == 1)
+        for order, servers, most in zip(view.orders, view.servers, view.most_at, strict=True)
     ]
-    rejoins = (view.refusable & view.uses(*REDRAWS) & (view.most > 1)).any()
+    rejoins = view.skips or (view.refusable & view.uses(*REDRAWS) & (view.most > 1)).any()
     return all(single) and not rejoins and bool((view.destinations == 1).all())

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfqn.markov.readable import ReadableSolution
 from pfqn.markov.solution import Solution
 from pfqn.model.expressions.evaluation import COMPARE
 from pfqn.model.expressions.intervals import (
@@ -51,9 +52,9 @@ class Tail(NamedTuple):
 class Queue:
     """A station with no limit, and the factors and routing probabilities that read its length."""
 
-    def __init__(self, solution: Solution, i: int) -> None:
+    def __init__(self, solution: Solution | ReadableSolution, i: int) -> None:
         self.solution, self.i = solution, i
-        self.view = view = solution.encoding.view
+        self.view = view = solution.quantities.view
         self.marginal = solution.law.distribution(i)
         self.ceiling = len(self.marginal) - 1
         self.window = self.ceiling // 2, self.ceiling - max(1, self.ceiling // 4)
@@ -104,9 +105,8 @@ class Queue:
         view, own = self.view, self.view.at[self.i]
         if scaling.members == own:
             return range_of(view, scaling, low, high, residue)
-        encoding = self.solution.encoding
         others = {view.station_of[p] for p in scaling.members} - {self.i}
-        most = high + sum(encoding.most[j] for j in others)
+        most = high + sum(self.solution.most[j] for j in others)
         if (held := sum(view.most_in[p] for p in scaling.members)) < UNLIMITED:
             return range_of(view, scaling, 0, held)._replace(is_steady=True)
         return range_of(view, scaling, low * (set(own) <= set(scaling.members)), most)
@@ -116,7 +116,7 @@ class Queue:
             if leaf == _RIVALRY:
                 return Enclosure.of(SHARE, True)
             if (j := self._station(leaf, at)) != self.i:
-                return Enclosure.of(Interval.of(0, self.solution.encoding.most[j]), True)
+                return Enclosure.of(Interval.of(0, self.solution.most[j]), True)
             return (
                 None if leaf.op == "jobs" or not leaf.value else Enclosure.of(Interval.of(0, high))
             )
@@ -206,9 +206,7 @@ class Queue:
         measured = growth_of(self._pressure, low, high - 1, period).low
         # Unless this is a birth-death chain, the decay can change faster than the load does.
         is_alone = len(solution.states) <= self.ceiling + 1
-        power = (
-            1 if is_alone else 2 * max(own.size for own in solution.encoding.quantities.services)
-        )
+        power = 1 if is_alone else 2 * max(own.size for own in solution.quantities.services)
         own, servers = list(self.view.at[self.i]), self.view.servers[self.i]
         load = max(decay, 0 if is_alone else float(solution.tallies["busy"][own].sum() / servers))
         log_decay, log_load = (math.log(max(x, _LEAST)) for x in (decay, load))

@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,12 +19,17 @@ from pfqn.dynamics.quantities import Quantities
 from pfqn.errors import DeadlockError, ModelError, NotApplicableError, TooLargeError, listing
 from pfqn.markov.cache import ChainCache
 from pfqn.markov.encoding import Encoding
+from pfqn.markov.readable import ReadableSolution
 from pfqn.markov.solution import Solution
 from pfqn.markov.tails import Queue, Tail
+from pfqn.model.expressions.parser import uses_state
+from pfqn.model.mechanisms import Choice
 from pfqn.model.ranges import MAX_JOBS
+from pfqn.numerics.arithmetic import Arithmetic
 from pfqn.structure.stability import overload, require_capacity
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.tails import unbounded_tail
+from pfqn.structure.view import View
 
 # The most that a cut may take from a mean queue length, relative to it.
 TOLERANCE = 1e-10
@@ -33,14 +39,16 @@ _MORE_TRIES, _SETTLES_BY = 2, 100_000
 _CRITICAL, _FULL = 1 - 1e-9, 1 - 1e-13
 _FIRST_CEILING = 8
 
+Solved = TypeVar("Solved", Solution, ReadableSolution)
 
-class Truncated(NamedTuple):
+
+class Truncated(NamedTuple, Generic[Solved]):
     """`neglected` estimates the probability of the states that were cut off.
 
     A `doubt` says why the figures cannot be called exact.
     """
 
-    solution: Solution
+    solution: Solved
     ceilings: dict[int, int]
     neglected: float
     doubt: str | None = None
@@ -48,23 +56,18 @@ class Truncated(NamedTuple):
 
 def solve_truncated(
     quantities: Quantities, lumps: bool = True, chain_cache: ChainCache | None = None
-) -> Truncated:
+) -> Truncated[Solution]:
     view = quantities.view
-    endless = [i for i, most in enumerate(view.most_at) if most >= UNLIMITED]
-    if not endless:
+    if not (ceilings := _first_ceilings(view)):
         return Truncated(Solution(Encoding(quantities), lumps, chain_cache), {}, 0.0)
-    require_capacity(view)
-    least = max((least for _, least, _ in view.region_pairs), default=0)
-    if view.limits:
-        least = max(least, view.count(view.limits.min or 0))
-    first = _FIRST_CEILING if len(view.classes) == 1 else _FIRST_CEILING // 2
-    servers = {i: int(view.servers[i]) % UNLIMITED for i in endless}
-    ceilings = {i: first + least + servers[i] for i in endless}
-    nodes = Encoding(quantities, ceilings).node_rows
+    endless, nodes = list(ceilings), Encoding(quantities, ceilings).node_rows
+    # An endless queue must look the same to the rest of the network at any length.
+    is_unseen = len(view.classes) == 1 and set(view.choices) <= {None, Choice.ROUND_ROBIN}
     pinned = {
         i
-        for i in (endless if len(view.classes) == 1 else ())
-        if servers[i] and nodes[i].order == UNORDERED and not nodes[i].shares
+        for i in (endless if is_unseen else ())
+        if view.servers[i] < UNLIMITED and not view.is_impatient[i]
+        if nodes[i].order == UNORDERED and not nodes[i].shares
     }
 
     def solve(ceilings: dict[int, int]) -> Solution:
@@ -83,6 +86,50 @@ def solve_truncated(
     return _widened(solve, ceilings, True)
 
 
+def solve_readable(
+    view: View, arithmetic: Arithmetic, most_states: int
+) -> Truncated[ReadableSolution]:
+    solve = partial(ReadableSolution, view, arithmetic, most_states=most_states)
+    waiting = (q for gate in view.gates for q in gate.waiting)
+    if any(view.chains[view.chain_of[q]].population is None for q in waiting):
+        raise NotApplicableError(
+            "Any number of jobs can wait outside a region, and a chain cannot cut that queue off.\n"
+            "  Use the method simulation."
+        )
+    if not (ceilings := _first_ceilings(view)):
+        return Truncated(solve(), {}, 0.0)
+    if arithmetic.digits:
+        raise NotApplicableError("With `digits` the chain must be finite.\n  Give capacities.")
+    found = _widened(solve, ceilings, True)
+    loads = {i: [view.by_load[p][-1] for p in view.at[i] if view.by_load[p]] for i in ceilings}
+    varying = [
+        i for i in ceilings if any(own.scale and uses_state(own.scale[-1]) for own in loads[i])
+    ]
+    return (
+        found._replace(doubt=unbounded_tail([view.names[i] for i in varying])) if varying else found
+    )
+
+
+def _first_ceilings(view: View) -> dict[int, int]:
+    """The decay of a queue is measured from half of its ceiling on, where its lists have ended."""
+    endless = [i for i, most in enumerate(view.most_at) if most >= UNLIMITED]
+    if not endless:
+        return {}
+    require_capacity(view)
+    least = max((least for _, least, _ in view.region_pairs), default=0)
+    if view.limits:
+        least = max(least, view.count(view.limits.min or 0))
+    first = _FIRST_CEILING if len(view.classes) == 1 else _FIRST_CEILING // 2
+    ceilings = {}
+    for i in endless:
+        servers = int(view.servers[i]) % UNLIMITED
+        ends = [servers + len(view.balking[p]) for p in view.at[i] if p in view.balking]
+        loads = (own for p in view.at[i] for own in view.by_load[p])
+        ends += [view.count(own.jobs) + len(own.scale or ()) for own in loads]
+        ceilings[i] = first + least + servers + 2 * max(ends, default=0)
+    return ceilings
+
+
 def _draining(solution: Solution, pinned: set[int]) -> set[int]:
     tallies = solution.tallies
     loops = tallies["leaving"] - tallies["moving"]
@@ -95,20 +142,20 @@ def _draining(solution: Solution, pinned: set[int]) -> set[int]:
     i = max(loads, key=loads.__getitem__)
     if loads[i] < _FULL:
         raise TooLargeError(
-            f"The load of {solution.encoding.view.names[i]} is within 1e-9 of 1, so its queue is "
+            f"The load of {solution.quantities.view.names[i]} is within 1e-9 of 1, so its queue is "
             "too long for a chain, or unstable.\n  Lower the arrival rates."
         )
-    raise overload(solution.encoding.view, i, loads[i], blocked=tallies["wasted"][i] > 0)
+    raise overload(solution.quantities.view, i, loads[i], blocked=tallies["wasted"][i] > 0)
 
 
 def _widened(
-    solve: Callable[[dict[int, int]], Solution], ceilings: dict[int, int], is_final: bool
-) -> Truncated:
+    solve: Callable[[dict[int, int]], Solved], ceilings: dict[int, int], is_final: bool
+) -> Truncated[Solved]:
     """Raise the ceilings until the rest changes no queue length, and if `is_final`, no figure."""
     solution = solve(ceilings)
-    view = solution.encoding.view
+    view = solution.quantities.view
     # The chain grows with the product of the ceilings, and with classes much faster.
-    growth = 1.5 if len(solution.encoding.view.classes) > 1 else 1 + 8 / max(1, len(ceilings))
+    growth = 1.5 if len(solution.quantities.view.classes) > 1 else 1 + 8 / max(1, len(ceilings))
     patience = dict.fromkeys(ceilings, _MORE_TRIES)
     while True:
         queues = {i: Queue(solution, i) for i in ceilings}

@@ -83,6 +83,22 @@ CHOICES = _of_workloads("choice") | support(
     "choice=", "round-robin shortest-queue least-utilization"
 )
 NORMAL_AND_PARETO = support("service=", "normal pareto")
+# What the readable dynamics define, and so the exact chain solves.
+MARKOVIAN = BASIC.union(
+    CALENDAR_FAILURES,
+    SKIP,
+    SIZES,
+    CLASS_MAX,
+    WAITING_OUTSIDE,
+    ARRIVALS,
+    PATIENCE,
+    BALKING,
+    IMMEDIATE_SERVICE,
+    SERVICE_BY_LOAD,
+    PRIORITIES,
+    WEIGHTS,
+    CHOICES,
+)
 # No Markov chain of pfqn has these.
 SIMULATED_ONLY = Support().union(
     NORMAL_AND_PARETO,

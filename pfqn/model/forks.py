@@ -88,9 +88,9 @@ class Forks:
         # No job takes these routes. They only show which pairs the jobs come to.
         others: dict[str, Value] = {f"{name}:{own}": 1e-300 for own in parents if own != job_class}
         is_parent = any(job_class in own for (at, _), own in self._parents.items() if at == name)
-        return (
-            {**others, **(routing or {})} if is_parent else dict.fromkeys(others, 1 / len(others))
-        )
+        if is_parent:
+            return {**others, **(routing or {})}
+        return {key: 1 / len(others) for key in others}
 
     def check(self, visited: Collection[Pair], fields: Fields) -> None:
         forks = [fork for fork in self.ends if fork in visited]

@@ -9,7 +9,7 @@ from itertools import pairwise
 from typing import Any
 
 from pfqn.errors import Fault
-from pfqn.model.expressions.curves import Curve
+from pfqn.model.expressions.curves import Curve, reads_classes
 from pfqn.model.expressions.parser import Expression, Value
 from pfqn.model.fields import Fields, is_unlimited
 from pfqn.model.frozen import EMPTY, FrozenMap
@@ -115,6 +115,8 @@ class StationReader:
             loads.append(
                 Load(**fields.number_keys(Load, table, path), service=service, scale=scale)
             )
+            if scale and reads_classes(scale):
+                fields.fault(f"{path}.scale", "it cannot read single classes.", "Use n.")
             if service and (service == IMMEDIATE or not service.is_renewal()):
                 fields.fault(path, f"this cannot be {service.kind}.", "Give a distribution.")
         starts = [fields.scope.known(load.jobs) or 0 for load in loads]

@@ -12,7 +12,7 @@ from pfqn.catalog.classification import examine
 from pfqn.catalog.form import ProductForm
 from pfqn.catalog.forms import FORMS, form_of
 from pfqn.errors import DeadlockError, NotApplicableError, TooLargeError, printable
-from pfqn.model.features import BASIC, Support
+from pfqn.model.features import BASIC, MARKOVIAN, SIMULATED_ONLY, Support
 from pfqn.model.network import Network
 from pfqn.model.unbound import require_values
 from pfqn.numerics.arithmetic import Arithmetic
@@ -53,7 +53,8 @@ class Request:
     def by_chain(self, view: View) -> Result:
         from pfqn.markov.solver import solve_chain
 
-        return solve_chain(view, self.arithmetic, self.symmetry, self.chain_cache)
+        is_hurried = self.method == "auto" and not self.exact
+        return solve_chain(view, self.arithmetic, self.symmetry, self.chain_cache, is_hurried)
 
     def routed(self, solve: Callable[[View], Result]) -> Result:
         require_values(self.network)
@@ -168,16 +169,16 @@ EXACT = {
     "product form": Route(product_form, _OF_FORMS),
     "rewrite": Route(rewritten_form, _OF_FORMS),
     "M/G/1": Route(single_server, BASIC),
-    "markov": Route(smallest_chain, BASIC),
+    "markov": Route(smallest_chain, MARKOVIAN),
 }
 # Simulation comes first, since it has intervals.
 APPROXIMATE = {
-    "simulation": Route(simulation, BASIC),
+    "simulation": Route(simulation, MARKOVIAN | SIMULATED_ONLY),
     "decomposition": Route(decomposition, BASIC),
 }
 METHODS = {
     **{m: Route(partial(product_form, method=m), _OF_FORMS) for m in ("convolution", "mva")},
-    "markov": Route(chain, BASIC),
+    "markov": Route(chain, MARKOVIAN),
     **{m: Route(partial(_from_marginals, method=m), BASIC) for m in ("mem", "mmi")},
     **APPROXIMATE,
 }

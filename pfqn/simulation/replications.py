@@ -11,20 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfqn._kernels.common.runtime import OutOfTime, Watch
-from pfqn._kernels.simulation.simulator import Replication
+from pfqn._kernels.simulation.simulator import TOTALS, Replication
 from pfqn.dynamics.start import first_counts, piled_counts, standard_order
 from pfqn.dynamics.state import Counts
 from pfqn.markov.solver import keeps_order
 from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.budget import timed
-from pfqn.results.measures import TOTALS
 from pfqn.simulation.plan import Plan
 from pfqn.structure.deadlock import may_deadlock
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
 REPLICATIONS = 16
-_BYTES_PER_JOB = 100
+_BYTES_PER_JOB = 240
 # An open pair that starts full has at most this many jobs.
 _FULLEST = 5000
 
@@ -97,10 +96,8 @@ def rounds_of(plan: Plan, seed: int, starts: Sequence[Counts]) -> Iterator[tuple
                     return
                 duration *= share
                 _, totals, histograms, ends = zip(*run(duration, -1), strict=True)
-                named = dict(
-                    zip((*TOTALS, "moving"), np.moveaxis(np.array(totals), -1, 0), strict=False)
-                )
-                named["busy"] = named["useful"] + named["wasted"]
+                named = dict(zip(TOTALS, np.moveaxis(np.array(totals), -1, 0), strict=True))
+                named["busy"] = named["busy"] + named["useful"] + named["wasted"]
                 budget.require(_BYTES_PER_JOB * np.sum(ends), "Simulation of these growing queues")
                 yield (
                     Round(duration, named, np.sum(histograms, axis=0), np.array(ends)),

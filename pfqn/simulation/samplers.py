@@ -13,7 +13,17 @@ from pfqn.model.service import Service
 
 def sampler_of(service: Service, scope: Scope) -> tuple[int, list[float]]:
     """The kind of law and its numbers, as `_kernels/simulation/draws.pxd` reads them."""
+    if service.kind == "trace":
+        times = service.times(scope)
+        return LAWS["trace"], [len(times), *times]
     given, mean, kind = service.values(scope), float(service.mean(scope)), service.kind
+    if kind == "immediate":
+        return LAWS["deterministic"], [0.0]
+    if kind == "normal":
+        return LAWS[kind], [float(given["mu"]), float(given["sigma"])]
+    if kind == "pareto":
+        power = float(1 / given["shape"])
+        return LAWS[kind], [mean * (1 - power), power]
     if service.is_exponential(scope) or kind == "deterministic":
         return LAWS[kind if kind == "deterministic" else "exponential"], [mean]
     if kind == "uniform":

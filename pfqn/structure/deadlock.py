@@ -35,6 +35,11 @@ class Deadlock(NamedTuple):
         return f"{self.jobs} job{'s' * (self.jobs != 1)} can be blocked for ever at {names}"
 
     def error(self, view: StationArrays) -> DeadlockError:
+        if not (view.refusable.any() or view.regions):
+            names = listing([view.names[i] for i in self.stations], 8)
+            cause = f"some jobs are never served at {names}, since others always go first."
+            fault = Fault(f"stations.{view.names[self.stations[0]]}.discipline", cause, "Use FCFS.")
+            return DeadlockError(fault, view.network.source)
         fix = ", or ".join(self._cures(view))
         fix = fix[0].upper() + fix[1:]
         key = "population" if view.is_closed else "stations"

@@ -26,6 +26,7 @@ from pfqn.structure.stations import UNLIMITED, StationArrays
 
 # An acceptance with no end is searched this far for a zero.
 _MOST_LOOKED = 10_000
+_STACKS = {Discipline.LCFS, Discipline.LCFS_PR}
 
 
 class Chain(NamedTuple):
@@ -360,7 +361,7 @@ class PairArrays(StationArrays):
 
     @cached_property
     def buried(self) -> list[int]:
-        """The LCFS-PR stations with several classes whose oldest job can never leave."""
+        """The LCFS stations with several classes whose oldest job can never leave."""
         sums = [(chain.pairs, chain.population or 0) for chain in self.chains]
         closed = tuple(p for members, jobs in sums if jobs for p in members)
         total = sum(jobs for _, jobs in sums)
@@ -377,7 +378,7 @@ class PairArrays(StationArrays):
         return [
             i
             for i, station in enumerate(self.stations)
-            if station.discipline is Discipline.LCFS_PR and len(self.at[i]) > 1
+            if {station.discipline, station.ties} & _STACKS and len(self.at[i]) > 1
             if any(least(i, *row) >= self.servers[i] for row in sums if {*row[0]} & {*self.at[i]})
         ]
 
@@ -388,7 +389,7 @@ class PairArrays(StationArrays):
         stacks = [
             i
             for i, station in enumerate(self.stations)
-            if station.discipline is Discipline.LCFS_PR and len(self.at[i]) > 1
+            if {station.discipline, station.ties} & _STACKS and len(self.at[i]) > 1
         ]
         return bool(closed) and len(stacks) > 1 and (self.size == 2 or bool(self.refuses.any()))
 

@@ -6,9 +6,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from pfqn.model.mechanisms import PREEMPTIVE, SHARING, TIES, Blocking, Choice, Discipline
+from pfqn.model.schema import Load
 from pfqn.model.service import IMMEDIATE
 from pfqn.structure.pairs import PairArrays
-from pfqn.structure.scaling import RegionLimit, Scaling
+from pfqn.structure.scaling import Allowed, RegionLimit, Scaling
 from pfqn.structure.stations import UNLIMITED
 
 _BY_MEAN = {Discipline.SEPT: 1, Discipline.LEPT: -1}
@@ -94,6 +95,33 @@ class Policies(PairArrays):
         if "service=immediate" not in self.features:
             return [False] * self.pair_count
         return [self.service(p) == IMMEDIATE for p in self.pairs]
+
+    @cached_property
+    def by_load(self) -> list[tuple[Load, ...]]:
+        """Each pair's `service_by_load`."""
+        return [self.setting(p, "service_by_load") or () for p in self.pairs]
+
+    def scale(self, p: int, entry: Load) -> list[Scaling]:
+        """The factor of a service time, by the jobs that it begins with."""
+        i, first = self.station_of[p], self.count(entry.jobs)
+        key = f"{self.key(p, 'service_by_load')}.{self.by_load[p].index(entry)}.scale"
+        scaling = Scaling(self.at[i], 0, UNLIMITED, entry.scale, first, i, key, Allowed.POSITIVE)
+        return [scaling] if entry.scale else []
+
+    @cached_property
+    def weights(self) -> list[Any]:
+        """Of each pair under DPS or GPS."""
+        return [self.network.scope.value(self.setting(p, "weight") or 1) for p in self.pairs]
+
+    @cached_property
+    def balking(self) -> dict[int, list[Any]]:
+        """By pair, the chance to balk at 1, 2, ... jobs beyond the servers; the last goes on."""
+        given = {p: self.setting(p, "balking") for p in self.pairs if self.is_impatient.any()}
+        return {
+            p: [self.network.scope.value(chance) for chance in curve]
+            for p, curve in given.items()
+            if curve and not self.orders[self.station_of[p]].shares
+        }
 
     @cached_property
     def skips(self) -> bool:

@@ -149,7 +149,7 @@ def _seen_at(view: View, station: str) -> Arrivals | ProductArrivals:
     chances = np.bincount(place.ravel(), flows[seen]) / flows.sum()
     arrivals = Arrivals(zip(map(tuple, distinct.tolist()), chances.tolist(), strict=True))
     own = list(solution.encoding.view.at[j])
-    offered, refused = (solution.tallies[key][own].sum() for key in ("offered", "refused"))
+    offered, refused = (solution.tallies[key][own].sum() for key in ("attempted", "refused"))
     arrivals.layout, arrivals.refused = view, float(refused / offered) if offered else 0.0
     return arrivals
 

@@ -3,7 +3,7 @@ from libc.stdint cimport int64_t, uint64_t
 
 from pfqn._kernels.common.packing cimport Field, Span
 
-# `offset` plus some fields, whose numbers are listed in `terms`.
+# `offset` plus some fields, each with its number and its factor in `terms`.
 cdef struct Sum:
     Span terms
     int64_t offset
@@ -30,7 +30,7 @@ cdef class Formulas:
     cdef const Sum* sums
     cdef const Scaling* scalings
     cdef const Step* steps
-    cdef const int64_t[::1] terms
+    cdef const int64_t[:, ::1] terms
     cdef const double[::1] tables
     cdef const long double[::1] numbers
     cdef long double[::1] stack

@@ -149,7 +149,7 @@ cdef class Formulas:
     cdef inline int64_t count(self, const uint64_t* state, int64_t which) noexcept nogil:
         cdef int64_t k, n = self.sums[which].offset
         for k in range(self.sums[which].terms.first, self.sums[which].terms.end):
-            n += get(state, self.fields + self.terms[k])
+            n += self.terms[k, 1] * get(state, self.fields + self.terms[k, 0])
         return n
 
     cdef object counts(self, const uint64_t* state):

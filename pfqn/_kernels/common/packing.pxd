@@ -28,6 +28,10 @@ cdef struct Node:
     Span arcs
     Span counters          # the fields that count jobs in service, by phase and destination
     Span line              # the fields that hold the order
+    int64_t key            # that orders the jobs of one rank
+    int64_t sharing        # how the jobs divide the servers
+    Span conditions        # the fields that count the failing servers in each but the first
+    Span jumps             # between those conditions
 
 cdef struct Pair:
     int64_t station
@@ -47,6 +51,20 @@ cdef struct Pair:
     Span stop_factor
     Span leaving
     Span arriving
+    int64_t rank
+    int64_t choice
+    int64_t turn           # the field of round robin's next arc
+    int64_t patience       # among the numbers: the rate at which a waiting job abandons
+    int64_t stream         # the field of the phase of arrivals that are not Poisson
+    Span jumps             # between those phases
+    Span balking
+
+# Between the conditions of a server, by their fields; `flag` says that it must be working.
+# Or between the phases of arrivals; `flag` says that a job comes.
+cdef struct Jump:
+    int64_t source
+    int64_t target
+    int64_t flag
 
 cdef struct Arc:
     int64_t sender         # a pair, as is the target
@@ -72,6 +90,7 @@ cdef enum:
     BBS_O = 3
     BAS = 4
     LOSS = 5
+    SKIP = 6
 
 # A line holds 1 + a pair's position at its station, and from there on, a preempted job's counter.
 # BEHIND is a line of one field: the jobs ahead of the marked one. Under RANDOM, a line counts each
@@ -82,6 +101,17 @@ cdef enum:
     BEHIND = 2
     FIFO = 3
     LIFO = 4
+    RANKED = 5
+
+cdef enum:
+    FIRST, LAST, ANY, SHORTEST, LONGEST, REMAINING
+
+cdef enum:
+    NOT_SHARED, EQUALLY, BY_JOB, BY_CLASS
+
+cdef enum:
+    BY_CHANCE, ROUND_ROBIN, SHORTEST_QUEUE, LEAST_UTILIZATION, SHORTEST_RESPONSE, FASTEST_SERVICE
+    FORK
 
 
 cdef inline int64_t get(const uint64_t* state, const Field* field) noexcept nogil:

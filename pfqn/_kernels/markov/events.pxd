@@ -4,7 +4,7 @@ from libc.stdint cimport int64_t, uint64_t
 from pfqn._kernels.common.formulas cimport Formulas
 from pfqn._kernels.common.keys cimport Buffer
 from pfqn._kernels.markov.orbits cimport Orbits
-from pfqn._kernels.common.packing cimport Arc, Field, Node, Pair, Queue, Span
+from pfqn._kernels.common.packing cimport Arc, Field, Jump, Node, Pair, Queue, Span
 
 # What a pair is doing in one state, or on average.
 cdef struct Tally:
@@ -15,9 +15,15 @@ cdef struct Tally:
     double leaving
     double moving   # of those that leave, the ones that go elsewhere
     double entering
-    double offered
+    double attempted  # to enter, from anywhere
     double refused
     double lost
+    double down
+    double idle
+    double abandoned
+    double exiting
+    double admitted   # from outside, as is the next
+    double offered
 
 
 @cython.final
@@ -29,8 +35,9 @@ cdef class Events:
     cdef const Pair* pairs
     cdef const Arc* arcs
     cdef const Queue* queues
-    cdef const double[::1] pool, probabilities
-    cdef const int64_t[::1] drawing
+    cdef const Jump* jumps
+    cdef const double[::1] pool, probabilities, jump_rates, numbers, weights
+    cdef const int64_t[::1] drawing, is_down
     cdef const uint64_t[::1] lasting  # the bits that outlive an event
     cdef Span arrivals
     cdef int64_t size, outside, words, queue_count
@@ -39,14 +46,16 @@ cdef class Events:
     cdef public double repeat_mark  # a factor of the rate of each service that must be repeated
     cdef uint64_t[:, ::1] scratch
     cdef int64_t[:, ::1] search
-    cdef double[:, ::1] shares
+    cdef double[:, ::1] shares, sharers
 
     cdef const uint64_t* state
     cdef Buffer found
     cdef Tally* tallies
     cdef double chance
+    cdef double working  # the servers at work, at the station that is being visited
 
     cdef int visit(self, const uint64_t* state) except -1 nogil
+    cdef int visit_station(self, int64_t i, int64_t jobs, int64_t down) except -1 nogil
     cdef int list(
         self, const uint64_t* states, int64_t count, int64_t* ends, Orbits orbits
     ) except -1 nogil

@@ -4,8 +4,11 @@ from numpy.typing import NDArray
 from pfqn._kernels.common.runtime import Watch
 from pfqn._kernels.markov.orbits import Orbits
 
-REACTIONS: tuple[int, int, int, int, int, int]
-ORDERS: tuple[int, int, int, int, int]
+REACTIONS: tuple[int, ...]
+ORDERS: tuple[int, ...]
+KEYS: tuple[int, ...]
+SHARINGS: dict[str, int]
+CHOICES: dict[str, int]
 STATUSES: tuple[int, int, int]
 STRUCTS: dict[str, tuple[str, ...]]
 TALLIES: tuple[str, ...]

@@ -11,9 +11,12 @@ from pfqn._kernels.common.formulas cimport Formulas
 from pfqn._kernels.common.keys cimport append, copy, hand_over
 from pfqn._kernels.markov.orbits cimport Orbits
 from pfqn._kernels.common.packing cimport (
-    BEHIND, LOSS, FIFO, BAS, RS_FD, LIFO, RANDOM, RS_RD, BBS, BBS_O, UNORDERED, Arc,
-    Field, Node, Pair, Queue, Span, add, get, push_back, push_front, put, remove, rows_of, total,
+    ANY, BAS, BBS, BBS_O, BEHIND, BY_CLASS, BY_JOB, EQUALLY, FASTEST_SERVICE, FIFO, FIRST, FORK,
+    LAST, LEAST_UTILIZATION, LIFO, LONGEST, LOSS, RANDOM, RANKED, REMAINING, ROUND_ROBIN, RS_FD,
+    RS_RD, SHORTEST, SHORTEST_QUEUE, SHORTEST_RESPONSE, SKIP, UNORDERED, Arc, Field, Jump, Node,
+    Pair, Queue, Span, add, get, push_back, push_front, put, remove, rows_of, total,
 )
+from pfqn._kernels.common.policies cimport balks, keep_the_least, utilization, water_level
 from pfqn._kernels.common.runtime cimport Watch
 
 # The values of the status field while a job is being followed.
@@ -22,12 +25,19 @@ cdef enum:
     ARRIVED = 2
     GONE = 3
 
-REACTIONS = (RS_RD, RS_FD, BBS, BBS_O, BAS, LOSS)
-ORDERS = (UNORDERED, RANDOM, BEHIND, FIFO, LIFO)
+REACTIONS = (RS_RD, RS_FD, BBS, BBS_O, BAS, LOSS, SKIP)
+ORDERS = (UNORDERED, RANDOM, BEHIND, FIFO, LIFO, RANKED)
+KEYS = (FIRST, LAST, ANY, SHORTEST, LONGEST, REMAINING)
+SHARINGS = {"PS": EQUALLY, "DPS": BY_JOB, "GPS": BY_CLASS}
+CHOICES = {
+    "round-robin": ROUND_ROBIN, "shortest-queue": SHORTEST_QUEUE,
+    "least-utilization": LEAST_UTILIZATION, "shortest-response-time": SHORTEST_RESPONSE,
+    "fastest-service": FASTEST_SERVICE, "fork": FORK,
+}
 STATUSES = (FOLLOWED, ARRIVED, GONE)
 TALLIES = (
-    "jobs", "busy", "useful", "wasted", "leaving", "moving", "entering", "offered", "refused",
-    "lost",
+    "jobs", "busy", "useful", "wasted", "leaving", "moving", "entering", "attempted", "refused",
+    "lost", "down", "idle", "abandoned", "exiting", "admitted", "offered",
 )
 
 # The names of each struct's fields, in order.
@@ -43,6 +53,7 @@ cdef enum:
     DONE, LEFT, MOVED, ROWS
 
 include "moves.pxi"
+include "interruptions.pxi"
 
 
 @cython.final
@@ -65,6 +76,10 @@ cdef class Events:
         self.size, self.outside = len(encoding.nodes), len(encoding.pairs) - 1
         self.queue_count = len(encoding.queues) - 1
         self.pool, self.probabilities = encoding.pool, encoding.probabilities
+        self.jumps = <const Jump*>rows_of(encoding.jumps, sizeof(Jump))
+        self.jump_rates, self.is_down = encoding.jump_rates, encoding.is_down
+        self.numbers, self.weights = encoding.numbers, encoding.weights
+        self.sharers = np.zeros((2, len(encoding.pairs)))
         self.arrivals.first, self.arrivals.end = encoding.arrivals
         self.drawing, self.lasting = encoding.drawing, encoding.lasting
         self.swaps, self.cascades_locally = encoding.swaps, encoding.cascades_locally
@@ -124,40 +139,66 @@ cdef class Events:
 
     cdef int visit(self, const uint64_t* state) except -1 nogil:
         cdef const Node* node
-        cdef const Pair* pair
-        cdef int64_t i, a, p, jobs, blocked, serving
+        cdef int64_t i, a, jobs
         cdef double share
         self.state = state
         if self.follows and get(state, self.fields + self.status) > FOLLOWED:
             return 0
         for a in range(self.arrivals.first, self.arrivals.end):
             share = factor(self, state, self.pairs[self.arcs[a].target].arriving)
-            if share > 0:
+            if self.pairs[self.arcs[a].target].stream >= 0:
+                stream(self, a, share)
+            elif share > 0:
                 self.enter(state, a, share * self.probabilities[a], self.outside)
         for i in range(self.size):
-            node, jobs, share = self.nodes + i, get(state, self.fields + i), 1
-            if jobs == 0:
+            node, jobs = self.nodes + i, get(state, self.fields + i)
+            if node.jumps.end:
+                visit_failing(self, i, jobs)
                 continue
-            blocked = held(self, state, node.arcs)
-            if node.shares and jobs > node.servers:
-                share = <double>(node.servers - blocked) / (jobs - blocked)
-            for p in range(node.pairs.first, node.pairs.end):
-                pair = self.pairs + p
-                if pair.count_field != i:
-                    jobs = get(state, self.fields + pair.count_field)
-                    blocked = held(self, state, pair.arcs)
-                if node.order != UNORDERED:
-                    serving = total(state, self.fields, pair.counters)
+            if self.tallies != NULL and jobs < node.servers:
+                self.tallies[node.pairs.first].idle += self.chance * (node.servers - jobs)
+            if jobs:
+                self.visit_station(i, jobs, 0)
+        return 0
+
+    cdef inline int visit_station(self, int64_t i, int64_t jobs, int64_t down) except -1 nogil:
+        """Of the servers that hold a job, so many are `down`."""
+        cdef const uint64_t* state = self.state
+        cdef const Node* node = self.nodes + i
+        cdef const Pair* pair
+        cdef int64_t p, serving, blocked = held(self, state, node.arcs)
+        cdef double share = 1, level = -1, lost = 0
+        if down:
+            lost = <double>down / max(min(jobs, node.servers) - blocked, down)
+        if node.shares and jobs > node.servers:
+            share = <double>(node.servers - blocked) / (jobs - blocked)
+            if node.sharing > EQUALLY:
+                level = level_of(self, i, node.servers - blocked)
+        for p in range(node.pairs.first, node.pairs.end):
+            pair = self.pairs + p
+            if pair.count_field != i:
+                jobs = get(state, self.fields + pair.count_field)
+                blocked = held(self, state, pair.arcs)
+            if node.order != UNORDERED:
+                serving = total(state, self.fields, pair.counters)
+            else:
+                serving = (jobs if node.shares else min(jobs, node.servers)) - blocked
+            if level >= 0:
+                share = min(level * self.sharers[0, p], 1.0)
+            if self.tallies != NULL:
+                self.tallies[p].jobs += self.chance * jobs
+                self.tallies[p].busy += self.chance * (blocked + serving * share)
+                self.tallies[p].down += self.chance * serving * share * lost
+                if down and node.servers == 1:
+                    self.tallies[p].down += self.chance * blocked
                 else:
-                    serving = (jobs if node.shares else min(jobs, node.servers)) - blocked
-                if self.tallies != NULL:
-                    self.tallies[p].jobs += self.chance * jobs
-                    self.tallies[p].busy += self.chance * (blocked + serving * share)
                     self.tallies[p].wasted += self.chance * blocked
-                if serving and pair.is_plain:
-                    self.serve_plainly(p, serving)
-                elif serving and share > 0:
-                    self.serve(p, serving, share)
+            if serving and pair.is_plain:
+                self.serve_plainly(p, serving)
+            elif serving and share > 0 and lost < 1:
+                self.serve(p, serving, share * (1 - lost))
+            if pair.patience >= 0 and jobs > blocked + serving:
+                abandon(self, p, jobs - blocked - serving)
         return 0
 
     cdef inline int serve_plainly(self, int64_t p, int64_t serving) except -1 nogil:
@@ -190,9 +231,11 @@ cdef class Events:
         self.tallies[p].leaving += flow if reaction >= BAS else flow * passes
         self.tallies[p].moving += (flow if reaction >= BAS else flow * passes) * (p != q)
         self.tallies[q].entering += flow if reaction == BAS else flow * passes
-        self.tallies[q].offered += flow
+        self.tallies[q].attempted += flow
         self.tallies[q].refused += flow * (1 - passes)
         self.tallies[q].lost += flow * (1 - passes) * (reaction == LOSS)
+        if q == self.outside and not self.nodes[self.pairs[p].station].recirculates:
+            self.tallies[p].exiting += flow if reaction == BAS else flow * passes
 
     cdef inline int serve(self, int64_t p, int64_t serving, double share) except -1 nogil:
         cdef const Pair* pair = self.pairs + p
@@ -229,6 +272,8 @@ cdef class Events:
     ) except NULL nogil:
         """The probabilities by arc. If they read the state, they last until that row's next use."""
         cdef Span arcs = self.pairs[p].arcs
+        if self.pairs[p].choice:
+            return chosen(self, state, p, &self.shares[row, 0])
         if self.arcs[arcs.first].program < 0:
             return &self.probabilities[0]
         self.formulas.shares(
@@ -254,6 +299,7 @@ cdef class Events:
             for other in range(pair.arcs.first, pair.arcs.end):
                 if rates[other] > 0:
                     passes *= admits(self, self.state, other)
+        self.working += servers * passes if reaction == BBS or reaction == BBS_O else servers
         if self.tallies != NULL:
             self.count_work(p, servers, passes)
         elif reaction == BBS or reaction == BBS_O:
@@ -277,6 +323,9 @@ cdef class Events:
                     add(done, self.fields + counter, -1)
                 if pair.own_phase >= 0:
                     put(done, self.fields + pair.own_phase, following)
+                if pair.turn >= 0:
+                    other = a + 1 - pair.arcs.first
+                    put(done, self.fields + pair.turn, other if a + 1 < pair.arcs.end else 0)
                 self.finish(done, a, goes, passes)
         return 0
 
@@ -318,7 +367,7 @@ cdef class Events:
                     add(done, self.fields + counter + k, -1)
             if counter < 0 and pair.own_phase >= 0:
                 self.emit(done, refused)
-        elif pair.phases > 1 or node.order != UNORDERED:
+        elif pair.phases > 1 or node.order != UNORDERED or pair.turn >= 0:
             line_up(self, done, p)
             self.settle(done, 0, refused)
         return 0
@@ -330,6 +379,8 @@ cdef class Events:
         cdef int64_t a
         if leaves > 0 and self.tallies == NULL:
             self.move(done, p, self.outside, rate * leaves)
+        elif self.tallies != NULL:
+            self.tallies[p].exiting += self.chance * rate * leaves
         if leaves < 1:
             copy(left, done, self.words)
             leave(self, left, p)
@@ -341,11 +392,14 @@ cdef class Events:
 
     cdef int enter(self, const uint64_t* state, int64_t a, double rate, int64_t p) except -1 nogil:
         """A job comes from outside, just after leaving p if that is a pair."""
-        cdef double admitted = admits(self, state, a)
+        cdef double admitted = takes(self, state, a)
         cdef uint64_t* moved = &self.scratch[MOVED, 0]
         cdef int64_t q = self.arcs[a].target, lost
         if self.tallies != NULL:
             self.count_flow(a, rate, admitted)
+            if p == self.outside:
+                self.tallies[q].offered += self.chance * rate
+                self.tallies[q].admitted += self.chance * rate * admitted
             return 0
         for lost in range(admitted == 0, 1 if p == self.outside or admitted == 1 else 2):
             copy(moved, state, self.words)

@@ -78,6 +78,12 @@ cdef void line_up(Events self, uint64_t* state, int64_t q) noexcept nogil:
         add(state, self.fields + node.line.first + code - 1, 1)
     elif node.order == FIFO:
         push_back(state, self.fields, node.line, code)
+    elif node.order == RANKED:
+        for k in range(node.line.first, node.line.end):
+            p = node.pairs.first + get(state, self.fields + k) - 1
+            if p < node.pairs.first or self.pairs[p].rank + (node.key == LAST) > self.pairs[q].rank:
+                push_front(state, self.fields, Span(k, node.line.end), code)
+                break
     elif node.order == BEHIND and self.pairs[q].marked:
         k = get(state, self.fields + i) - 1 - held(self, state, node.arcs)
         put(state, self.fields + node.line.first, k - total(state, self.fields, node.counters))

@@ -9,7 +9,8 @@ cdef struct Stream:
     double[64] ahead
 
 cdef enum:
-    EXPONENTIAL, DETERMINISTIC, UNIFORM, GAMMA, LOGNORMAL, WEIBULL, PHASES
+    EXPONENTIAL, DETERMINISTIC, UNIFORM, GAMMA, LOGNORMAL, WEIBULL, PHASES, NORMAL, PARETO
+    MODULATED, TRACE  # these remember where they are
 
 
 cdef inline double uniform(Stream* stream) noexcept nogil:
@@ -85,6 +86,7 @@ cdef inline double through_phases(
 
 cdef inline double service_time(Stream* stream, int64_t kind, const double* law) noexcept nogil:
     cdef int64_t phase = -1
+    cdef double time
     if kind == EXPONENTIAL:
         return law[0] * exponential(stream)
     if kind == DETERMINISTIC:
@@ -97,4 +99,11 @@ cdef inline double service_time(Stream* stream, int64_t kind, const double* law)
         return exp(law[0] + law[1] * normal(stream))
     if kind == WEIBULL:
         return law[0] * pow(exponential(stream), law[1])
+    if kind == NORMAL:
+        while True:
+            time = law[0] + law[1] * normal(stream)
+            if time > 0:
+                return time
+    if kind == PARETO:
+        return law[0] * exp(law[1] * exponential(stream))
     return through_phases(stream, law, &phase)

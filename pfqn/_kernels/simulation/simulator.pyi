@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from pfqn._kernels.common.runtime import Watch
 
 LAWS: dict[str, int]
+TOTALS: tuple[str, ...]
 STRUCTS: dict[str, tuple[str, ...]]
 
 class Replication:

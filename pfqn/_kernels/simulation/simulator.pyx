@@ -13,62 +13,20 @@ from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memmove, memset
 
 from pfqn._kernels.simulation.draws cimport (
-    DETERMINISTIC, EXPONENTIAL, GAMMA, LOGNORMAL, PHASES, UNIFORM, WEIBULL, Stream, exponential,
-    pick, service_time, through_phases, uniform,
+    DETERMINISTIC, EXPONENTIAL, GAMMA, LOGNORMAL, MODULATED, NORMAL, PARETO, PHASES, TRACE, UNIFORM,
+    WEIBULL, Stream, exponential, pick, service_time, through_phases, uniform,
 )
 from pfqn._kernels.common.formulas cimport Formulas
 from pfqn._kernels.common.keys cimport Buffer, append
 from pfqn._kernels.common.packing cimport (
-    LOSS, FIFO, BAS, RS_FD, LIFO, RANDOM, BBS, BBS_O, UNORDERED, Span, rows_of,
+    ANY, BAS, BBS, BBS_O, BY_CLASS, EQUALLY, FIFO, FORK, LAST, LEAST_UTILIZATION, LIFO, LONGEST,
+    LOSS, RANDOM, RANKED, REMAINING, ROUND_ROBIN, RS_FD, SHORTEST, SHORTEST_QUEUE,
+    SHORTEST_RESPONSE, SKIP, UNORDERED, Span, rows_of,
 )
+from pfqn._kernels.common.policies cimport balks, keep_the_least, utilization, water_level
 from pfqn._kernels.common.runtime cimport Watch
 
-LAWS = {
-    "exponential": EXPONENTIAL, "deterministic": DETERMINISTIC, "uniform": UNIFORM,
-    "gamma": GAMMA, "lognormal": LOGNORMAL, "weibull": WEIBULL, "phases": PHASES,
-}
-
-# The rows of simulation/plan.py, which explains each field and fills it by name.
-cdef struct Station:
-    int64_t servers, room, closes_with, reaction, recirculates, order, shares, is_saturated
-    int64_t queue, pair, is_read, is_plain
-    Span senders
-
-cdef struct Pair:
-    int64_t station, kind, law, clock, draws_arc
-    Span arcs, entries, speed, stop_factor, leaving, arriving
-
-cdef struct Arc:
-    int64_t sender, target, checked, program
-    Span scalings
-
-cdef Station any_station
-cdef Pair any_pair
-cdef Arc any_arc
-STRUCTS = {
-    "Station": tuple(<dict>any_station), "Pair": tuple(<dict>any_pair), "Arc": tuple(<dict>any_arc),
-}
-
-cdef struct Job:
-    double work  # negative until its service starts
-    double speed, share, useful
-    int64_t pair, arc
-
-cdef struct Line:
-    Buffer serving, waiting, blocked
-    int64_t head, count, held, jobs
-    double since
-    # Under RAND: the last `late` of those waiting joined at the time `joined`.
-    int64_t late
-    double joined
-    bint is_touched
-
-cdef struct Clock:  # of a MAP
-    double work, speed
-    int64_t phase
-
-cdef struct Total:
-    double jobs, busy, useful, wasted, leaving, lost, moving, since
+include "rows.pxi"
 
 
 @cython.final
@@ -78,9 +36,11 @@ cdef class Replication:
     cdef const Station* stations
     cdef const Pair* pairs
     cdef const Arc* arcs
-    cdef const double[::1] laws, chances
+    cdef const Mode* modes
+    cdef const Load* loads
+    cdef const double[::1] laws, chances, numbers, weights
     cdef const int64_t[::1] senders
-    cdef double[:, ::1] shares, histogram
+    cdef double[:, ::1] shares, sharers, histogram
     cdef double* times
     cdef int64_t* tree
     cdef int64_t* touched
@@ -89,22 +49,34 @@ cdef class Replication:
     cdef Line* lines
     cdef Clock* clocks
     cdef Total* totals
+    cdef Memory* memories
+    cdef Server* servers
+    cdef Buffer families
+    cdef Job moving  # the job that is on its way from one station to the next
     cdef Stream stream
     cdef Span arrivals
-    cdef int64_t size, outside, leaves, touches
-    cdef bint swaps, is_local, is_coupled
-    cdef double now
+    cdef int64_t size, outside, leaves, touches, turns, free_family
+    cdef bint swaps, is_local, is_coupled, has_forks
+    cdef bint checks_entry  # whether a job that is let in can still balk, wait outside, or join
+    cdef double now, epoch  # the latter is the length of the runs before this one
     cdef readonly int64_t services
 
     def __cinit__(self, plan, const uint64_t[::1] seed, counts):
-        cdef int64_t p, _
+        cdef int64_t p, cursor, _
         self.plan, self.size, self.outside = plan, len(plan.stations), len(counts)
         self.lines = <Line*>calloc(self.size + 1, sizeof(Line))
-        if self.lines == NULL:
+        self.memories = <Memory*>calloc(self.outside + 1, sizeof(Memory))
+        if self.lines == NULL or self.memories == NULL:
             raise MemoryError
         self.stations = <const Station*>rows_of(plan.stations, sizeof(Station))
         self.pairs = <const Pair*>rows_of(plan.pairs, sizeof(Pair))
         self.arcs = <const Arc*>rows_of(plan.arcs, sizeof(Arc))
+        self.modes = <const Mode*>rows_of(plan.modes, sizeof(Mode))
+        self.loads = <const Load*>rows_of(plan.loads, sizeof(Load))
+        self.numbers, self.weights = plan.numbers, plan.weights
+        self.has_forks, self.checks_entry = plan.has_forks, plan.checks_entry
+        self.moving.family = self.free_family = -1
+        self.sharers = np.zeros((2, self.outside + 1))
         self.formulas = Formulas(plan.programs, plan.fields)
         self.laws, self.chances, self.senders = plan.laws, plan.chances, plan.senders
         self.arrivals.first, self.arrivals.end = plan.arrivals
@@ -114,21 +86,27 @@ cdef class Replication:
         self.leaves = 1 << int(self.size + self.arrivals.end - self.arrivals.first - 1).bit_length()
         self.memory = []
         self.times, self.tree = <double*>self.taken(self.leaves), self.taken(2 * self.leaves)
-        self.touched, self.search = self.taken(self.size), self.taken(2 * self.size + 2)
+        self.touched, self.search = self.taken(self.size), self.taken(3 * self.size + 3)
         self.counts, self.clocks = self.taken(self.outside), <Clock*>self.taken(3 * self.outside)
-        self.totals = <Total*>self.taken(8 * self.outside + 8)
+        self.totals = <Total*>self.taken(len(TOTALS) * (self.outside + 1))
         for p in range(4):
             self.stream.words[p] = seed[p]
         for p in range(self.leaves):
             self.times[p], self.tree[self.leaves + p] = INFINITY, p
         for p in range(self.leaves - 1, 0, -1):
             self.tree[p] = self.tree[2 * p]
+        # Traces of one length stay in step with each other.
+        cursor = <int64_t>(uniform(&self.stream) * 2**52) if plan.has_traces else 0
         for p in range(self.outside):
             self.clocks[p].work = -1
+            self.memories[p].service_cursor = cursor
+            self.memories[p].stream_cursor = cursor if self.pairs[p].stream.kind == TRACE else -1
+        add_servers(self, plan.failing_servers)
         for p in plan.joining:
             for _ in range(counts[p]):
                 join(self, p)
-        self.refresh_arrivals()
+        for p in range(self.arrivals.first, self.arrivals.end):
+            self.time_arrival(p)
         self.settle()
 
     cdef int64_t* taken(self, int64_t count) except NULL:
@@ -140,10 +118,14 @@ cdef class Replication:
             free(self.lines[i].serving.data)
             free(self.lines[i].waiting.data)
             free(self.lines[i].blocked.data)
+        for i in range(self.outside if self.memories != NULL else 0):
+            free(self.memories[i].outside.data)
+        free(self.families.data)
+        free(self.memories)
         free(self.lines)
 
     def run(self, double duration, int64_t most_services, Watch watch):
-        """Go on for so long, or so many services. Gives the time, each pair's integrals, each
+        """Go on for so long, or so many services. Gives the time, each pair's TOTALS, each
         station's time at each count, and the jobs at the end.
         """
         cdef int64_t i, work = 0, last = self.services + most_services
@@ -157,12 +139,13 @@ cdef class Replication:
                 if i < self.size:
                     self.complete(i)
                 else:
-                    self.enter(self.arrivals.first + i - self.size)
-                    self.time_arrival(self.arrivals.first + i - self.size)
+                    self.arrive(self.arrivals.first + i - self.size)
                 self.services += 1
                 work += 1
                 for i in range(self.touches):
                     work += 1 + self.lines[self.touched[i]].count
+                    if self.stations[self.touched[i]].is_impatient:
+                        work += self.lines[self.touched[i]].jobs
                 if self.is_coupled:
                     work += self.size
                 if work > 10000:  # the threads share the watch
@@ -181,8 +164,8 @@ cdef class Replication:
                 tally(self, i)
             for i in range(self.leaves):
                 self.times[i] -= end
-            self.now = 0
-        totals = np.array(<double[:self.outside, :8]><double*>self.totals)
+            self.now, self.epoch = 0, self.epoch + end
+        totals = np.array(<double[:self.outside, :len(TOTALS)]><double*>self.totals)
         return end, totals, np.array(self.histogram), [self.counts[i] for i in range(self.outside)]
 
     cdef inline void schedule(self, int64_t k, double time) noexcept nogil:
@@ -198,16 +181,32 @@ cdef class Replication:
             self.tree[node] = k
 
     cdef int time_arrival(self, int64_t a) except -1 nogil:
-        cdef double rate = self.chances[a] * factor(self, self.pairs[self.arcs[a].target].arriving)
-        cdef double wait = exponential(&self.stream) / rate
-        self.schedule(self.size + a - self.arrivals.first, self.now + wait)
+        cdef int64_t q = self.arcs[a].target
+        cdef const Pair* pair = self.pairs + q
+        cdef double time
+        if pair.stream.kind < 0:
+            time = exponential(&self.stream) / (self.chances[a] * factor(self, pair.arriving))
+            time += self.now
+        else:  # in a tie, a service ends first
+            time = self.now + draw(self, pair.stream, &self.memories[q].stream_cursor)
+            time *= 1 + 1e-15
+        self.schedule(self.size + a - self.arrivals.first, time)
         return 0
 
     cdef int refresh_arrivals(self) except -1 nogil:
         cdef int64_t a
         for a in range(self.arrivals.first, self.arrivals.end):
-            self.time_arrival(a)
+            if self.pairs[self.arcs[a].target].stream.kind < 0:
+                self.time_arrival(a)
         return 0
+
+    cdef int arrive(self, int64_t a) except -1 nogil:
+        cdef int64_t q = self.arcs[a].target
+        if self.pairs[q].stream.kind < 0 or factor(self, self.pairs[q].arriving) > 0:
+            self.moving.family = -1
+            self.totals[q].offered += 1
+            self.totals[q].admitted += self.enter(a)
+        return self.time_arrival(a)
 
     cdef inline int settle(self) except -1 nogil:
         cdef int64_t i
@@ -229,13 +228,14 @@ cdef class Replication:
         cdef int64_t p = self.stations[i].pair
         cdef const Pair* pair = self.pairs + p
         cdef double work = INFINITY
+        cdef Job* job
         line.is_touched = False
         if line.count:
             return 0
         if line.jobs and not line.held:
-            work = service_time(&self.stream, pair.kind, &self.laws[pair.law])
-            (<Job*>append(&line.serving, sizeof(Job)))[0] = Job(work, 1, 1, 1, p, -1)
-            line.count = 1
+            work = service_time(&self.stream, pair.time.kind, &self.laws[pair.time.law])
+            job = <Job*>append(&line.serving, sizeof(Job))
+            job.pair, job.arc, line.count = p, -1, 1
         self.schedule(i, self.now + work)
         return 0
 
@@ -246,51 +246,60 @@ cdef class Replication:
         cdef const Pair* pair
         cdef Job* job
         cdef Clock* clock
-        cdef double share = 1, stop_factor, passes, soonest = INFINITY
+        cdef double share = 1, level = -1, stop_factor, passes, soonest = INFINITY
         cdef int64_t k
         line.is_touched = False
-        while line.jobs > line.held + line.count and (
-            station.shares or line.held + line.count < station.servers
-        ):
+        while line.jobs > line.held + line.count + line.parked and has_server(self, i):
             call_up(self, i)
+        if station.preempts and station.order == RANKED:
+            preempt(self, i)
         if line.held + line.count > station.servers:
             share = <double>(station.servers - line.held) / line.count
+            if station.sharing > EQUALLY:
+                level = level_of(self, i)
         for k in range(line.count):
             pair = self.pairs + (<Job*>line.serving.data)[k].pair
             if pair.clock >= 0:
                 clock = self.clocks + pair.clock
                 clock.speed = 0
                 if clock.work < 0:
-                    clock.work = through_phases(&self.stream, &self.laws[pair.law], &clock.phase)
+                    clock.work = through_phases(
+                        &self.stream, &self.laws[pair.time.law], &clock.phase
+                    )
+        if station.modes.end:
+            stop_servers(self, i)
         for k in range(line.count):
             job = <Job*>line.serving.data + k
             pair = self.pairs + job.pair
             if job.work < 0:
-                self.start(job)
+                draw_service(self, job)
+            if pair.draws_arc and job.arc < 0:
+                job.arc = self.drawn(job.pair)
             stop_factor, passes = factor(self, pair.stop_factor), 1
             if station.reaction < BAS and stop_factor > 0:
                 passes = self.passing(job)
-            job.share, job.useful = share, share * passes * min(stop_factor, 1.0)
-            job.speed = share * stop_factor * factor(self, pair.speed)
+            job.share = share if level < 0 else min(level * self.sharers[0, job.pair], 1.0)
+            if station.modes.end:
+                run_server(self, i, job, min(stop_factor, 1.0), passes)
+            job.useful = job.share * passes * min(stop_factor, 1.0)
+            job.speed = job.share * stop_factor * factor(self, pair.speed)
             if station.reaction == BBS or station.reaction == BBS_O:
                 job.speed *= passes
             if pair.clock >= 0:
                 self.clocks[pair.clock].speed += job.speed
             soonest = min(soonest, time_left(self, job))
+        line.event = SERVICE
+        if station.is_impatient:
+            soonest = next_abandonment(self, i, soonest)
+        if station.modes.end:
+            soonest = next_failure(self, i, soonest)
         self.schedule(i, self.now + soonest)
-        return 0
-
-    cdef inline int start(self, Job* job) except -1 nogil:
-        cdef const Pair* pair = self.pairs + job.pair
-        job.work = 0
-        if pair.clock < 0:
-            job.work = service_time(&self.stream, pair.kind, &self.laws[pair.law])
-        if pair.draws_arc:
-            job.arc = self.drawn(job.pair)
         return 0
 
     cdef inline const double* routing(self, int64_t p, int row) except NULL nogil:
         cdef Span arcs = self.pairs[p].arcs
+        if self.pairs[p].choice:
+            return chosen(self, p, &self.shares[row, 0])
         if self.arcs[arcs.first].program < 0:
             return &self.chances[0]
         self.formulas.shares(
@@ -304,6 +313,8 @@ cdef class Replication:
         if arcs.end - arcs.first == 1:
             return arcs.first
         cdef const double* chances = self.routing(p, 0) + arcs.first
+        if self.pairs[p].choice == ROUND_ROBIN:
+            self.memories[p].turn = (self.memories[p].turn + 1) % (arcs.end - arcs.first)
         return arcs.first + pick(&self.stream, chances, arcs.end - arcs.first, 1)
 
     cdef double passing(self, const Job* job) except -1 nogil:
@@ -322,15 +333,24 @@ cdef class Replication:
 
     cdef inline int complete(self, int64_t i) except -1 nogil:
         cdef const Station* station = self.stations + i
+        if self.lines[i].event != SERVICE:
+            return interrupt(self, i)
         cdef int64_t k = 0 if station.is_plain else finishing(self, i)
         touch(self, i)
         cdef Job* job = <Job*>self.lines[i].serving.data + k
-        cdef int64_t p = job.pair, a = job.arc if job.arc >= 0 else self.drawn(p)
-        cdef int64_t q = self.arcs[a].target
+        cdef int64_t p = job.pair
+        if not station.is_plain:
+            self.moving = job[0]
+            self.memories[p].last_response = self.epoch + self.now - job.came
+            self.memories[p].last_service = job.size
+            if self.pairs[p].choice == FORK and job.arc < 0:
+                dismiss(self.lines + i, k)
+                return fork(self, p)
+        cdef int64_t a = job.arc if job.arc >= 0 else self.drawn(p), q = self.arcs[a].target
         cdef double passes = 1
         if self.pairs[p].clock >= 0:
             self.clocks[self.pairs[p].clock].work = -1
-        if station.reaction != BBS and station.reaction != BBS_O:
+        if station.reaction != BBS and station.reaction != BBS_O and station.reaction != SKIP:
             passes = admits(self, a)
         if 0 < passes < 1 and station.reaction == BAS:
             with gil:
@@ -340,16 +360,21 @@ cdef class Replication:
             job.work, job.arc = -1, a
             return 0
         dismiss(self.lines + i, k)
+        if station.modes.end:
+            self.servers[station.first_server + self.moving.server].holder = IDLE
         if not goes and station.reaction == BAS:
             return block(self, a)
         free_server(self, i)
         if goes and q == self.outside and station.recirculates:
             return self.recirculate(p)
-        if goes:
-            shift(self, p, q)
+        if station.reaction == SKIP and q != self.outside:
+            skip(self, p, q)
+        elif goes:
+            move(self, p, q)
         elif station.reaction == LOSS:
             self.totals[q].lost += 1
             shift(self, p, self.outside)
+            depart(self, q, False)
         else:
             return line_up(self, p)
         return release(self, i)
@@ -365,15 +390,32 @@ cdef class Replication:
                 whole += self.chances[a]
             a = pick(&self.stream, &self.chances[entries.first], entries.end - entries.first, whole)
             self.enter(entries.first + a)
+        else:
+            depart(self, p, True)
         return release(self, self.pairs[p].station)
 
     cdef int enter(self, int64_t a) except -1 nogil:
+        """The moving job comes from outside. Gives whether it is admitted."""
+        cdef int64_t q = self.arcs[a].target
+        cdef int admitted = 1
+        if self.stations[self.pairs[q].station].reaction == SKIP:
+            admitted = skip(self, self.outside, q)
+            release(self, -1)
+            return admitted
         cdef double passes = admits(self, a)
-        if passes == 1 or (passes > 0 and uniform(&self.stream) < passes):
-            join(self, self.arcs[a].target)
-            return release(self, -1)
-        self.totals[self.arcs[a].target].lost += 1
-        return 0
+        if not (passes == 1 or (passes > 0 and uniform(&self.stream) < passes)):
+            self.totals[q].lost += 1
+            return depart(self, q, False)
+        if self.checks_entry:
+            admitted = receive(self, self.outside, q)
+        else:
+            join(self, q)
+        release(self, -1)
+        return admitted
 
 
 include "simulator_lines.pxi"
+include "simulator_orders.pxi"
+include "simulator_routes.pxi"
+include "simulator_failures.pxi"
+include "simulator_forks.pxi"

@@ -38,6 +38,8 @@ cdef inline void advance(Replication self, int64_t i) noexcept nogil:
             self.clocks[clock].work = max(self.clocks[clock].work - span * job.speed, 0.0)
         self.totals[job.pair].useful += span * job.useful
         self.totals[job.pair].wasted += span * (job.share - job.useful)
+    if self.stations[i].modes.end:
+        age_servers(self, i, span)
 
 
 cdef inline void touch(Replication self, int64_t i) noexcept nogil:
@@ -86,6 +88,19 @@ cdef inline int64_t early(Replication self, Line* line) noexcept nogil:
     return <int64_t>(line.waiting.size // sizeof(Job)) - line.late
 
 
+cdef inline bint has_server(Replication self, int64_t i) noexcept nogil:
+    """Whether the next job can start."""
+    cdef const Station* station = self.stations + i
+    cdef Line* line = self.lines + i
+    if station.sharing:
+        return True
+    if line.held + line.count >= station.servers:
+        return False
+    if line.forked >= station.max_forked:
+        return not would_fork(self, <Job*>line.waiting.data)
+    return idle_servers(self, i) if station.modes.end and station.servers > 1 else True
+
+
 cdef inline int call_up(Replication self, int64_t i) except -1 nogil:
     """The next job takes a server. A stack has its newest job last, and a queue first."""
     cdef Line* line = self.lines + i
@@ -96,6 +111,9 @@ cdef inline int call_up(Replication self, int64_t i) except -1 nogil:
     line.count += 1
     if order == UNORDERED:
         job.work, job.pair, job.arc = -1, self.stations[i].pair, -1
+        job.family, job.server = -1, 0
+    elif order == RANKED:
+        take(self, &line.waiting, next_in_rank(self, i), job)
     elif order == FIFO:
         job[0] = waiting[line.head]
         line.head += 1
@@ -114,13 +132,15 @@ cdef inline int call_up(Replication self, int64_t i) except -1 nogil:
         waiting[k] = waiting[among - 1]
         waiting[among - 1] = waiting[end - 1]
         line.waiting.size -= sizeof(Job)
+    if self.stations[i].modes.end and self.stations[i].servers > 1:
+        job.server = take_server(self, i)
     return 0
 
 
 cdef inline int free_server(Replication self, int64_t i) except -1 nogil:
     """Under RAND a server chooses before any job of this instant has joined."""
     if self.stations[i].order == RANDOM and early(self, self.lines + i):
-        if self.lines[i].held + self.lines[i].count < self.stations[i].servers:
+        if has_server(self, i):
             call_up(self, i)
     return 0
 
@@ -136,7 +156,11 @@ cdef inline int line_up(Replication self, int64_t p) except -1 nogil:
     while order == LIFO and line.count:
         (<Job*>append(&line.waiting, sizeof(Job)))[0] = (<Job*>line.serving.data)[line.count - 1]
         dismiss(line, line.count - 1)
-    (<Job*>append(&line.waiting, sizeof(Job)))[0] = Job(-1, 0, 0, 0, p, -1)
+    cdef Job job
+    new_job(self, p, &job)
+    if order == RANKED:
+        return put_in_rank(self, &line.waiting, &job)
+    (<Job*>append(&line.waiting, sizeof(Job)))[0] = job
     return 0
 
 
@@ -146,6 +170,8 @@ cdef inline void tally(Replication self, int64_t p) noexcept nogil:
     cdef double span = self.now - self.totals[p].since
     self.totals[p].jobs += self.counts[p] * span
     self.totals[p].since = self.now
+    if self.checks_entry:
+        self.totals[p].surplus += self.memories[p].surplus * span
     if self.stations[i].is_plain:
         self.histogram[i, min(self.counts[p], self.histogram.shape[1] - 1)] += span
 
@@ -164,6 +190,8 @@ cdef inline void count(Replication self, int64_t p, int64_t change) noexcept nog
     tally(self, p)
     self.counts[p] += change
     line.jobs += change
+    if self.has_forks and self.moving.family >= 0:
+        self.memories[p].surplus -= change
 
 
 cdef inline int join(Replication self, int64_t q) except -1 nogil:
@@ -175,10 +203,35 @@ cdef inline int shift(Replication self, int64_t p, int64_t q) except -1 nogil:
     self.totals[p].leaving += 1
     self.totals[p].moving += p != q
     count(self, p, -1)
-    if q != self.outside:
+    if self.checks_entry:
+        if q != self.outside:
+            receive(self, p, q)
+    elif q != self.outside:
         join(self, q)
     if p != q and self.stations[self.pairs[p].station].is_saturated:
+        self.totals[p].offered += 1
+        self.totals[p].admitted += 1
+        self.moving.family = -1
         join(self, p)
+    if self.checks_entry and self.pairs[p].gate != self.pairs[q].gate:
+        let_in(self, self.pairs[p].gate)
+    return 0
+
+
+cdef inline int move(Replication self, int64_t p, int64_t q) except -1 nogil:
+    """Along an arc, which may be the exit."""
+    shift(self, p, q)
+    return depart(self, p, True) if q == self.outside else 0
+
+
+cdef inline int depart(Replication self, int64_t p, bint exits) except -1 nogil:
+    """The moving job has left the network."""
+    if self.has_forks and self.moving.family >= 0:
+        return retire(self, exits)
+    if exits:
+        self.totals[p].exiting += 1
+    else:
+        self.totals[p].unserved += 1
     return 0
 
 
@@ -195,7 +248,12 @@ cdef int block(Replication self, int64_t a) except -1 nogil:
         return 0
     self.lines[self.pairs[p].station].held += 1
     cdef Buffer* queue = queue_for(self, self.pairs[self.arcs[a].target].station)
-    (<Job*>append(queue, sizeof(Job)))[0] = Job(self.now, 0, 0, 0, p, a)
+    cdef Job* job = <Job*>append(queue, sizeof(Job))
+    cdef const Station* station = self.stations + self.pairs[p].station
+    job.work, job.pair, job.arc, job.family = self.now, p, a, self.moving.family
+    if station.modes.end:
+        job.server = self.moving.server
+        self.servers[station.first_server + job.server].holder = p
     return 0
 
 
@@ -205,6 +263,9 @@ cdef inline int unblock(Replication self, Buffer* queue, int64_t k) except -1 no
     touch(self, i)
     self.totals[job.pair].wasted += self.now - job.work
     self.lines[i].held -= 1
+    self.moving.family = job.family
+    if self.stations[i].modes.end:
+        self.servers[self.stations[i].first_server + job.server].holder = IDLE
     queue.size -= sizeof(Job)
     if queue.size > k * sizeof(Job):
         memmove(job, job + 1, queue.size - k * sizeof(Job))
@@ -233,7 +294,7 @@ cdef inline int release(Replication self, int64_t freed) except -1 nogil:
             k += 1
             continue
         unblock(self, queue, k)
-        shift(self, self.arcs[a].sender, self.arcs[a].target)
+        move(self, self.arcs[a].sender, self.arcs[a].target)
         j, k = self.pairs[self.arcs[a].sender].station if self.is_local else 0, 0
     return 0
 
@@ -242,7 +303,8 @@ cdef int swap(Replication self, int64_t a) except -1 nogil:
     """If a job on this arc closes a cycle of held jobs, move them all."""
     cdef int64_t* waits_on = self.search
     cdef int64_t* frontier = self.search + self.size + 1
-    cdef int64_t done = 0, end = 1, b, i, j, k
+    cdef int64_t* families = self.search + 2 * self.size + 2
+    cdef int64_t done = 0, end = 1, family = self.moving.family, b, i, j, k
     cdef Buffer* queue
     memset(waits_on, -1, 8 * (self.size + 1))
     frontier[0] = self.pairs[self.arcs[a].sender].station
@@ -265,8 +327,10 @@ cdef int swap(Replication self, int64_t a) except -1 nogil:
         while (<Job*>queue_for(self, j).data)[k].arc != b:
             k += 1
         unblock(self, queue_for(self, j), k)
+        families[end] = self.moving.family
         b, end = waits_on[j], end + 1
-    frontier[end] = a
+    frontier[end], families[end] = a, family
     for k in range(end + 1):
+        self.moving.family = families[k]
         shift(self, self.arcs[frontier[k]].sender, self.arcs[frontier[k]].target)
     return 1

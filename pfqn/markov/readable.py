@@ -1,71 +1,86 @@
-"""Chains that `dynamics/` builds: those for `digits`, and the few that the kernel cannot."""
+"""Chains that `dynamics/` builds: those for `digits`, and those that the kernel cannot."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from pfqn.dynamics.chain import Chain
-from pfqn.dynamics.start import OTHER_START
-from pfqn.errors import NotApplicableError, PfqnError
+from pfqn.errors import PfqnError
 from pfqn.markov.balance import LEAST_RARE, balance
 from pfqn.markov.building import Graph
 from pfqn.markov.law import ChainLaw
+from pfqn.markov.solution import rarest_of, stiffness_of
+from pfqn.model.frozen import EMPTY
 from pfqn.numerics.arithmetic import Arithmetic, Array
 from pfqn.numerics.budget import timed
 from pfqn.numerics.stationary import eliminate
-from pfqn.results import Result
-from pfqn.results.building import stations_of
-from pfqn.results.measures import TOTALS
-from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
-_MOST_STATES = 100_000
+MOST_STATES = 100_000
 _BYTES_PER_STATE = 20_000
 _MOST_ELIMINATED = 150
 
 Rows = list[dict[int, Any]]
 
 
-def solve_readable(view: View, arithmetic: Arithmetic) -> Result:
-    if max(view.most_at) >= UNLIMITED:
-        what = "`digits`" if arithmetic.digits else "LCFS-PR on several servers"
-        raise NotApplicableError(f"With {what} the chain must be finite.\n  Give capacities.")
-    most = min(_MOST_STATES, view.budget.memory // _BYTES_PER_STATE)
-    # In fractions, a small blocked share is no difference of rounded numbers.
-    number = arithmetic.number if arithmetic.digits else None
-    chain = Chain(view, number, most_states=most, digits=arithmetic.working_digits)
-    rows = chain.rates()
-    if arithmetic.digits:
-        weights, algorithm = _precise(rows, view, arithmetic)
-    else:
-        weights, _, algorithm, _ = balance(_graph(rows), view.budget, rare=LEAST_RARE)
-    weights = weights / weights.sum()
-    chain.probabilities = dict(zip(chain.recurrent, weights, strict=True))
-    found = [chain.totals(p) for p in range(view.pair_count)]
-    totals = {
-        key: np.array([own[key] + 0 * weights[0] for own in found], weights.dtype) for key in TOTALS
-    }
-    counts = np.array([chain.jobs(state) + state.counts for state in chain.recurrent], np.uint64)
-    keys = [(i, -1) for i in range(view.size)] + list(view.pair_index)
-    fields = {key: np.array([k, 0, 2**62 - 1]) for k, key in enumerate(keys)}
-    law = ChainLaw(counts, weights, fields, view.most_at, arithmetic=arithmetic)
-    gaps, flow = _imbalance(rows, weights)
-    return Result(
-        method="markov",
-        exact=True,
-        product_form=None,
-        steps=(
-            f"markov: {len(rows):,} states; {algorithm}",
-            *[OTHER_START] * chain.has_other_start,
-        ),
-        stations=stations_of(view, totals, law, arithmetic),
-        states=len(rows),
-        residual=float(abs(gaps).sum() / flow.sum()) if len(rows) > 1 else 0.0,
-        digits=arithmetic.digits,
-        delay_stations=view.delays,
-    )
+class ReadableSolution:
+    """As `Solution`, for a chain of up to `most_states`."""
+
+    is_resolved = True
+
+    def __init__(
+        self,
+        view: View,
+        arithmetic: Arithmetic,
+        ceilings: Mapping[int, int] = EMPTY,
+        most_states: int = MOST_STATES,
+    ) -> None:
+        self.most = [ceilings.get(i, most) for i, most in enumerate(view.most_at)]
+        most_states = min(most_states, view.budget.memory // _BYTES_PER_STATE)
+        # In fractions, a small chance of a refusal is no difference of rounded numbers.
+        has_chances = (
+            any(view.filters) or view.balking or any(map(view.departure_control, view.pairs))
+        )
+        number = arithmetic.number if arithmetic.digits else None if has_chances else float
+        chain = Chain(
+            view,
+            number,
+            None,
+            most_states,
+            arithmetic.working_digits,
+            ceilings=ceilings,
+            marks_flows=True,
+        )
+        rows = chain.rates()
+        self.quantities, self.states = chain.quantities, chain.recurrent
+        self.has_other_start = chain.has_other_start
+        if arithmetic.digits:
+            weights, self.algorithm = _precise(rows, view, arithmetic)
+        else:
+            graph = _graph(rows)
+            weights, _, self.algorithm, _ = balance(graph, view.budget, rare=LEAST_RARE)
+        weights = weights / weights.sum()
+        chain.probabilities = dict(zip(chain.recurrent, weights.tolist(), strict=True))
+        unseen = {key: [0] * view.pair_count for key in ("idle", "exiting", "admitted", "offered")}
+        self.tallies = {
+            key: np.array([value + 0 * weights[0] for value in own], weights.dtype)
+            for key, own in (unseen | chain.tallies).items()
+        }
+        if ceilings:
+            self.rarest = rarest_of(self.tallies, graph.outflows.max())
+            self.stiffness = stiffness_of(graph)
+        counts = np.array([chain.jobs(state) + state.counts for state in self.states], np.uint64)
+        keys = [(i, -1) for i in range(view.size)] + list(view.pair_index)
+        fields = {key: np.array([k, 0, 2**62 - 1]) for k, key in enumerate(keys)}
+        self.law = ChainLaw(counts, weights, fields, self.most, arithmetic=arithmetic)
+        gaps, flow = _imbalance(rows, weights)
+        self.residual = float(abs(gaps).sum() / flow.sum()) if len(rows) > 1 else 0.0
+
+    def reduction(self) -> None:
+        """It lumps nothing."""
 
 
 def _graph(rows: Rows) -> Graph:
