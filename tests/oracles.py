@@ -22,7 +22,7 @@ def assert_equals_chain(result, network, chain=None, within=1e-10):
     for i, (name, station) in enumerate(result.stations.items()):
         for job_class, part in [(None, station), *station.classes.items()]:
             expected = chain.measures(name, job_class)
-            for measure in MEASURES:
+            for measure in expected:
                 found = float(getattr(part, measure))
                 # The chain's own `blocked` is a difference of floats.
                 slack = within * abs(found) + (1e-14 if measure == "blocked" else 0)

@@ -38,7 +38,11 @@ def _failures(rng, data, station):
         station |= {"mtbf": 3, "mttr": 0.8}
     else:
         station["failures"] = [
-            {"up": _time(rng, 4), "down": _time(rng, 1.5), "clock": rng.choice(["work", "calendar"])}
+            {
+                "up": _time(rng, 4),
+                "down": _time(rng, 1.5),
+                "clock": rng.choice(["work", "calendar"]),
+            }
             for _ in range(rng.choice([1, 1, 2]))
         ]
 
@@ -89,7 +93,10 @@ def _immediate(rng, data, station):
 
 
 def _load(rng, data, station):
-    loads = [[{"jobs": 1, "scale": "1/n"}], [{"jobs": 2, "service": TWO_PHASES[0], "scale": [2, 1]}]]
+    loads = [
+        [{"jobs": 1, "scale": "1/n"}],
+        [{"jobs": 2, "service": TWO_PHASES[0], "scale": [2, 1]}],
+    ]
     rng.choice(_workloads(station))["service_by_load"] = rng.choice(loads)
 
 

@@ -8,13 +8,15 @@ embedded at departures, in the form that subtracts nothing: across each level,
 
 from __future__ import annotations
 
+import math
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfqn.errors import NotApplicableError, TooLargeError
+from pfqn.errors import Fault, NotApplicableError, TooLargeError, UnstableError
 from pfqn.model.expressions.evaluation import Scope
+from pfqn.model.features import BASIC, NORMAL_AND_PARETO
 from pfqn.model.mechanisms import Discipline
 from pfqn.model.moments import scv_of
 from pfqn.model.service import Service
@@ -42,8 +44,7 @@ def solve_single_server(view: View) -> Result:
     if room >= UNLIMITED:
         if load >= 1:
             raise overload(view, 0, number(load))
-        variability = 1 + scv_of(service, scope)
-        jobs = number(load) + number(load**2 / (2 * (1 - load))) * variability
+        jobs = number(load) + number(rate**2 / (2 * (1 - load))) * second_moment(view, 0)
         admitted, refused = number(1), number(0)
         law = _QueueLaw(service, scope, rate, None)
         method, step = "pollaczek-khinchine", "M/G/1: the formula of Pollaczek and Khinchine"
@@ -67,10 +68,21 @@ def solve_single_server(view: View) -> Result:
     )
 
 
+def second_moment(view: View, p: int) -> Any:
+    """That of a service time, which must be finite if the queue's mean is to be."""
+    service, scope = view.service(p), view.network.scope
+    if (scv := scv_of(service, scope)) == math.inf and service.kind == "pareto":
+        cause = "with a shape of 2 or less, the mean queue is infinite."
+        fault = Fault(f"{view.key(p, 'service')}.shape", cause, "Give a capacity, or choose PS.")
+        raise UnstableError(fault, view.network.source)
+    return Arithmetic().number(service.mean(scope) ** 2) * (1 + scv)
+
+
 def _single_server(view: View) -> tuple[Service, Fraction]:
     station = view.stations[0]
     if not (
         not view.has_classes
+        and view.is_within(BASIC | NORMAL_AND_PARETO)
         and view.size == 1
         and view.targets.tolist() == [1]
         and view.servers[0] == 1
@@ -129,6 +141,9 @@ class _QueueLaw:
 
     def _extend(self, size: int) -> None:
         service, scope, rate = self.queue
+        if service.kind in ("normal", "pareto"):
+            cause = f"With a {service.kind} service only the means are known."
+            raise NotApplicableError(f"{cause}\n  Use the method simulation.")
         if size > _MOST_LEVELS:
             raise TooLargeError(f"The distribution is listed for up to {_MOST_LEVELS:,} jobs.")
         with np.errstate(under="ignore"):

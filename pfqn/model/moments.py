@@ -12,7 +12,7 @@ from pfqn.numerics.stationary import eliminate
 
 
 def shape_of(service: Service, scope: Scope) -> float:
-    """That of a gamma, an Erlang or a Weibull distribution."""
+    """That of a gamma, an Erlang, a Weibull or a Pareto distribution."""
     given = service.values(scope)
     return float(given.get("phases") or given.get("shape") or 1 / given["scv"])
 

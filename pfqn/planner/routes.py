@@ -12,7 +12,16 @@ from pfqn.catalog.classification import examine
 from pfqn.catalog.form import ProductForm
 from pfqn.catalog.forms import FORMS, form_of
 from pfqn.errors import DeadlockError, NotApplicableError, TooLargeError, printable
-from pfqn.model.features import BASIC, MARKOVIAN, SIMULATED_ONLY, Support
+from pfqn.model.features import (
+    BALKING,
+    BASIC,
+    MARKOVIAN,
+    NORMAL_AND_PARETO,
+    PATIENCE,
+    PRIORITIES,
+    SIMULATED_ONLY,
+    Support,
+)
 from pfqn.model.network import Network
 from pfqn.model.unbound import require_values
 from pfqn.numerics.arithmetic import Arithmetic
@@ -113,13 +122,17 @@ def rewritten_form(request: Request) -> Result:
     )
 
 
-def single_server(request: Request) -> Result:
+def single_station(request: Request) -> Result:
     if request.view.size > 1 or request.arithmetic.digits:
         raise NotApplicableError("the model is no M/G/1 queue, or `digits` is set.")
-    from pfqn.markov.embedded import solve_single_server
+    from pfqn.markov import embedded, erlang_a, priority_queue
 
     require_values(request.network)
-    return solve_single_server(request.view)
+    if erlang_a.applies(request.view):
+        return erlang_a.solve_erlang_a(request.view)
+    if priority_queue.applies(request.view):
+        return priority_queue.solve_by_rank(request.view)
+    return embedded.solve_single_server(request.view)
 
 
 def chain(request: Request) -> Result:
@@ -168,7 +181,7 @@ _OF_FORMS = Support().union(*(form.supports for form in FORMS))
 EXACT = {
     "product form": Route(product_form, _OF_FORMS),
     "rewrite": Route(rewritten_form, _OF_FORMS),
-    "M/G/1": Route(single_server, BASIC),
+    "M/G/1": Route(single_station, BASIC | PRIORITIES | PATIENCE | BALKING | NORMAL_AND_PARETO),
     "markov": Route(smallest_chain, MARKOVIAN),
 }
 # Simulation comes first, since it has intervals.

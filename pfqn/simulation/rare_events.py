@@ -16,7 +16,6 @@ import numpy as np
 from pfqn.model.expressions.evaluation import Scope
 from pfqn.model.expressions.intervals import SHARE, Enclosure, Interval, Residue, enclose
 from pfqn.model.expressions.parser import Expression, Node
-from pfqn.model.mechanisms import Discipline
 from pfqn.model.moments import scv_of, shape_of
 from pfqn.model.phases import phases_of
 from pfqn.model.service import Service
@@ -33,6 +32,9 @@ _SEEN = 400
 _LONGEST = 30
 # Jobs that go round more often than this behind a rare route make flows that no margin covers.
 _MOST_ROUNDS = 30
+_ROUNDS_OF_TRACE = 32
+# The routes that only show a join's classes have less than this.
+_NONE = 1e-200
 
 Rows = list[dict[int, float]]
 
@@ -52,6 +54,7 @@ def unseen(
     """
     headroom = float((np.array(view.most_at) / np.maximum(jobs, 1)).max())
     found = (*_of_routing(view, services), *_of_services(view, services, max(headroom, 1)))
+    found += (*_of_failures(view, services, max(headroom, 1)), *_of_arrivals(view, services))
     return max((*found, *_of_queues(view, services, loads, longest)), default=Unseen(0, ""))
 
 
@@ -108,31 +111,66 @@ def _of_routing(view: View, services: Array) -> Iterator[Unseen]:
         share, heaviest, rounds = _behind(view, rows, counts, times)
         if chain.population is None and counts[-1] < _SEEN:
             yield Unseen(1, "the jobs that leave the network")
-        elif share:
+        elif share > _NONE:
             name = view.pair_name(nodes[heaviest])
             yield Unseen(1 if rounds > _MOST_ROUNDS else share, f"the jobs that go to {name}")
 
 
 def _of_services(view: View, services: Array, headroom: float) -> Iterator[Unseen]:
+    for p in (own for own in view.pairs if services[own] >= _SEEN):
+        i, usual = view.station_of[p], view.service(p)
+        for service in (usual, *(own.service for own in view.by_load[p] if own.service)):
+            shares = view.orders[i].shares and service.is_renewal()
+            holds_up = not shares and view.servers[i] < UNLIMITED
+            share = _unseen_share(view, service, float(services[p]), headroom * holds_up)
+            yield Unseen(share, f"the longest services at {view.pair_name(p)}")
+
+
+def _unseen_share(view: View, time: Service, count: float, headroom: float) -> float:
     """A queue grows with the second moment of the times that hold it up, but to no more than
     `headroom` times its mean.
     """
-    for p in view.pairs:
-        i, service = view.station_of[p], view.service(p)
-        if services[p] < _SEEN or service.is_exponential(view.scope):
-            continue
-        shares = view.stations[i].discipline is Discipline.PS and service.is_renewal()
-        share = _long_share(view, service, float(services[p]), 1)
-        if not shares and view.servers[i] < UNLIMITED:
-            second = _long_share(view, service, float(services[p]), 2)
-            share = max(share, min(share * headroom, second))
-        yield Unseen(share, f"the longest services at {view.pair_name(p)}")
+    if time.is_exponential(view.scope):
+        return 0
+    share = _long_share(view, time, count, 1)
+    return (
+        max(share, min(share * headroom, _long_share(view, time, count, 2))) if headroom else share
+    )
+
+
+def _of_failures(view: View, services: Array, headroom: float) -> Iterator[Unseen]:
+    """A repair takes its share of the time, and holds up the jobs of that many services."""
+    for i, station in enumerate(view.stations):
+        own = list(view.at[i])
+        for mode in station.failure_modes:
+            work, jobs = float((services[own] / view.rates[own]).sum()), float(services[own].sum())
+            up, down = (float(time.mean(view.scope)) for time in (mode.up, mode.down))
+            if (count := work / up) < _SEEN:
+                share = min(1, down / up * min(headroom, 1 + down * jobs / work)) if work else 1
+            else:
+                share = max(
+                    _unseen_share(view, mode.down, count, headroom),
+                    _unseen_share(view, mode.up, count, 0),
+                )
+            yield Unseen(share, f"the failures at {view.names[i]}")
+
+
+def _of_arrivals(view: View, services: Array) -> Iterator[Unseen]:
+    """A long gap only empties a queue; but the phases of a MAP can fill one."""
+    for p, time in view.streams.items():
+        count, headroom = max(float(services[p]), _SEEN), UNLIMITED * (time.kind == "map")
+        share = _unseen_share(view, time, count, headroom)
+        yield Unseen(share, f"the rarest arrivals at {view.pair_name(p)}")
 
 
 def _long_share(view: View, service: Service, count: float, order: int) -> float:
     """The share of E[S ** order] that comes from the services which are too rare in `count`."""
     kind, scope, rare = service.kind, view.scope, _LONGEST / count
-    if kind in ("deterministic", "uniform", "erlang") or (
+    if kind == "trace":  # each replication must have been through it
+        return float(count < _ROUNDS_OF_TRACE * len(service.settings[0][1]))
+    if kind == "pareto":
+        return float(rare ** max(1 - order / shape_of(service, scope), 0))
+    if kind in ("deterministic", "uniform", "erlang", "normal", "immediate") or (
         kind == "fitted" and scv_of(service, scope) < 1
     ):
         return 0

@@ -10,45 +10,32 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from pfqn.dynamics.start import OTHER_START, has_other_starts, undecided
-from pfqn.dynamics.state import Counts
+from pfqn.dynamics.start import OTHER_START
 from pfqn.errors import (
-    Fault,
-    NotApplicableError,
     PfqnWarning,
     TimeLimitError,
-    TooLargeError,
-    UndecidedError,
-    UnstableError,
-    listing,
 )
-from pfqn.markov.solver import on_order, quantities_of, running_start
-from pfqn.numerics.arithmetic import Array
-from pfqn.numerics.graph import lightest_cycle
+from pfqn.markov.solver import on_order, quantities_of
 from pfqn.numerics.progress import Progress
 from pfqn.results import Figures, Law, Result
 from pfqn.results.building import by_class
-from pfqn.results.measures import by_station
+from pfqn.simulation.checks import (
+    BadStartError,
+    check_growth,
+    is_cleared_of_deadlock,
+    require_departures,
+)
 from pfqn.simulation.estimates import Estimate, precision_of
 from pfqn.simulation.line_plan import LinePlan, line_plan
 from pfqn.simulation.lines import LineLaw, LineRun
 from pfqn.simulation.observed import ObservedLaw
 from pfqn.simulation.plan import Plan
 from pfqn.simulation.replications import REPLICATIONS, Round, rounds_of, starts_of
-from pfqn.structure.deadlock import Deadlock, may_deadlock
-from pfqn.structure.stability import conserves_jobs, relief, require_capacity
-from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.deadlock import may_deadlock
+from pfqn.structure.stability import require_capacity
 from pfqn.structure.view import View
 
-_GROWING_JOBS = 5000
 _NEAR = 3
-
-
-class _BadStartError(Exception):
-    """The start leads to a deadlock that the running network, with these counts, never meets."""
-
-    def __init__(self, counts: Counts) -> None:
-        self.counts = counts
 
 
 def simulate(
@@ -104,7 +91,7 @@ def _by_events(
     try:
         rounds = rounds_of(plan, seed, starts_of(view))
         estimate, events = _run(view, rounds, precision, is_done, True)
-    except _BadStartError as error:
+    except BadStartError as error:
         rounds = rounds_of(plan, seed, [error.counts] * REPLICATIONS)
         estimate, events = _run(view, rounds, precision, is_done, False)
         steps.append(OTHER_START)
@@ -150,11 +137,11 @@ def _run(
     growth, found = np.zeros(view.size), None
     checks_deadlock &= may_deadlock(view)
     for latest, events in coming:
-        checks_deadlock = checks_deadlock and not _is_cleared_of_deadlock(view, latest)
+        checks_deadlock = checks_deadlock and not is_cleared_of_deadlock(view, latest)
         rounds = [*rounds[-2:], latest]
         if len(rounds) < 3:
             continue
-        growth = _check_growth(view, rounds[-2], latest, growth)
+        growth = check_growth(view, rounds[-2], latest, growth)
         with view.budget.suspended():
             estimate = Estimate.of(view, rounds[-2], latest, precision)
         if growth.any() and not estimate.doubt:
@@ -163,77 +150,10 @@ def _run(
         found = estimate, events
         progress.show(f"simulating: {events:,} events")
         if is_done(estimate._replace(doubt=None)):
-            _require_departures(view, estimate.kept)
+            require_departures(view, estimate.kept)
             if not estimate.doubt:
                 break
     if found is None:
         raise TimeLimitError("The simulation did not get through its warm-up.\n  Raise time_limit.")
-    _require_departures(view, found[0].kept)
+    require_departures(view, found[0].kept)
     return found
-
-
-def _check_growth(view: View, before: Round, latest: Round, growth: Array) -> Array:
-    """For how many rounds each queue with no limit has grown in proportion to the time."""
-    first, second = (
-        by_station(view, own.totals)["jobs"].mean(axis=0) / own.duration for own in (before, latest)
-    )
-    endless = (np.array(view.most_at) >= UNLIMITED) & (second > 1)
-    growth = np.where(endless & (second > 1.7 * first), growth + 1, 0)
-    for i in np.flatnonzero((growth >= 4) & (second > _GROWING_JOBS)).tolist():
-        # More jobs may bring more speed; and with no blocking, the loads have been checked.
-        is_free = conserves_jobs(view) and not view.refusable.any()
-        if is_free or view.servers[i] > second[i] or any(map(view.speed, view.at[i])):
-            continue
-        name = view.names[i]
-        cause = f"the network seems unstable: the queue grew steadily, past {second[i]:,.0f} jobs."
-        fix = relief(view, i, blocked=bool(latest.totals["wasted"].any()))
-        raise UnstableError(Fault(f"stations.{name}", cause, fix), view.network.source)
-    return growth
-
-
-def _require_departures(view: View, kept: Round) -> None:
-    """Jobs that stay at one pair for a whole replication, or for as long as any was there."""
-    totals = kept.totals
-    going = np.where(view.only_loops, totals["leaving"], totals["moving"])
-    is_stuck = ((totals["jobs"] > (1 - 1e-9) * kept.duration) & (going == 0)).any(axis=0)
-    is_stuck |= totals["jobs"].any(axis=0) & ~totals["leaving"].any(axis=0)
-    if stuck := [view.pair_name(p) for p in np.flatnonzero(is_stuck).tolist()]:
-        raise NotApplicableError(
-            f"In the simulation jobs never left {listing(stuck)}: they are stuck, or far slower "
-            "than the rest.\n  The method markov tells which."
-        )
-
-
-def _is_cleared_of_deadlock(view: View, latest: Round) -> bool:
-    """Examine stations that did no useful work for a whole round, and wait for each other.
-
-    They may only wait for a very slow one. The chain decides, unless there is none to wait for.
-    """
-    totals = by_station(view, latest.totals)
-    stuck = (totals["useful"] == 0) & (totals["jobs"] > 0) & (totals["leaving"] == 0)
-    for k in np.flatnonzero(stuck.any(axis=1)):
-        own = np.append(stuck[k], False)
-        arcs = view.successors(view.moves & own[view.senders] & own[view.targets])
-        cycle, is_still = (
-            lightest_cycle(arcs, [1] * view.size, view.size),
-            not totals["useful"][k].any(),
-        )
-        if not (cycle or is_still):
-            continue
-        counts = np.bincount(view.station_of[:-1], latest.counts[k], view.size).astype(int)
-        stations = cycle or np.flatnonzero(stuck[k]).tolist()
-        deadlock = Deadlock(stations, int(counts[stations].sum()), tuple(counts.tolist()))
-        is_shut = own[view.targets[view.moves & own[view.senders]]].all()
-        if (is_still or is_shut) and not (has_other_starts(view) or view.limits):
-            raise deadlock.error(view)
-        try:
-            with view.budget.part(0.5).enforced("The chain"):
-                start = running_start(view)
-        except UndecidedError:
-            raise
-        except (NotApplicableError, TooLargeError) as error:
-            raise undecided(view, deadlock, str(error).partition("\n")[0]) from None
-        if start is None:
-            return True
-        raise _BadStartError(start)
-    return False

@@ -24,7 +24,10 @@ def figures(stations, system):
     for name, station in stations.items():
         for job_class, part in [(None, station), *station.classes.items()]:
             for measure in (m for m in ALL_MEASURES if hasattr(part, m)):
-                found[name, job_class, measure] = getattr(part, measure), part.intervals.get(measure)
+                found[name, job_class, measure] = (
+                    getattr(part, measure),
+                    part.intervals.get(measure),
+                )
     return found
 
 

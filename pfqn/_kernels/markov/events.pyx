@@ -234,7 +234,7 @@ cdef class Events:
         self.tallies[q].attempted += flow
         self.tallies[q].refused += flow * (1 - passes)
         self.tallies[q].lost += flow * (1 - passes) * (reaction == LOSS)
-        if q == self.outside and not self.nodes[self.pairs[p].station].recirculates:
+        if q == self.outside and not self.pairs[p].leaving.end:
             self.tallies[p].exiting += flow if reaction == BAS else flow * passes
 
     cdef inline int serve(self, int64_t p, int64_t serving, double share) except -1 nogil:
@@ -379,7 +379,7 @@ cdef class Events:
         cdef int64_t a
         if leaves > 0 and self.tallies == NULL:
             self.move(done, p, self.outside, rate * leaves)
-        elif self.tallies != NULL:
+        elif self.tallies != NULL and self.pairs[p].leaving.end:
             self.tallies[p].exiting += self.chance * rate * leaves
         if leaves < 1:
             copy(left, done, self.words)
