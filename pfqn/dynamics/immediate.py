@@ -39,7 +39,7 @@ def _after(ways: list[Transition], at_once: AtOnce, known: dict[State, Outcomes]
     found: Outcomes = {}
     total = sum(way.rate for way in ways)
     for rate, state, moves, lost_at in ways:
-        moves += () if lost_at is None else ((LOST, lost_at),)
+        moves += () if lost_at is None or lost_at == len(state.counts) else ((LOST, lost_at),)
         for (end, later), chance in _outcomes(state, at_once, known).items():
             key = end, tuple(sorted(moves + later))
             found[key] = found.get(key, 0) + rate / total * chance

@@ -205,6 +205,7 @@ class Dynamics(Moves):
             yield from self.block(refused, done, (p, q))
         elif mechanism is Blocking.LOSS:
             gone, made = self.shifted(done, p, self.outside)
+            made += self.marks((EXITS, p)) if q == self.outside else ()
             yield from (own._replace(lost_at=q) for own in self.move(refused, gone, [], made))
         elif mechanism is Blocking.RS_FD:
             target = q if self.disciplines.choosing[p] else UNDRAWN

@@ -27,7 +27,7 @@ def terms_of(dynamics: Dynamics, state: State, events: Iterable[Transition]) -> 
     for i in range(dynamics.view.size):
         yield from _of_servers(dynamics, state, i)
     for rate, _, moves, lost_at in events:
-        if lost_at is not None:
+        if lost_at is not None and lost_at != dynamics.outside:
             yield "lost", lost_at, rate
         for p, q in moves:
             if p < 0:

@@ -235,7 +235,7 @@ cdef class Events:
         self.tallies[q].refused += flow * (1 - passes)
         self.tallies[q].lost += flow * (1 - passes) * (reaction == LOSS)
         if q == self.outside and not self.pairs[p].leaving.end:
-            self.tallies[p].exiting += flow if reaction == BAS else flow * passes
+            self.tallies[p].exiting += flow if reaction >= BAS else flow * passes
 
     cdef inline int serve(self, int64_t p, int64_t serving, double share) except -1 nogil:
         cdef const Pair* pair = self.pairs + p

@@ -374,7 +374,7 @@ cdef class Replication:
         elif station.reaction == LOSS:
             self.totals[q].lost += 1
             shift(self, p, self.outside)
-            depart(self, q, False)
+            depart(self, p if q == self.outside else q, q == self.outside)
         else:
             return line_up(self, p)
         return release(self, i)
