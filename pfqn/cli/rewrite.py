@@ -6,6 +6,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
+from pfqn.cli.compare import read_other
 from pfqn.cli.options import (
     LANGUAGES,
     LAYOUTS,
@@ -14,12 +15,10 @@ from pfqn.cli.options import (
     emit,
     emit_rows,
     read_model,
-    values_of,
     write_model,
 )
 from pfqn.errors import Fault, ModelError
 from pfqn.formats import json_format
-from pfqn.formats.files import load
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
@@ -33,8 +32,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_model(parser)
     add_output(parser, (*LAYOUTS, *LANGUAGES[:2]))
     goal = parser.add_mutually_exclusive_group()
-    goal.add_argument("--to", help="a mechanism, nonblocking, dual, closed or smallest")
-    goal.add_argument("--compare", metavar="OTHER", help="say whether rules link the two models")
+    goal.add_argument("--to", help="a mechanism, nonblocking, dual, closed, smallest or reversed")
+    goal.add_argument("--compare", metavar="OTHER", help="show the rules that link the two")
     parser.add_argument("--check", action="store_true", help="also compare the two chains")
 
 
@@ -81,11 +80,9 @@ def _row(found: Rewrite, check: bool) -> dict[str, Any]:
 
 
 def _compare(network: Any, options: Namespace) -> int:
-    from pfqn.equivalence.search import link
+    from pfqn.equivalence.links import link
 
-    found = link(
-        network, load(options.compare, values=values_of(options), encoding=options.encoding)
-    )
+    found = link(network, read_other(options, options.compare))
     sides = dict(
         zip(("first", "second"), (_row(r, options.check) for r in found or ()), strict=False)
     )

@@ -131,7 +131,7 @@ def labelled(chain: Chain, rates: Rates) -> LabelledChain:
     position = {state: k for k, state in enumerate(states)}
     arcs = Arcs.of(
         [
-            (position[event.state], _label(view, state, event), rates.number(event.rate))
+            (position[event.state], label_of(view, state, event), rates.number(event.rate))
             for event in chain.transitions[chain.index[state]]
         ]
         for state in states
@@ -164,7 +164,7 @@ def wait_of(view: View, p: int, q: int) -> tuple[str, str]:
     return names[view.station_of[p]], names[view.station_of[q]]
 
 
-def _label(view: View, state: State, event: Transition) -> int:
+def label_of(view: View, state: State, event: Transition) -> int:
     """The first move of an event causes the others. With none, a job may have become blocked."""
     moves = event.moves
     if moves and moves[0][0] < 0:  # a mark, such as that of a job that abandons

@@ -21,6 +21,7 @@ from pfqn.equivalence.rule import (
     Counts,
     Rule,
     Step,
+    always,
     edited,
     with_mechanisms,
     with_room,
@@ -44,6 +45,20 @@ def _moved_on(view: View, counts: Counts, targets: set[str]) -> Counts:
         jobs[sender] -= not view.stations[view.index[sender]].saturated
         jobs[target] += 1
     return Counts(jobs, tuple(pair for pair in counts.blocked if pair[1] not in targets))
+
+
+def _moved_back(view: View, waits: dict[int, list[int]], counts: Counts) -> Counts:
+    """A job too many at a destination is one that is blocked at its sender."""
+    jobs, blocked = dict(counts.jobs), list(counts.blocked)
+    senders = {view.names[j]: view.names[i] for i, own in waits.items() for j in own}
+    for target in list(senders):
+        while target in senders and jobs[target] > view.room[view.index[target]]:
+            sender = senders.pop(target)
+            jobs[target] -= 1
+            jobs[sender] += not view.stations[view.index[sender]].saturated
+            blocked.append((sender, target))
+            target = sender
+    return Counts(jobs, tuple(blocked))
 
 
 class OneMoreLaw:
@@ -144,7 +159,15 @@ def _one_more(view: View) -> Step:
 
     back = partial(_one_fewer, view, waits)
     forth = partial(_moved_on, view, targets=set(targets))
-    return Step(with_mechanisms(network, mechanisms), ONE_MORE_PLACE.preserves, forth, back)
+    undo = partial(_moved_back, view, waits)
+    return Step(with_mechanisms(network, mechanisms), ONE_MORE_PLACE.preserves, forth, back, undo)
+
+
+def _enlarges_all(view: View, _: Step) -> bool:
+    """Whether no finite destination of a BAS station is passed over for having room to spare."""
+    finite = np.append(view.room < UNLIMITED, False)[view.targets] & view.moves
+    left = finite & view.uses(Blocking.BAS)[view.senders] & ~view.refusable_arcs
+    return not (left.any() or view.has_classes or view.uses(Blocking.BBS_SNO).any())
 
 
 def _one_fewer(view: View, waits: dict[int, list[int]], result: Result) -> Result:
@@ -203,7 +226,8 @@ def _last_place(view: View) -> Step | str:
         ):
             network = edited(view.network, {view.names[j]: with_room(view.jobs)})
             forth = partial(_moved_on, view, targets={view.names[j]})
-            return Step(network, LAST_PLACE.preserves, forth, partial(_unmerged, view, j))
+            undo = partial(_moved_back, view, {int(senders[0]): [j]})
+            return Step(network, LAST_PLACE.preserves, forth, partial(_unmerged, view, j), undo)
     return "needs an exponential station with room for all jobs but one, whose senders use BAS"
 
 
@@ -247,6 +271,7 @@ ONE_MORE_PLACE: Rule = Rule(
     conditions=(has_no_regions, has_fixed_routing, has_station_limits, blocks_in_line),
     apply=_one_more,
     supports=BASIC,
+    is_general=_enlarges_all,
 )
 LAST_PLACE: Rule = Rule(
     name="last-place",
@@ -256,4 +281,5 @@ LAST_PLACE: Rule = Rule(
     conditions=(has_no_classes, is_closed, has_no_regions, has_fixed_routing),
     apply=_last_place,
     supports=BASIC,
+    is_equivalence=always,
 )

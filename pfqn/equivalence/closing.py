@@ -20,6 +20,7 @@ from pfqn.model.schema import EXIT
 from pfqn.results import Result
 from pfqn.results.measures import totals_of
 from pfqn.structure.scaling import Scaling
+from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
 _MOST_JOBS = 100_000
@@ -82,16 +83,26 @@ def _closed(view: View) -> Step | str:
     )
 
     maps = partial(_with_outside, outside, most), partial(_without_outside, view)
-    return Step(Network.from_dict(data), EVERYTHING, *maps)
+    return Step(Network.from_dict(data), EVERYTHING, *maps, partial(_inside, outside))
 
 
 def _with_outside(name: str, population: int, counts: Counts) -> Counts:
     return counts._replace(jobs=counts.jobs | {name: population - sum(counts.jobs.values())})
 
 
+def _inside(outside: str, counts: Counts) -> Counts:
+    return counts._replace(jobs={name: n for name, n in counts.jobs.items() if name != outside})
+
+
 def _without_outside(view: View, result: Result) -> Result:
     totals = totals_of(view, result.stations.columns)
+    totals["exiting"] = 0 * totals["leaving"]
+    totals["exiting"][0] = result.stations.columns["throughput"][view.size]
     return replace(with_totals(result, view, result.stations.law, totals), product_form=None)
+
+
+def _has_no_capacities(view: View, _: Step) -> bool:
+    return bool(view.room.min() >= UNLIMITED)
 
 
 CLOSING = Rule(
@@ -109,4 +120,5 @@ CLOSING = Rule(
     ),
     apply=_closed,
     supports=BASIC,
+    is_general=_has_no_capacities,
 )

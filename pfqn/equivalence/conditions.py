@@ -7,7 +7,7 @@ import numpy as np
 from pfqn.catalog.conditions import not_exponential, nowhere
 from pfqn.catalog.form import Verdict, condition
 from pfqn.numerics.arithmetic import Flags
-from pfqn.structure.view import View
+from pfqn.structure.view import View, finding
 
 
 @condition("no classes")
@@ -32,6 +32,7 @@ def is_cycle(view: View) -> Verdict:
     return found, "it is one" if found else "it is open, or a station has several destinations"
 
 
+@finding
 def is_plain(view: View) -> Flags:
     """One exponential server of constant rate, which refuses only when it is full."""
     curved = [

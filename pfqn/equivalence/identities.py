@@ -24,7 +24,8 @@ from pfqn.equivalence.rule import (
 )
 from pfqn.errors import listing
 from pfqn.model.features import BASIC
-from pfqn.model.mechanisms import Blocking, Discipline
+from pfqn.model.mechanisms import DRAWS_FIRST, Blocking, Discipline
+from pfqn.model.network import Network
 from pfqn.numerics.arithmetic import Flags
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View, finding
@@ -52,7 +53,8 @@ class Identity(NamedTuple):
     where: Flags
 
 
-def _identities(view: View) -> list[Identity]:
+def _identities(view: View, any_size: bool = False) -> list[Identity]:
+    """With `any_size`, only where they hold whatever the population and the finite capacities."""
     memoryless, one_way = ~not_exponential(view), view.destinations == 1
     restarts = memoryless | np.array(
         [s.discipline is not Discipline.LCFS_PR for s in view.stations]
@@ -71,9 +73,15 @@ def _identities(view: View) -> list[Identity]:
         view.is_closed or not any(map(view.departure_control, view.pairs)),
     )
     never_refused, is_open = ~view.can_be_refused, not view.is_closed
+    spares_a_place = ~takes_a_place(view)
+    if any_size:
+        is_finite = view.room < UNLIMITED
+        limited = np.append(is_finite | view.refuses, False)[view.targets] & view.moves
+        never_refused &= ~view.any_arc(limited) & (not view.network.regions)
+        spares_a_place &= ~(is_finite & view.any_arc(limited))
     return [
         Identity("Tables IV and V; Table VI under condition B", _SO, _O, one_way),
-        Identity("Tables IV and VI", _SO, _SNO, ~takes_a_place(view)),
+        Identity("Tables IV and VI", _SO, _SNO, spares_a_place),
         Identity("Table VI, any topology", _SO, _FD, memoryless & ~view.adaptive),
         Identity("Tables IV and V; Table VI under condition B", _FD, _RD, one_way & restarts),
         Identity("Table VI, reversible routing; we need no d(n)", _RD, _STOP, unheld),
@@ -89,14 +97,23 @@ def _identities(view: View) -> list[Identity]:
 
 @finding
 def _alike(view: View) -> dict[Blocking, Flags]:
+    return _alike_by(view, _identities(view))
+
+
+def _alike_by(view: View, identities: list[Identity]) -> dict[Blocking, Flags]:
     """For each mechanism, the stations at which it acts as their own does."""
     own = np.array([mechanism or _RD for mechanism in view.mechanisms])
     alike = {mechanism: own == mechanism for mechanism in Blocking}
-    for _, first, second, where in _identities(view) * 6:
+    for _, first, second, where in identities * 6:
         both = (alike[first] | alike[second]) & where
         alike[first] |= both
         alike[second] |= both
     return alike
+
+
+def acts_alike(view: View, mechanism: Blocking | None) -> Flags:
+    """The stations at which a mechanism acts as their own does."""
+    return _alike(view)[mechanism or _RD]
 
 
 def _becomes(target: Blocking, view: View) -> Step | str:
@@ -112,6 +129,43 @@ def _becomes(target: Blocking, view: View) -> Step | str:
     remembered = view.uses(_SO, _SNO, _FD) | (target in (_SO, _SNO, _FD))
     states_differ = view.has_classes or (changing & remembered & (view.destinations > 1)).any()
     return Step(with_mechanisms(view.network, mechanisms), EVERYTHING[int(states_differ) :])
+
+
+def _follows(view: View, step: Step, identities: list[Identity]) -> bool:
+    """Whether these identities alone allow a change of mechanisms."""
+    alike = _alike_by(view, identities)
+    new = (step.network.mechanism(station) for station in step.network.stations.values())
+    return all(alike[mechanism or _RD][i] for i, mechanism in enumerate(new))
+
+
+def _in_one_order(view: View) -> list[Identity]:
+    """With classes, it can show whether a refused job keeps its server or rejoins the queue."""
+    reorders = (_FD, _RD) if view.has_classes else None
+    return [own for own in _identities(view) if (own.first, own.second) != reorders]
+
+
+def _keeps_order(view: View, step: Step) -> bool:
+    return not view.has_classes or _follows(view, step, _in_one_order(view))
+
+
+def are_interchangeable(first: View, second: View) -> bool:
+    """Whether two networks that differ in their mechanisms alone are equivalent by an identity."""
+    if not (first.has_routing and first.is_within(BASIC) and second.is_within(BASIC)):
+        return False
+    return _follows(first, Step(second.network, ()), _in_one_order(first))
+
+
+def _holds_at_any_size(view: View, step: Step) -> bool:
+    return not view.has_classes and _follows(view, step, _identities(view, any_size=True))
+
+
+def drawing_late(view: View) -> Network:
+    """With no destination drawn before it matters, where that changes nothing that can be seen."""
+    draws = view.uses(*DRAWS_FIRST) & ((view.destinations > 1) | view.has_classes)
+    if draws.any():
+        draws &= _alike_by(view, _in_one_order(view))[_FD]
+    mechanisms = [_FD if new else old for new, old in zip(draws, view.mechanisms, strict=True)]
+    return with_mechanisms(view.network, mechanisms) if draws.any() else view.network
 
 
 def obstacle(view: View, target: Blocking) -> str:
@@ -155,6 +209,8 @@ IDENTITIES = {
         conditions=(has_routing,),
         apply=partial(_becomes, mechanism),
         supports=BASIC,
+        is_equivalence=_keeps_order,
+        is_general=_holds_at_any_size,
     )
     for mechanism in Blocking
     if f"blocking={mechanism}" in BASIC

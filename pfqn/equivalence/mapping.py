@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfqn.dynamics.chain import Chain
+from pfqn.dynamics.state import Counts
 from pfqn.errors import NotApplicableError, listing
 from pfqn.numerics.arithmetic import Array, Integers, arithmetic_for
+from pfqn.numerics.stationary import stationary
 from pfqn.results import Figures, Law, Result, Stations
 from pfqn.results.building import stations_of
 from pfqn.results.measures import TOTALS, Totals, columns_of, totals_of
@@ -55,11 +57,12 @@ def affine(view: View, offsets: Integers, sign: int, plain: Array, result: Resul
     """The `plain` stations' servers are worked out anew, since they are idle in other states."""
     view, inner = view.using(arithmetic_for(result.digits)), result.stations.law
     law, totals = (
-        AffineLaw(inner, offsets, sign, view.most),
+        AffineLaw(inner, offsets, sign, np.array(view.most_at)),
         totals_of(view, result.stations.columns),
     )
     totals["jobs"], cancelled = offsets + sign * totals["jobs"], []
-    jobs, busy, useful, wasted, leaving, _ = (totals[key] for key in TOTALS)
+    keys = "jobs", "busy", "useful", "wasted", "leaving"
+    jobs, busy, useful, wasted, leaving = (totals[key] for key in keys)
     for i in np.flatnonzero(plain).tolist():
         useful[i] = leaving[i] / view.rates[i]
         if sign > 0 and offsets[i] > 0:  # it holds a job that cannot leave where the other has none
@@ -121,16 +124,40 @@ class ListedLaw:
 
 def state_by_state(view: View, power: int, result: Result) -> Result:
     """Where only π ∝ π*^power is known: weigh each state, and let the dynamics give the rest."""
-    arithmetic = arithmetic_for(result.digits)
-    number = arithmetic.number if result.digits else float
-    chain = Chain(view, number, digits=arithmetic.working_digits)
+    chain = _chain_for(view, result)
     if len({chain.jobs(state) for state in chain.recurrent}) < len(chain.recurrent):
         raise NotApplicableError("The rule gives the job counts, and a state here holds more.")
-    weights = {state: result.probability(chain.jobs(state)) ** power for state in chain.recurrent}
-    total = sum(weights.values())
-    chain.probabilities = {state: weight / total for state, weight in weights.items()}
+    weights = [result.probability(chain.jobs(state)) ** power for state in chain.recurrent]
+    return _with_weights(chain, weights, result)
+
+
+def shared_out(view: View, image: Callable[[Counts], Counts], result: Result) -> Result:
+    """Where several states have one `image`, the balance equations share its chance out."""
+    chain, arithmetic = _chain_for(view, result), arithmetic_for(result.digits)
+    arcs = [(i, j, rate) for i, row in enumerate(chain.rates()) for j, rate in row.items()]
+    senders, targets, rates = map(np.array, zip(*arcs, strict=True))
+    rates = rates.astype(arithmetic.dtype)
+    own = stationary(len(chain.recurrent), senders, targets, rates, arithmetic, view.budget)
+    images = [image(chain.jobs(state)) for state in chain.recurrent]
+    sums: dict[Counts, Any] = {}
+    for jobs, weight in zip(images, own, strict=True):
+        sums[jobs] = sums.get(jobs, 0) + weight
+    given = {jobs: result.probability(jobs) for jobs in sums}
+    weights = [given[jobs] * (w / sums[jobs]) for jobs, w in zip(images, own, strict=True)]
+    return _with_weights(chain, weights, result)
+
+
+def _chain_for(view: View, result: Result) -> Chain:
+    arithmetic = arithmetic_for(result.digits)
+    number = arithmetic.number if result.digits else float
+    return Chain(view, number, digits=arithmetic.working_digits)
+
+
+def _with_weights(chain: Chain, weights: list[Any], result: Result) -> Result:
+    total = sum(weights)
+    chain.probabilities = {s: w / total for s, w in zip(chain.recurrent, weights, strict=True)}
     found = [chain.totals(p) for p in chain.view.pairs]
     totals = {key: np.array([own[key] + 0 * total for own in found]) for key in TOTALS}
     law = ListedLaw(chain.counts, chain.view.most_at, totals["jobs"].dtype)
-    stations = stations_of(chain.view, totals, law, arithmetic)
+    stations = stations_of(chain.view, totals, law, arithmetic_for(result.digits))
     return replace(result, stations=stations, log_normalizing_constant=None)

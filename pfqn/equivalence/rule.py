@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
+from numbers import Real
 from typing import Any, NamedTuple
 
 from pfqn.catalog.conditions import has_no_regions
 from pfqn.catalog.form import Condition, support_check
 from pfqn.equivalence.mapping import converted
 from pfqn.errors import Fault, ModelError
+from pfqn.model.expressions.parser import Value
 from pfqn.model.features import Support
 from pfqn.model.frozen import EMPTY, FrozenMap
 from pfqn.model.network import Network
+from pfqn.model.schema import Station
 from pfqn.numerics.arithmetic import arithmetic_for
 from pfqn.results import Result
+from pfqn.results.building import describing
 from pfqn.structure.view import View
 
 CHAIN, DISTRIBUTION, THROUGHPUTS, MEASURES, CYCLE_TIME = PRESERVED = (
@@ -39,16 +43,45 @@ def _same(given: Any) -> Any:
 
 
 class Step(NamedTuple):
-    """One rule at work. `back` turns a solution of `network` into one of the original."""
+    """One rule at work. `back` turns a solution of `network` into one of the original.
+
+    `forth` maps a state to `network`, and `undo` gives a state that it maps to a given one.
+    `servers` says which station now does the work of each, where that is not itself.
+    """
 
     network: Network
     preserves: tuple[str, ...]
     forth: Callable[[Counts], Counts] = _same
     back: Callable[[Result], Result] = _same
+    undo: Callable[[Counts], Counts] = _same
+    servers: Mapping[str, str] = EMPTY
+
+    @property
+    def keeps_counts(self) -> bool:
+        """Whether the job counts have the same distribution, with no map."""
+        return MEASURES in self.preserves or (
+            DISTRIBUTION in self.preserves and self.forth is _same
+        )
+
+
+def always(view: View, step: Step) -> bool:
+    return True
+
+
+def never(view: View, step: Step) -> bool:
+    return False
+
+
+def keeps_chain(view: View, step: Step) -> bool:
+    return CHAIN in step.preserves
 
 
 class Rule(NamedTuple):
-    """A theorem. `apply` may assume the conditions; it gives a reason if there is nothing to do."""
+    """A theorem. `apply` may assume the conditions; it gives a reason if there is nothing to do.
+
+    A step `is_equivalence` if the labelled chains have the same lumping, and `is_general` if it
+    would apply with any other population and capacities too.
+    """
 
     name: str
     source: str
@@ -57,6 +90,8 @@ class Rule(NamedTuple):
     conditions: tuple[Condition, ...]
     apply: Callable[[View], Step | str]
     supports: Support
+    is_equivalence: Callable[[View, Step], bool] = keeps_chain
+    is_general: Callable[[View, Step], bool] = never
 
     def step(self, view: View) -> Step | str:
         checks = (condition.check(view) for condition in self.conditions)
@@ -94,24 +129,10 @@ class Rewrite:
         `blocked` has (sender, destination) for each job that is blocked after service. A label
         from `pfqn.generator` brings its own.
         """
-        names = list(self.original.stations)
-        if hasattr(state, "blocked"):
-            state, blocked = state.jobs, state.blocked
-        is_table = isinstance(state, Mapping)
-        if (
-            not hasattr(state, "__len__")
-            or len(state) != len(names)
-            or (is_table and {*state} != {*names})
-        ):
-            fix = f"Give the jobs at each of the {len(names)} stations."
-            raise ModelError(Fault("state", "this is not a state of the network.", fix))
-        counts = Counts(
-            dict(state) if is_table else dict(zip(names, state, strict=True)), tuple(blocked)
-        )
+        counts = counts_of(list(self.original.stations), state, blocked)
         for step in self._steps:
             counts = step.forth(counts)
-        jobs = {name: counts.jobs[name] for name in self.network.stations}
-        return jobs if is_table else tuple(jobs.values())
+        return shaped_as(state, {name: counts.jobs[name] for name in self.network.stations})
 
     def map_result(self, result: Result) -> Result:
         """The solution of the original, from one of `network`."""
@@ -120,7 +141,36 @@ class Rewrite:
             result = step.back(converted(result, arithmetic.taken))
         result = converted(result, arithmetic.published)
         steps = (*(f"rewritten by the rule {name}" for name in self.rules), *result.steps)
-        return replace(result, steps=steps)
+        return describing(View(self.original), replace(result, steps=steps))
+
+
+def counts_of(names: Sequence[str], state: Any, blocked: Collection[tuple[str, str]]) -> Counts:
+    """From a table, a sequence in the order of the `names`, or a label of `pfqn.generator`."""
+    if hasattr(state, "blocked"):
+        state, blocked = state.jobs, state.blocked
+    is_table = isinstance(state, Mapping)
+    if (
+        not hasattr(state, "__len__")
+        or len(state) != len(names)
+        or (is_table and {*state} != {*names})
+        or not all(isinstance(n, Real) for n in (state.values() if is_table else state))
+    ):
+        fix = f"Give the jobs at each of the {len(names)} stations."
+        raise ModelError(Fault("state", "this is not a state of the network.", fix))
+    if not isinstance(blocked, Iterable) or not all(map(_is_pair, blocked := tuple(blocked))):
+        fix = "Give a list with (sender, destination) for each blocked job."
+        raise ModelError(Fault("blocked", "this is not a list of pairs of stations.", fix))
+    jobs = dict(state) if is_table else dict(zip(names, state, strict=True))
+    return Counts(jobs, tuple((sender, target) for sender, target in blocked))
+
+
+def _is_pair(given: object) -> bool:
+    return isinstance(given, tuple | list) and len(given) == 2
+
+
+def shaped_as(state: Any, jobs: dict[str, int]) -> Any:
+    """A table for a table, and else a tuple."""
+    return jobs if isinstance(state, Mapping) else tuple(jobs.values())
 
 
 def edited(network: Network, changes: Mapping[str, Mapping[str, Any]], **settings: Any) -> Network:
@@ -128,12 +178,19 @@ def edited(network: Network, changes: Mapping[str, Mapping[str, Any]], **setting
     stations = network.stations
     if changes:
         stations = FrozenMap(
-            {n: replace(s, **changes[n]) if n in changes else s for n, s in stations.items()}
+            {n: _with_keys(s, changes[n]) if n in changes else s for n, s in stations.items()}
         )
     return replace(network, stations=stations, source=None, **settings)
 
 
-def with_room(room: int | None) -> dict[str, Any]:
+def _with_keys(station: Station, keys: Mapping[str, Any]) -> Station:
+    """As `dataclasses.replace`, which takes five times as long."""
+    new = object.__new__(Station)
+    vars(new).update(vars(station), **keys)
+    return new
+
+
+def with_room(room: Value | None) -> dict[str, Any]:
     return {"capacity": room, "waiting_room": None}
 
 

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import fields
-from functools import cache
+from functools import cache, partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-from pfqn.equivalence import after_service, closing, identities, shifts, unblocking
-from pfqn.equivalence.rule import CHAIN, Rewrite, Rule
+from pfqn.equivalence import after_service, closing, identities, services, shifts, unblocking
+from pfqn.equivalence.before_service import ONE_PLACE_FEWER
+from pfqn.equivalence.reversal import LINE_HOLES, REVERSE_LINE
+from pfqn.equivalence.rule import CHAIN, Rewrite, Rule, Step
 from pfqn.errors import Fault, ModelError, NotApplicableError, printable, quote, suggestion
 from pfqn.model.expressions.evaluation import UnboundParameterError
-from pfqn.model.expressions.parser import Value
+from pfqn.model.expressions.parser import Expression, Value
 from pfqn.model.features import Support, require_support
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import Network, require_network
@@ -33,11 +35,29 @@ RULES = (
     shifts.LEVEL,
     closing.CLOSING,
     *UNBLOCKING,
+    services.EXPONENTIAL,
+    ONE_PLACE_FEWER,
+    LINE_HOLES,
 )
+# Two more serve to compare networks: one makes nothing new, and one maps no solution back.
+ALL_RULES = (*RULES, shifts.SPARE_ROOM, REVERSE_LINE)
+# A search from both ends needs no rule that only undoes another.
+LINKING = tuple(rule for rule in ALL_RULES if rule is not ONE_PLACE_FEWER)
+_DUALS = (shifts.HOLES, LINE_HOLES)
 # These change what counts as a job, which is not what a user who names a target expects.
-_RECOUNTING = (*SHRINKING, shifts.HOLES, shifts.LEVEL)
-GOALS = ("nonblocking", "dual", "closed", "smallest")
+_RECOUNTING = (*SHRINKING, *_DUALS, shifts.LEVEL)
+# These are used only for the targets that they serve.
+_ON_REQUEST = (*_DUALS, ONE_PLACE_FEWER, REVERSE_LINE)
+GOALS = ("nonblocking", "dual", "closed", "smallest", "reversed")
 _MOST_FOUND = 200
+
+
+class Use(NamedTuple):
+    """A rule, the network that it was applied to, and what came of it."""
+
+    rule: Rule
+    view: View
+    step: Step
 
 
 class Found(NamedTuple):
@@ -46,18 +66,22 @@ class Found(NamedTuple):
     rewrite: Rewrite
     view: View
     refusals: dict[str, str]
+    path: tuple[Use, ...] = ()
 
 
-def identity_of(view: View) -> Hashable:
-    """Equal for networks that differ only in how they are written."""
-    mechanisms = frozenset(zip(view.names, view.mechanisms, strict=True))
-    return _station_identities(view), mechanisms, view.jobs, _OF_NETWORK(view.network)
+def identity_of(view: View, network: Network) -> Hashable:
+    """Equal for networks that differ only in how they are written.
+
+    The `network` is that of the view, or has other mechanisms.
+    """
+    mechanisms = tuple(map(network.mechanism, network.stations.values()))
+    return _station_identities(view), mechanisms, view.jobs, _OF_NETWORK(network)
 
 
 @finding
 def _station_identities(view: View) -> Hashable:
     def plain(value: Value) -> object:
-        number = view.scope.known(value)
+        number = view.scope.known(value) if type(value) is Expression else None
         return value if number is None else float(number)
 
     kind: type = type(view.stations[0])
@@ -93,13 +117,15 @@ def reachable(network: Network, rules: Sequence[Rule] = RULES) -> Iterator[Found
         raise
 
 
-def reached_from(start: View, rules: Sequence[Rule]) -> Iterator[Found]:
-    """The network itself, and then each other one once, by the shortest chain."""
+def reached_from(
+    start: View, rules: Sequence[Rule], allows: Callable[[Use], bool] = bool
+) -> Iterator[Found]:
+    """The network itself, and then each other one once, by the shortest chain that is allowed."""
     network, budget = start.network, start.budget
     queue = [(Found(Rewrite(network, network), start, {}), frozenset[str]())]
-    seen = {identity_of(start)}
+    seen = {identity_of(start, network)}
     yield queue[0][0]
-    for (rewrite, view, refusals), done in queue:
+    for (rewrite, view, refusals, path), done in queue:
         steps = {}
         for rule in timed(rule for rule in rules if rule.name not in done):
             try:
@@ -108,16 +134,19 @@ def reached_from(start: View, rules: Sequence[Rule]) -> Iterator[Found]:
                 step = f"needs a value for the parameter {error.name}"
             if isinstance(step, str):
                 refusals[rule.name] = step
-            else:
+            elif allows(Use(rule, view, step)):
                 steps[rule] = step
         for rule, step in timed(steps.items()):
-            child = View(step.network, budget)
             renames = rule in identities.IDENTITIES.values()
+            if renames and identity_of(view, step.network) in seen:
+                continue
+            # No rule brings in a feature that a gate refuses.
+            child = View(step.network, budget, view.features)
             if renames:
                 child.findings[_station_identities.__name__] = _station_identities(view)
-            if (key := identity_of(child)) not in seen and len(seen) < _MOST_FOUND:
+            if (key := identity_of(child, step.network)) not in seen and len(seen) < _MOST_FOUND:
                 seen.add(key)
-                found = Found(rewrite.then(rule, step), child, {})
+                found = Found(rewrite.then(rule, step), child, {}, (*path, Use(rule, view, step)))
                 # What applies to a network applies in the same way after a change of mechanism.
                 if rule not in UNBLOCKING:
                     skipped = done | {other.name for other in steps} if renames else frozenset()
@@ -151,7 +180,7 @@ def rewrite(network: Network, to: str) -> Rewrite:
 
     Args:
         network: The model, from `load`, `Network.from_dict` or a builder.
-        to: A blocking mechanism; or "nonblocking", "dual", "closed" or "smallest".
+        to: A blocking mechanism; or "nonblocking", "dual", "closed", "smallest" or "reversed".
 
     Returns:
         The new `network`, the `rules` that made it and what it `preserves`. `map_state` maps a
@@ -180,13 +209,13 @@ def rewrite(network: Network, to: str) -> Rewrite:
             )
         )
     if goal == "smallest":
-        same = (found for found in reachable(network) if CHAIN in found.rewrite.preserves)
+        rules = [rule for rule in RULES if rule not in (ONE_PLACE_FEWER, LINE_HOLES)]
+        same = (found for found in reachable(network, rules) if CHAIN in found.rewrite.preserves)
         return min(same, key=size_of).rewrite
     is_goal, wanted = _goal(goal)
     tried = []
-    rules = [
-        rule for rule in RULES if rule not in _RECOUNTING or (goal == "dual" and rule in wanted)
-    ]
+    rules = [rule for rule in RULES if rule not in (*_RECOUNTING, *_ON_REQUEST)]
+    rules += [rule for rule in wanted if rule in _ON_REQUEST]
     for found in reachable(network, rules):
         if is_goal(found):
             return found.rewrite
@@ -220,21 +249,14 @@ def _goal(goal: str) -> tuple[Callable[[Found], bool], Sequence[Rule]]:
             UNBLOCKING[:2],
         )
     if goal == "dual":
-        return lambda found: found.rewrite.rules[-1:] == (shifts.HOLES.name,), [shifts.HOLES]
+        return partial(_ends_with, _DUALS), _DUALS
+    if goal == "reversed":
+        return partial(_ends_with, [REVERSE_LINE]), [REVERSE_LINE]
     if goal == "closed":
         return lambda found: found.view.is_closed, [closing.CLOSING]
-    wanted = [after_service.ONE_MORE_PLACE] if goal != Blocking.BAS else []
+    wanted = [ONE_PLACE_FEWER if goal == Blocking.BAS else after_service.ONE_MORE_PLACE]
     return lambda found: set(found.view.mechanisms) == {goal}, wanted
 
 
-def link(first: Network, second: Network) -> tuple[Rewrite, Rewrite] | None:
-    """The shortest chains that take two networks to the same one."""
-    ends = {identity_of(found.view): found.rewrite for found in reachable(second)}
-    pairs = (
-        (f.rewrite, ends[key]) for f in reachable(first) if (key := identity_of(f.view)) in ends
-    )
-    return min(
-        pairs,
-        key=lambda pair: (len(pair[0].rules) + len(pair[1].rules), len(pair[1].rules)),
-        default=None,
-    )
+def _ends_with(rules: Sequence[Rule], found: Found) -> bool:
+    return bool(found.path) and found.path[-1].rule in rules

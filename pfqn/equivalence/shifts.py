@@ -20,10 +20,12 @@ from pfqn.equivalence.rule import (
     CHAIN,
     CYCLE_TIME,
     DISTRIBUTION,
+    MEASURES,
     THROUGHPUTS,
     Counts,
     Rule,
     Step,
+    always,
     edited,
     with_room,
 )
@@ -31,7 +33,7 @@ from pfqn.model.features import BASIC
 from pfqn.model.frozen import FrozenMap
 from pfqn.model.mechanisms import Blocking, Discipline
 from pfqn.model.network import Network
-from pfqn.numerics.arithmetic import Integers
+from pfqn.numerics.arithmetic import Flags, Integers
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
@@ -56,7 +58,8 @@ def _step(
 ) -> Step:
     """The original's counts are `offsets` plus `sign` times the new ones."""
     forth = partial(_shifted, dict(zip(view.names, offsets.tolist(), strict=True)), sign)
-    return Step(network, preserves, forth, partial(affine, view, offsets, sign, anew))
+    undo = partial(_shifted, dict(zip(view.names, (-sign * offsets).tolist(), strict=True)), sign)
+    return Step(network, preserves, forth, partial(affine, view, offsets, sign, anew), undo)
 
 
 def _shifted(offsets: dict[str, int], sign: int, counts: Counts) -> Counts:
@@ -100,6 +103,26 @@ def _idle_jobs(view: View, binding: bool, to_empty: bool = False) -> Step | str:
     )
 
 
+def _unreached(view: View) -> Flags:
+    """The stations whose capacity never turns a job away, and takes no part in BBS-SNO."""
+    is_source = np.array([station.saturated for station in view.stations])
+    watched = np.isin(np.arange(view.size), view.targets[view.server_not_occupied[view.senders]])
+    has_curve = np.array([station.acceptance is not None for station in view.stations])
+    found: Flags = (view.room < UNLIMITED) & (is_source | ~(view.refuses | watched | has_curve))
+    return found
+
+
+def _without_spare_room(view: View) -> Step | str:
+    if not (spare := _unreached(view)).any():
+        return "needs a capacity that never turns a job away"
+    changes = {view.names[i]: with_room(None) for i in np.flatnonzero(spare)}
+    return Step(edited(view.network, changes), SPARE_ROOM.preserves)
+
+
+def _only_at_sources(view: View, _: Step) -> bool:
+    return all(view.stations[i].saturated for i in np.flatnonzero(_unreached(view)))
+
+
 def _dual(view: View) -> Step:
     rooms = np.where(view.room < UNLIMITED, view.room, view.jobs + 1)
     changes = {
@@ -113,7 +136,12 @@ def _dual(view: View) -> Step:
     network = edited(
         view.network, changes, population=int(rooms.sum()) - view.jobs, blocking=blocking
     )
-    return _step(view, network, rooms, -1, rooms > 0)
+    servers = {view.names[i]: view.names[j] for i, j in view.arc_list(view.moves)}
+    return _step(view, network, rooms, -1, rooms > 0)._replace(servers=servers)
+
+
+def _always_repeats(view: View, _: Step) -> bool:
+    return not view.uses(Blocking.BAS, Blocking.BBS_SNO).any()
 
 
 def _levelled(view: View) -> Step | str:
@@ -160,6 +188,17 @@ LAST_JOB = Rule(
     conditions=CLOSED,
     apply=partial(_idle_jobs, binding=False, to_empty=True),
     supports=BASIC,
+    is_equivalence=always,
+)
+SPARE_ROOM: Rule = Rule(
+    name="spare-room",
+    source="the definition of a capacity",
+    summary="drop each capacity that has room for all jobs, and that of a saturated station",
+    preserves=(*SAME_CHAIN, MEASURES),
+    conditions=(has_routing,),
+    apply=_without_spare_room,
+    supports=BASIC,
+    is_general=_only_at_sources,
 )
 HOLES = Rule(
     name="holes",
@@ -169,6 +208,7 @@ HOLES = Rule(
     conditions=(*CLOSED, is_cycle, repeats_service, are_plain),
     apply=_dual,
     supports=BASIC,
+    is_general=_always_repeats,
 )
 LEVEL: Rule = Rule(
     name="level-capacities",

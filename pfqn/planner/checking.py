@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pfqn.equivalence.rule import CHAIN, Rewrite
+from pfqn.equivalence.rule import CHAIN, THROUGHPUTS, Rewrite
 from pfqn.markov.generator import generator
 from pfqn.planner.solving import solve
+from pfqn.results.measures import ALL_MEASURES
 
 if TYPE_CHECKING:
     from pfqn.markov.generator import Generator
@@ -20,10 +21,12 @@ AGREES_WITHIN = 1e-8
 def differences(rewrite: Rewrite) -> dict[str, float]:
     """The largest relative differences: of the measures mapped back, and of the generators."""
     direct = solve(rewrite.original, "markov").stations.columns
-    mapped = rewrite.map_result(solve(rewrite.network, "markov")).stations.columns
-    gaps = (
-        abs(mapped[key] - column).max() / max(column.max(), 1e-4) for key, column in direct.items()
-    )
+    solution = solve(rewrite.network, "markov")
+    if rewrite.preserves == (THROUGHPUTS,):
+        keys, mapped = ["throughput"], solution.stations.columns
+    else:
+        keys, mapped = list(ALL_MEASURES), rewrite.map_result(solution).stations.columns
+    gaps = (abs(mapped[key] - direct[key]).max() / max(direct[key].max(), 1e-4) for key in keys)
     found = {"measures": float(max(gaps))}
     if CHAIN in rewrite.preserves:
         first, second = generator(rewrite.original), generator(rewrite.network)

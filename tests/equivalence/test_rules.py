@@ -2,19 +2,23 @@
 
 import json
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
 
 import pfqn
 from pfqn.cli import main
-from pfqn.equivalence.search import RULES, reachable
+from pfqn.equivalence.search import ALL_RULES, RULES, reachable
 from pfqn.planner.checking import differences
+from tests.equivalence.held import held_against_compare
 from tests.networks import balanced, model, valid, varied
 from tests.oracles import assert_same_results
 
 pytestmark = pytest.mark.filterwarnings("ignore:Jobs cannot overtake")
 MESH = [[0, 0.7, 0.3, 0], [0, 0, 0.4, 0.6], [0.5, 0, 0, 0.5], [0.9, 0.1, 0, 0]]
+# Exponential with the rate 1: half of the jobs skip the first phase (Cox's identity).
+COX = {"alpha": [0.5, 0.5], "T": [[-1, 1], [0, -2]]}
 
 
 def controlled(blocking, exits=True, **limits):
@@ -51,6 +55,10 @@ def sample(seeds):
     yield pfqn.split([3, 2, 1.5], [1, 1, 2], blocking="BAS")
     yield pfqn.merge([3, 2, 1.5], [2, 2, 1], [1, 1], "BBS-SO")
     yield pfqn.tandem([2], 3, 5)
+    yield pfqn.tandem([1, 2, 1.5], [1, 3, 2], blocking="RS-RD")
+    yield pfqn.tandem([1, 2, 1.5], [1, 3, 2], blocking="BBS-SNO")
+    yield pfqn.central_server([3, 1, 2], [None, 2, 3], 5, "BBS-O")
+    yield pfqn.cyclic([1, 2], 2, 3, "BAS").with_values({"stations.s1.service": COX})
 
 
 def rules_used(seeds):
@@ -83,6 +91,36 @@ def rules_used(seeds):
 
 def test_every_rule_keeps_what_it_promises():
     assert {rule.name for rule in RULES} <= rules_used(range(15)).keys()
+
+
+def test_compare_confirms_every_rule():
+    used = Counter()
+    for network in sample(range(15)):
+        with suppress(pfqn.PfqnError):
+            pfqn.solve(network, "markov", max_memory="1MB")
+            used.update(held_against_compare(network, lambda rule: used[rule.name] < 2))
+    assert used.keys() == {rule.name for rule in ALL_RULES}
+
+
+def test_bbs_goes_back_to_bas_with_its_measures():
+    loop = pfqn.cyclic([1, 2, 3], [3, 4, 3], 6, "BBS-SNO")
+    found = pfqn.rewrite(loop, "BAS")
+    assert found.network == pfqn.cyclic([1, 2, 3], [2, 3, 2], 6, "BAS")
+    assert found.map_state((1, 4, 1)) == (2, 3, 1)
+    for digits in (None, 20):
+        mapped = found.map_result(pfqn.solve(found.network, digits=digits))
+        assert float(mapped.stations["s1"].starved) == pytest.approx(
+            pfqn.solve(loop).stations["s1"].distribution[0]
+        )
+    with pytest.raises(pfqn.NotApplicableError, match="needs BBS-SNO"):
+        pfqn.rewrite(loop.with_values({"blocking": "BBS-SO"}), "BAS")
+
+
+def test_a_mapped_result_has_the_measures_of_the_whole_system():
+    network = controlled("RS-RD", max=3)
+    found = pfqn.rewrite(network, "closed")
+    mapped, direct = found.map_result(pfqn.solve(found.network)).system, pfqn.solve(network).system
+    assert (mapped.throughput, mapped.jobs) == pytest.approx((direct.throughput, direct.jobs))
 
 
 def test_equivalents_has_no_duplicates_and_not_the_network_itself():
@@ -159,7 +197,7 @@ def test_the_planner_and_classify_reach_a_form_by_rewriting():
 
 def test_the_table_of_rules_is_the_list():
     page = (Path(__file__).parents[2] / "docs" / "equivalences.md").read_text("utf-8")
-    for rule in RULES[9:]:
+    for rule in ALL_RULES[9:]:
         assert (
             f"| `{rule.name}` | {rule.summary} | {', '.join(rule.preserves)} | {rule.source} |"
             in page

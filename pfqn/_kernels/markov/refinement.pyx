@@ -18,6 +18,7 @@ from pfqn._kernels.common.views cimport start_of
 
 cdef enum:
     AHEAD = 8  # how far before its use a state's memory is asked for
+    BATCH = 16
 
 cdef struct Incoming:
     int32_t source
@@ -146,16 +147,30 @@ cdef class Partition:
         self.waiting_count += 1
 
     cdef int refine(self) except -1 nogil:
-        cdef int64_t k, touched
-        cdef int32_t splitter
+        """The newest blocks go first. Most are tiny, so several are fetched from memory at once."""
+        cdef int32_t[BATCH] splitters
+        cdef int64_t b, k, count
+        cdef Block* block
         while self.waiting_count and self.count < self.size:
-            self.waiting_count -= 1
-            splitter = self.waiting[self.waiting_count]
-            self.blocks[splitter].is_waiting = False
-            touched = self.weigh(self.blocks[splitter].first, self.blocks[splitter].end)
-            for k in range(self.mark(touched)):
-                self.split(self.touched_blocks[k])
+            count = min(<int64_t>BATCH, self.waiting_count)
+            for b in range(count):
+                self.waiting_count -= 1
+                splitters[b] = self.waiting[self.waiting_count]
+                prefetch(self.starts + self.first_of(splitters[b]))
+            for b in range(count):
+                prefetch(self.incoming + self.starts[self.first_of(splitters[b])])
+            for b in range(count):
+                block = self.blocks + splitters[b]
+                if b and block.end - block.first > BATCH:  # the new small ones may split it first
+                    self.wait(splitters[b])
+                    continue
+                block.is_waiting = False
+                for k in range(self.mark(self.weigh(block.first, block.end))):
+                    self.split(self.touched_blocks[k])
         return 0
+
+    cdef inline int32_t first_of(self, int32_t b) noexcept nogil:
+        return self.members[self.blocks[b].first].state
 
     cdef inline int64_t weigh(self, int64_t first, int64_t end) except -1 nogil:
         """Add up the arcs into some members, and count the states that they come from."""
