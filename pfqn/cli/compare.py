@@ -90,7 +90,7 @@ def _rank(options: Namespace) -> int:
 
 
 def _row(group: MechanismGroup) -> dict[str, Any]:
-    row = group.to_dict() | {"mechanisms": " ".join(group.mechanisms)}
+    row: dict[str, Any] = group.to_dict() | {"mechanisms": " ".join(group.mechanisms)}
     row["low"], row["high"] = row.pop("interval") or (None, None)
     return {key: "" if own is None else own for key, own in row.items()}
 

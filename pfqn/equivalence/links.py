@@ -45,7 +45,7 @@ class Link(NamedTuple):
 
     @property
     def length(self) -> tuple[int, int]:
-        """Of two with as many rules, the one that leaves the second network as it is comes first."""
+        """Of two with as many rules, the one that changes the second network less comes first."""
         return len(self.uses), len(self.second.path)
 
     @property
@@ -150,7 +150,7 @@ class Linker:
 
     @cached_property
     def _share_services(self) -> bool:
-        """These rules move services from station to station at most, and add one for the outside."""
+        """These rules only move services between stations, or add one for the outside."""
         spellings = (Spelling(view.network, {}) for view in self.views)
         ours, theirs = (
             Counter(spelling.exact(station.service) for station in view.network.stations.values())

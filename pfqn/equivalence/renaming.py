@@ -45,7 +45,7 @@ class Spelling:
     def number(self, key: Hashable) -> int:
         return self.numbers.setdefault(key, len(self.numbers))
 
-    def exact(self, value: Any) -> Hashable:
+    def exact(self, value: Any) -> Any:
         if isinstance(value, Expression):
             return self._expression(value)
         if type(value) in (int, float):
@@ -53,18 +53,18 @@ class Spelling:
         if isinstance(value, Service):
             if value.kind in ("plain", "exponential"):
                 return "rate", canonical(1 / value.mean(self.scope))
-            return value.kind, frozenset(self.exact(value.settings))  # type: ignore[arg-type]
+            return value.kind, frozenset(self.exact(value.settings))
         if isinstance(value, dict):
             return tuple((key, self.exact(own)) for key, own in value.items())
         if isinstance(value, tuple):
             return tuple(map(self.exact, value))
-        return self.settings(value, {"routing"}) if is_dataclass(value) else value  # type: ignore[no-any-return]
+        return self.settings(value, {"routing"}) if is_dataclass(value) else value
 
-    def _expression(self, value: Expression) -> Hashable:
+    def _expression(self, value: Expression) -> Any:
         self.named.update(leaf.value for leaf in value.state if leaf.op == "jobs")
         if not value.state:
             try:
-                return canonical(self.scope.value(value))  # type: ignore[no-any-return]
+                return canonical(self.scope.value(value))
             except ExpressionError:  # it has no exact value
                 pass
         return value.tree, tuple(self.scope.values.get(name) for name in sorted(value.names))

@@ -85,7 +85,8 @@ def _throughputs_alone(_: Any) -> Any:
 
 def _reverse(view: View) -> Step:
     network = _reversed(view, view.mechanisms[view.entries[0]])
-    return Step(network, REVERSE_LINE.preserves, *[_throughputs_alone] * 3)
+    refuse = _throughputs_alone
+    return Step(network, REVERSE_LINE.preserves, forth=refuse, back=refuse, undo=refuse)
 
 
 class MovedLaw(NamedTuple):
@@ -148,7 +149,7 @@ REVERSE_LINE: Rule = Rule(
 )
 LINE_HOLES = Rule(
     name="line-holes",
-    source="Gordon and Newell 1967, for a line",
+    source="Ammar and Gershwin 1981",
     summary="the reversed saturated line under BBS or RS, whose jobs are the free places",
     preserves=SAME_CHAIN,
     conditions=(has_no_classes, has_no_regions, is_saturated_line, repeats_service, are_plain),

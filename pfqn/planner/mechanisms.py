@@ -18,7 +18,8 @@ from pfqn.model.unbound import require_values
 from pfqn.numerics.budget import Budget
 from pfqn.numerics.progress import Progress
 from pfqn.planner.comparing import Case
-from pfqn.planner.solving import TIME_LIMIT, Request, request_of, run
+from pfqn.planner.routes import Request
+from pfqn.planner.solving import TIME_LIMIT, request_of, run
 from pfqn.structure.view import View
 
 SOLVED, DEADLOCKS, OVERLOADED, UNDEFINED, UNSOLVED = STATUSES = (
@@ -124,7 +125,8 @@ def compare_mechanisms(
 
 
 def _under(network: Network, mechanism: Blocking) -> Network:
-    data = network.to_dict() | {"blocking": str(mechanism)}
+    data = network.to_dict()
+    data["blocking"] = str(mechanism)
     for station in data["stations"].values():
         station.pop("blocking", None)
     return Network.from_dict(data)
