@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import pfqn
 from pfqn.numerics.budget import Budget
-from pfqn.planner.comparing import Case
+from pfqn.planner.case import Case
 
 SHAPES = ("two", "cycle", "cycle", "star", "mesh", "open line", "saturated line")
 MECHANISMS = ("BAS", "BBS-SO", "BBS-SNO", "BBS-O", "RS-RD", "RS-FD")

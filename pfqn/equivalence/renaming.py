@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -52,7 +53,8 @@ class Spelling:
             return value if value == math.inf else self.scope.value(value)
         if isinstance(value, Service):
             if value.kind in ("plain", "exponential"):
-                return "rate", canonical(1 / value.mean(self.scope))
+                with suppress(ExpressionError):  # it has no exact value
+                    return "rate", canonical(1 / value.mean(self.scope))
             return value.kind, frozenset(self.exact(value.settings))
         if isinstance(value, dict):
             return tuple((key, self.exact(own)) for key, own in value.items())
@@ -63,10 +65,8 @@ class Spelling:
     def _expression(self, value: Expression) -> Any:
         self.named.update(leaf.value for leaf in value.state if leaf.op == "jobs")
         if not value.state:
-            try:
+            with suppress(ExpressionError):
                 return canonical(self.scope.value(value))
-            except ExpressionError:  # it has no exact value
-                pass
         return value.tree, tuple(self.scope.values.get(name) for name in sorted(value.names))
 
     def settings(self, part: Any, but: set[str]) -> Hashable:

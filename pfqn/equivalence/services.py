@@ -57,8 +57,12 @@ def _only_rate(phases: Phases) -> Any:
 
 def _written(number: Any) -> Value:
     number = canonical(number)
-    is_whole = isinstance(number, Fraction) and number.denominator == 1
-    return int(number) if is_whole else parse(str(number))
+    if isinstance(number, Fraction) and number.denominator == 1:
+        return int(number)
+    written = parse(str(number))
+    if written.names != {own.name for own in getattr(number, "free_symbols", ())}:
+        raise ExpressionError("it holds a constant that reads as a parameter.")
+    return written
 
 
 def _service_of(phases: Phases) -> Service:
@@ -77,7 +81,7 @@ def _phases(network: Network) -> dict[Service, Phases]:
     found = {}
     for service in timed(dict.fromkeys(s for s in services if s and s.kind != "plain")):
         scope = scope or exact_scope(network)
-        with suppress(NotApplicableError):
+        with suppress(NotApplicableError, ExpressionError):
             if 1 < (phases := phases_of(service, scope)).size <= _MOST_PHASES:
                 found[service] = phases
     return found

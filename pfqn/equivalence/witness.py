@@ -21,7 +21,7 @@ from pfqn.numerics.rates import Rates, Residues, canonical, spelt
 
 ORDINALS = ("first", "second")
 # Each search ends after about so many steps over arcs.
-_MOST_WORK = 3e7
+_MOST_WORK = 1.5e7
 _WORK_PER_RUN = 1500
 _MOST_EVENTS_SHOWN = 12
 

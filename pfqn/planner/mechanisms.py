@@ -17,7 +17,7 @@ from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
 from pfqn.numerics.budget import Budget
 from pfqn.numerics.progress import Progress
-from pfqn.planner.comparing import Case
+from pfqn.planner.case import Case
 from pfqn.planner.routes import Request
 from pfqn.planner.solving import TIME_LIMIT, request_of, run
 from pfqn.structure.view import View

@@ -34,7 +34,8 @@ _MOST_STATES, _MOST_SYMBOLIC_STATES = 400, 12
 # The solver cannot be interrupted, and its time grows with the digits of the rates too.
 _MOST_WORK = 4e9
 _MOST_MARGINALS = 50
-_TRIES = 5
+# The largest values that symbols are given, in thousandths, and how often each is tried.
+_SCALES, _TRIES = (1000, 200, 10_000, 500_000), 6
 
 
 class Solved(NamedTuple):
@@ -45,25 +46,29 @@ class Solved(NamedTuple):
     empty: Callable[[], dict[str, float]]
 
 
-def at_one_point(
-    models: Sequence[Model], symbols: Sequence[Sequence[str]]
-) -> tuple[list[Model], str]:
-    """With values for the symbols that make both valid, and a clause that gives the values."""
+class Point(NamedTuple):
+    """Two models with values for their symbols, and a `clause` that gives the values."""
+
+    models: Sequence[Model]
+    clause: str = ""
+
+
+def valid_point(models: Sequence[Model], symbols: Sequence[Sequence[str]]) -> Point | None:
+    """Values drawn at random. If they are valid, the symbols need not meet an equation."""
     if not (names := sorted({name for own in symbols for name in own})):
-        return list(models), ""
+        return Point(models)
     chance = random.Random(0)
-    for attempt in range(_TRIES):
-        scale = 100 * 2 ** (attempt - 1)
-        point = {name: chance.randrange(11, 50) / scale for name in names}
-        with suppress(PfqnError), warnings.catch_warnings():
+    for most in timed(_SCALES * _TRIES):
+        # With this last digit, a few values cannot sum to 1.
+        point = {name: (10 * chance.randrange(most // 10, most) + 1) / 10_000 for name in names}
+        with suppress(PfqnError, PfqnWarning), warnings.catch_warnings():
             warnings.simplefilter("error", PfqnWarning)
-            with suppress(PfqnWarning):
-                found = [
-                    model.with_values({name: point[name] for name in own})
-                    for model, own in zip(models, symbols, strict=True)
-                ]
-                return found, f"With {listing([f'{k} = {v}' for k, v in point.items()], 20)}: "
-    return [], ""
+            found = [
+                model.with_values({name: point[name] for name in own}) if own else model
+                for model, own in zip(models, symbols, strict=True)
+            ]
+            return Point(found, f"With {listing([f'{k} = {v}' for k, v in point.items()], 20)}: ")
+    return None
 
 
 def solved(model: Model, budget: Budget) -> Solved | UnstableError | None:

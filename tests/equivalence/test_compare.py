@@ -183,6 +183,21 @@ def test_an_exponential_in_disguise_is_the_exponential(service, method):
     assert compare(with_services(LOOP, [service]), LOOP, method).equivalent
 
 
+def test_symbols_that_must_sum_to_one_make_no_difference():
+    def hub(rest):
+        routing = [[0, "p", rest], [1, 0, 0], [1, 0, 0]]
+        return pfqn.Network.from_arrays(routing, [1, 2, 3], population=2)
+
+    found = compare(hub("q"), hub("1 - p"))
+    assert False not in (found.equivalent, found.same_throughputs, found.same_distribution)
+
+
+def test_a_number_too_long_to_keep_exact_leaves_the_answer_open():
+    long = cyclic([1, "1.001**5000"], None, 3)
+    assert compare(long, cyclic([1, "1.001**5000 + 1/10**99"], None, 3)).equivalent is None
+    assert compare(long, long).equivalent
+
+
 def test_only_the_distribution_of_a_service_time_matters():
     def stages(first, second):
         return with_services(LOOP, [{"alpha": [1, 0], "T": [[-first, first], [0, -second]]}])
