@@ -11,6 +11,7 @@ from benchmarks import (
     approximations,
     chains,
     classes,
+    equivalence,
     product_forms,
     start_up,
     studies,
@@ -21,7 +22,17 @@ from benchmarks.measure import Comparison, Growth, duration
 from pfqn._kernels.common.runtime import instruction_set
 from pfqn.numerics.budget import Budget
 
-SUITES = (product_forms, start_up, classes, chains, theorems, times, approximations, studies)
+SUITES = (
+    product_forms,
+    start_up,
+    classes,
+    chains,
+    theorems,
+    equivalence,
+    times,
+    approximations,
+    studies,
+)
 CASES = {name: case for suite in SUITES for name, case in suite.CASES.items()}
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import tempfile
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pfqn
 from benchmarks.measure import Call, Comparison, Growth, best_time, in_own_process, require, verdict
@@ -17,19 +18,26 @@ def solve_cycle(size: int, room: int, jobs: int) -> Call:
     return lambda: pfqn.solve(network, "markov").stations["s1"].queue_length
 
 
-def storm_cycle(size: int, room: int, jobs: int) -> Call:
-    """Building, and one long-run reward. Parsing is not timed."""
+def cycle_program(size: int, room: int, jobs: int, last_line: str) -> Any:
+    """The cycle in Storm's language."""
     import stormpy
 
     start = [jobs // size + (i < jobs % size) for i in range(size)]
     lines = ["ctmc", "module cycle", *(f"n{i}: [0..{room}] init {n};" for i, n in enumerate(start))]
     for i, j in zip(range(size), [*range(1, size), 0], strict=True):
         lines.append(f"<> n{i}>0 & n{j}<{room} -> {RATES[i]}: (n{i}'=n{i}-1) & (n{j}'=n{j}+1);")
-    lines += ["endmodule", 'rewards "jobs" true: n0; endrewards']
+    lines += ["endmodule", last_line]
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "cycle.sm"
         path.write_text("\n".join(lines))
-        program = stormpy.parse_prism_program(str(path))
+        return stormpy.parse_prism_program(str(path))
+
+
+def storm_cycle(size: int, room: int, jobs: int) -> Call:
+    """Building, and one long-run reward. Parsing is not timed."""
+    import stormpy
+
+    program = cycle_program(size, room, jobs, 'rewards "jobs" true: n0; endrewards')
     query = stormpy.parse_properties('R{"jobs"}=? [LRA]', program)
 
     def check() -> float:

@@ -26,10 +26,13 @@ from pfqn.results import ArrayResult, Result, StationResult
 from pfqn.structure.topology import Topology, topology
 
 if TYPE_CHECKING:
+    from pfqn.equivalence.comparison import Comparison
     from pfqn.equivalence.rule import Rewrite
     from pfqn.equivalence.search import equivalents, rewrite
     from pfqn.markov.generator import generator
     from pfqn.planner.bounding import Bounder, bounds
+    from pfqn.planner.comparing import compare
+    from pfqn.planner.mechanisms import MechanismGroup, compare_mechanisms
     from pfqn.results.process import ProcessResult
     from pfqn.studies.allocation import Allocation, allocate
     from pfqn.studies.sweeping import Sweep, sweep
@@ -45,6 +48,10 @@ __version__ = "0.1.0"
 # These are imported when they are first used, which keeps `import pfqn` quick.
 _LATER = {
     "ProcessResult": "results.process",
+    "Comparison": "equivalence.comparison",
+    "compare": "planner.comparing",
+    "MechanismGroup": "planner.mechanisms",
+    "compare_mechanisms": "planner.mechanisms",
     "Rewrite": "equivalence.rule",
     "equivalents": "equivalence.search",
     "rewrite": "equivalence.search",
@@ -71,8 +78,10 @@ __all__ = [
     "Bounder",
     "Check",
     "Classification",
+    "Comparison",
     "DeadlockError",
     "Discipline",
+    "MechanismGroup",
     "ModelError",
     "Network",
     "NotApplicableError",
@@ -94,6 +103,8 @@ __all__ = [
     "central_server",
     "classify",
     "closed_form",
+    "compare",
+    "compare_mechanisms",
     "convolution",
     "cycle_time",
     "cycle_time_density",

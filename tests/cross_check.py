@@ -16,9 +16,11 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 
 import pfqn
+from pfqn.equivalence.identities import IDENTITIES
 from pfqn.model.mechanisms import REDRAWS, Blocking
 from pfqn.results import MEASURES
 from pfqn.structure.view import View
+from tests.equivalence.held import held_against_compare
 from tests.extremes import extreme
 from tests.networks import balanced, model, reordered, symmetric, varied
 
@@ -126,6 +128,16 @@ def rewrites(network, exact, seed):
             yield f"rule {rewrite.rules[-1]}"
 
 
+def rules_against_compare(network, _, seed):
+    chance = random.Random(seed)
+
+    def is_chosen(rule):
+        return chance.random() < (0.1 if rule in IDENTITIES.values() else 0.7)
+
+    for name in held_against_compare(network, is_chosen):
+        yield f"rule {name} against compare"
+
+
 def conservation(network, exact, _):
     """Closed chains keep their jobs. Where each job goes as drawn, each pair's flows balance."""
     view, figures = View(network), table_of(exact)
@@ -215,7 +227,17 @@ def invariance(network, exact, seed, renames=True):
         yield "invariance"
 
 
-CHECKS = (exact_methods, bounds, approximations, rewrites, conservation, limits, files, invariance)
+CHECKS = (
+    exact_methods,
+    bounds,
+    approximations,
+    rewrites,
+    rules_against_compare,
+    conservation,
+    limits,
+    files,
+    invariance,
+)
 
 
 def beyond_the_chain(network, seed):

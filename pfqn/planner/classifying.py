@@ -51,7 +51,7 @@ def classify(network: Network) -> Classification:
     """
     found = classification.classify(network)
     rewritten: dict[str, list[str]] = {}
-    for rewrite, view, _ in useful_rewrites(View(network)) if found.topology else ():
+    for rewrite, view, *_ in useful_rewrites(View(network)) if found.topology else ():
         for form in FORMS:
             if form.name not in (*found.forms, *rewritten) and form.applies(view):
                 rewritten[form.name] = list(rewrite.rules)

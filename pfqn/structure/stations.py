@@ -38,8 +38,14 @@ class StationArrays:
     `stations` and `limits` hold all of the settings.
     """
 
-    def __init__(self, network: Network, budget: Budget | None = None) -> None:
-        self.network = network
+    def __init__(
+        self,
+        network: Network,
+        budget: Budget | None = None,
+        features: Mapping[str, str] | None = None,
+    ) -> None:
+        """`features` are those of a network that differs from this one in BASIC ones alone."""
+        self.network, self.features = network, features or features_of(network)
         self._budget = [budget or Budget.of()]
         self.classes: list[str | None] = list(network.classes) or [None]
         self.names = list(network.stations)
@@ -85,10 +91,6 @@ class StationArrays:
     def stop_the_clock(self) -> None:
         """For this view and its copies: distributions are computed whenever they are asked for."""
         self._budget[0] = self.budget.untimed()
-
-    @cached_property
-    def features(self) -> Mapping[str, str]:
-        return features_of(self.network)
 
     def require_support(self, supports: Support, who: str) -> None:
         require_support(self.network, supports, who, self.features)
