@@ -12,6 +12,17 @@ ctypedef Py_ssize_t index
 cdef struct Band:
     index bottom, top, width, out_stride, stride, first, end, rise, run
 
+# Complex points x, and the linear forms base[r] + slope[r] * x. Each array of the points is padded
+# to a multiple of LANES. `schedule` multiplies by a form, or for -1 squares what it has so far.
+cdef struct Powers:
+    index points, forms, steps
+    const double* x_real
+    const double* x_imag
+    const double* base_real
+    const double* base_imag
+    const double* slope
+    const index* schedule
+
 cdef struct Loops:
     void (*accumulate)(double*, const double*, index, const double*, index) noexcept nogil
     double (*reversed_dot)(const double*, const double*, index) noexcept nogil
@@ -26,3 +37,11 @@ cdef struct Loops:
     void (*chains_step)(
         double*, const double**, const double*, double*, index, index
     ) noexcept nogil
+    double (*recal_step)(
+        double*, const double*, const double*, const double**, const double*, index, index, double
+    ) noexcept nogil
+    void (*complex_horner)(
+        double*, double*, const double*, const double*, index, const double*, index
+    ) noexcept nogil
+    void (*power_product)(double*, double*, const Powers*) noexcept nogil
+    void (*over_forms)(double*, const double**, const Powers*) noexcept nogil

@@ -4,7 +4,7 @@
 from cpython.pycapsule cimport PyCapsule_New
 
 from pfqn._kernels.common.extended cimport LEVEL
-from pfqn._kernels.common.loops cimport BLOCK, LANES, Band, Loops, index
+from pfqn._kernels.common.loops cimport BLOCK, LANES, Band, Loops, Powers, index
 
 # For the loops that are too short for the compiler to vectorize.
 cdef extern from "processor.h" nogil:
@@ -261,8 +261,10 @@ cdef void chains_step(
             store(out + i * LANES + m, total)
 
 
+include "loops_classes.pxi"
+
 cdef Loops loops = Loops(
     accumulate, reversed_dot, scan, add_scaled, mva_step, marginal_step, add_up, buzen_step,
-    horner_step, combine, chains_step,
+    horner_step, combine, chains_step, recal_step, complex_horner, power_product, over_forms,
 )
 table = PyCapsule_New(&loops, "pfqn.loops", NULL)

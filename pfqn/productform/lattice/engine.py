@@ -18,7 +18,7 @@ from pfqn._kernels.common.runtime import Watch
 from pfqn.catalog.axes import Axis
 from pfqn.errors import TooLargeError
 from pfqn.model.frozen import EMPTY
-from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.arithmetic import Array, Integers
 from pfqn.numerics.budget import timed
 from pfqn.productform.lattice.factor import Factor, Rows, Shared
 from pfqn.productform.lattice.grid import Absorber, Grid, Pair, Scratch
@@ -30,7 +30,8 @@ if TYPE_CHECKING:
 
 _CELLS_PER_THREAD = 20_000
 _PER_SECOND = {True: 2e5, False: 2e9}
-_MOST_SECONDS = 6 * 3600
+_SECONDS_PER_STATE = 2.5e-7
+MOST_SECONDS = 6 * 3600
 INSTEAD = "Lower the populations, or use the method decomposition or simulation."
 
 
@@ -46,11 +47,27 @@ class Question(NamedTuple):
 Group = tuple[frozenset[int], list[tuple[Hashable, Question]]]
 
 
+def cost_of_lattice(
+    populations: Integers, servers: Integers, room: Integers
+) -> tuple[float, float]:
+    """Seconds and bytes in doubles, for closed chains at stations that treat all classes alike."""
+    cells, classes = math.prod((populations + 1.0).tolist()), len(populations)
+    jobs = int(populations.sum())
+    steps = np.where(room < jobs, room, np.minimum(servers + 1, jobs))
+    work = (classes + 1) * steps.sum() * math.log2(len(room) + 1) / 2 + 200 * len(room)
+    states = np.prod(1 + np.minimum(room, jobs)[:, None] / np.arange(1, min(classes, 20) + 1), 1)
+    seconds = cells * float(work) / _PER_SECOND[False] + 1e-3 * len(room)
+    seconds += _SECONDS_PER_STATE * float(np.minimum(states, cells).sum())
+    return seconds, cells * 12 * (6 + math.log2(len(room) + 1))
+
+
 def require_lattice(view: View, sizes: Sequence[int]) -> None:
     cells = math.prod(float(size) for size in sizes)
     copies = 6 + math.log2(view.size + 1)
     each = view.arithmetic.bytes_per_number if view.arithmetic.digits else 12
-    view.budget.require(cells * copies * each, f"The lattice of {cells:.3g} populations", INSTEAD)
+    view.budget.require(
+        min(cells * copies * each, 1e300), f"The lattice of {cells:.3g} populations", INSTEAD
+    )
 
 
 class Engine:
@@ -111,7 +128,7 @@ class Engine:
 
         work = self.cells * (sum(map(terms, tied)) * math.log2(len(tied) + 1) / 2 + 200 * len(tied))
         seconds = work / _PER_SECOND[bool(self.arithmetic.digits)]
-        if seconds > _MOST_SECONDS:
+        if seconds > MOST_SECONDS:
             raise TooLargeError(
                 f"Convolution would take about {seconds / 3600:,.0f} hours.\n  {INSTEAD}"
             )

@@ -55,7 +55,8 @@ class LatticeLaw:
     def _log_precision(self) -> float:
         return -math.log(10) * (self.arithmetic.digits or 10)
 
-    def _when_held(self, pair: tuple[int, int], station: int) -> int:
+    def when_held(self, pair: tuple[int, int], station: int) -> int:
+        """The jobs at a station while those of one of the `blocked_sets` are blocked."""
         room = int(self.view.room[pair[1]])
         return {pair[0]: self.view.jobs - room, pair[1]: room}.get(station, 0)
 
@@ -76,7 +77,7 @@ class LatticeLaw:
             found = self.arithmetic.full(length, 0)
             found[: len(own)] = own[:length]
             for pair, chance in self.blocked_sets.items():
-                found[self._when_held(pair, station)] += chance
+                found[self.when_held(pair, station)] += chance
             return self.publisher.published(np.minimum(found, 1))
 
     def _marginal(self, factor: Factor, rows: Rows, chances: Array, job_class: int | None) -> Array:
@@ -135,7 +136,7 @@ class LatticeLaw:
                 if engine.log_neglected <= wanted:
                     break
             for pair, held in self.blocked_sets.items():
-                chance += held * all(self._when_held(pair, i) == n for i, n in counts.items())
+                chance += held * all(self.when_held(pair, i) == n for i, n in counts.items())
             return self.publisher.published(np.array([min(chance, 1)])).item()
 
 

@@ -14,13 +14,12 @@ from pfqn.errors import TooLargeError
 from pfqn.numerics.arithmetic import Arithmetic, Array, Flags, Integers
 from pfqn.numerics.budget import Budget, timed
 from pfqn.numerics.progress import Progress
-from pfqn.productform.lattice.engine import INSTEAD
+from pfqn.productform.lattice.engine import INSTEAD, MOST_SECONDS
 from pfqn.productform.single_chain.engine import Engine
 from pfqn.productform.single_chain.shortcuts import Plain, solve_plain
 
 _CHUNK = 4096
 _PER_SECOND = {True: 1e5, False: 1.5e9}
-_MOST_SECONDS = 6 * 3600
 
 
 class MeanValues(NamedTuple):
@@ -65,15 +64,21 @@ def mean_values(demands: Array, delays: Flags, populations: Integers, single: En
     )
 
 
-def _require(jobs: Integers, stations: int, arithmetic: Arithmetic, budget: Budget) -> None:
-    cells = math.prod(float(n + 1) for n in jobs)
-    lanes = float(jobs[0] + 1) if arithmetic.digits else (jobs[0] // WIDTH + 1) * WIDTH
-    kept = cells / (jobs[0] + 1) / (jobs[-1] + 1) * lanes * (stations + 1)
-    each = arithmetic.bytes_per_number if arithmetic.digits else 8
-    purpose = f"MVA on {cells:.3g} populations"
-    budget.require(kept * each, purpose, INSTEAD)
+def cost_of_mva(jobs: Integers, stations: int, arithmetic: Arithmetic) -> tuple[float, float]:
+    """Seconds and bytes, for chains of these populations and so many single servers."""
+    sizes = sorted((jobs + 1.0).tolist(), reverse=True)
+    cells = math.prod(sizes)
+    lanes = sizes[0] if arithmetic.digits else -(-sizes[0] // WIDTH) * WIDTH
+    kept = math.prod(sizes[2:]) * lanes * (stations + 1)
     seconds = cells * len(jobs) * (stations + 4) / _PER_SECOND[bool(arithmetic.digits)]
-    if seconds > _MOST_SECONDS:
+    return seconds, kept * (arithmetic.bytes_per_number if arithmetic.digits else 8)
+
+
+def _require(jobs: Integers, stations: int, arithmetic: Arithmetic, budget: Budget) -> None:
+    seconds, memory = cost_of_mva(jobs, stations, arithmetic)
+    purpose = f"MVA on {math.prod(float(n + 1) for n in jobs):.3g} populations"
+    budget.require(min(memory, 1e300), purpose, INSTEAD)
+    if seconds > MOST_SECONDS:
         raise TooLargeError(f"{purpose} would take about {seconds / 3600:,.0f} hours.\n  {INSTEAD}")
     budget.check_time(purpose, seconds / 2)
 

@@ -20,7 +20,7 @@ from pfqn.productform.lattice.measures import Measurement
 from pfqn.productform.lattice.mva import MeanValues, mean_values
 from pfqn.productform.lattice.tails import log_axis_tail, require_stable
 from pfqn.productform.single_chain.solver import engine_for
-from pfqn.results import Result
+from pfqn.results import Law, Result
 from pfqn.results.building import stations_of
 from pfqn.results.measures import Totals
 from pfqn.structure.stations import UNLIMITED
@@ -36,7 +36,6 @@ _LOG_LEAST_DOUBLE = math.log(1e-300)
 
 def solve_on_lattice(view: View, form: ProductForm, method: str) -> Result:
     """`auto` takes MVA where it applies."""
-    arithmetic = view.arithmetic
     hub_routing = hub_routing_of(view)
     assert not isinstance(hub_routing, str)
     obstacle = obstacle_to_mva(view)
@@ -49,7 +48,20 @@ def solve_on_lattice(view: View, form: ProductForm, method: str) -> Result:
     method = "convolution" if method == "convolution" or obstacle else "mva"
     solve = _by_mva if method == "mva" else partial(_convolved, hub_routing=hub_routing)
     with np.errstate(under="ignore"):
-        totals, log_g, law, note, unbounded = _in_enough_precision(view, solve)
+        return result_of(view, form, method, *_in_enough_precision(view, solve))
+
+
+def result_of(
+    view: View,
+    form: ProductForm,
+    method: str,
+    totals: Totals,
+    log_g: Any,
+    law: Law,
+    note: str,
+    unbounded: Sequence[str] = (),
+) -> Result:
+    arithmetic = view.arithmetic
     steps = [f"{form.name} applies: {form.summary}", f"{method}: {note}"]
     if view.may_keep_order:
         steps.append("if LCFS-PR keeps the jobs in one order, that order is taken to be random")
