@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,8 @@ from pfqn.productform.single_chain.shortcuts import Plain, solve_plain
 from pfqn.productform.single_chain.solver import engine_for
 from pfqn.results import ArrayResult
 from pfqn.structure.stations import UNLIMITED
+
+_TOO_FAST = "The throughput exceeds the range of a double. Use `digits=20`."
 
 
 def mva(
@@ -55,7 +57,7 @@ def mva(
         Reiser and Lavenberg 1980.
     """
     engine = engine_for("mva", arithmetic_for(digits), Budget.of(threads, max_memory))
-    return _solve(engine, demands, population, think_time, None, servers)
+    return solve_by(engine, demands, population, think_time, None, servers)
 
 
 def convolution(
@@ -97,19 +99,24 @@ def convolution(
         Buzen 1973.
     """
     engine = engine_for("convolution", arithmetic_for(digits), Budget.of(threads, max_memory))
-    return _solve(engine, demands, population, think_time, capacities, servers)
+    return solve_by(engine, demands, population, think_time, capacities, servers)
 
 
-def _solve(
-    engine: Engine, demands: Any, population: Any, think_time: Any, capacities: Any, servers: Any
-) -> ArrayResult:
-    arithmetic = engine.arithmetic
+def checked_demands(demands: Any) -> Array:
     given = _floats("demands", demands)
     if given.ndim not in (1, 2) or given.size == 0:
         fix = "Give one for each station, or a matrix of stations by classes."
         raise ModelError(Fault("demands", f"the array has the shape {given.shape}.", fix))
+    return given
+
+
+def solve_by(
+    engine: Engine, demands: Any, population: Any, think_time: Any, capacities: Any, servers: Any
+) -> ArrayResult:
+    arithmetic, given = engine.arithmetic, checked_demands(demands)
     if given.ndim == 2 and given.shape[1] > 1:
-        return _solve_classes(engine, given, population, think_time, capacities, servers)
+        classes = Classes.of(given, population, think_time, capacities, servers)
+        return _solve_classes(engine, classes)
     jobs = whole_argument("population", _single("population", population), 0, MAX_JOBS)
     think = _single("think_time", _floats("think_time", think_time))
     size = len(given)
@@ -135,44 +142,72 @@ def _solve(
         throughput, log_g = arithmetic.published(np.array([throughput, log_g])).tolist()
         queues = arithmetic.published(queues[:size])
     if throughput == np.inf:
-        raise NotApplicableError("The throughput exceeds the range of a double. Use `digits=20`.")
+        raise NotApplicableError(_TOO_FAST)
     if given.ndim == 2:
         throughput, queues = np.array([throughput]), queues[:, None]
     return ArrayResult(throughput=throughput, queue_length=queues, log_g=log_g)
 
 
-def _solve_classes(
-    engine: Engine, given: Array, population: Any, think_time: Any, capacities: Any, servers: Any
-) -> ArrayResult:
-    from pfqn.productform.lattice.arrays import convolved
-    from pfqn.productform.lattice.mva import mean_values
+class Classes(NamedTuple):
+    """Checked arrays, by station and class. The last station is the delay of the think times."""
 
-    arithmetic, (size, classes) = engine.arithmetic, given.shape
-    counts = _each("population", np.asarray(population, dtype=object), classes, exactly=True)
-    jobs = np.array([whole_argument("population", n, 0, MAX_JOBS) for n in counts])
-    times = np.vstack([given, _each("think_time", _floats("think_time", think_time), classes)])
-    room, pool = (
-        _counts("capacities", capacities, size, UNLIMITED),
-        _counts("servers", servers, size, 1),
-    )
-    if ((jobs > 0) & ~times.any(axis=0)).any() or jobs.sum() > room[times.any(axis=1)].sum():
-        cause = "the jobs do not fit into the stations that have a demand."
-        raise ModelError(Fault("population", cause, "Add capacity, or a positive demand."))
+    demands: Array
+    populations: Integers
+    servers: Integers
+    room: Integers
+
+    @classmethod
+    def of(
+        cls, given: Array, population: Any, think_time: Any, capacities: Any, servers: Any
+    ) -> Classes:
+        size, classes = given.shape
+        counts = _each("population", _objects("population", population), classes, exactly=True)
+        jobs = np.array([whole_argument("population", n, 0, MAX_JOBS) for n in counts])
+        times = np.vstack([given, _each("think_time", _floats("think_time", think_time), classes)])
+        room = _counts("capacities", capacities, size, UNLIMITED)
+        pool = _counts("servers", servers, size, 1)
+        for r in np.flatnonzero((jobs > 0) & ~times.any(axis=0))[:1]:
+            cause = f"the class in column {r} has jobs, and visits no station."
+            raise ModelError(Fault("demands", cause, "Give it a positive demand or think time."))
+        if jobs.sum() > room[times.any(axis=1)].sum():
+            cause = "the jobs do not fit into the stations that have a demand."
+            raise ModelError(Fault("population", cause, "Add capacity, or a positive demand."))
+        return cls(times, jobs, pool, room)
+
+    def result(self, arithmetic: Arithmetic, found: tuple[Any, Array, Array]) -> ArrayResult:
+        """From log G, the throughputs and the queue lengths."""
+        log_g, throughput, queues = found
+        throughput = arithmetic.published(throughput)
+        if (throughput == np.inf).any():
+            raise NotApplicableError(_TOO_FAST)
+        return ArrayResult(
+            throughput=throughput,
+            queue_length=arithmetic.published(queues[:-1].ravel()).reshape(queues[:-1].shape),
+            log_g=arithmetic.published(np.array([log_g])).item(),
+        )
+
+
+def _solve_classes(engine: Engine, classes: Classes) -> ArrayResult:
+    from pfqn.productform.lattice.mva import mean_values
+    from pfqn.productform.multichain.arrays import solve_arrays
+
+    arithmetic, (times, jobs, pool, _) = engine.arithmetic, classes
     with np.errstate(under="ignore"):
         if engine.method == "convolution":
-            log_g, throughput, queues = convolved(
-                times, jobs, room, pool, arithmetic, engine.budget
-            )
+            found = solve_arrays(*classes, "convolution", arithmetic, engine.budget).values
         elif ((pool > 1) & (pool < jobs.sum())).any():
             raise NotApplicableError("With classes, several servers need `pfqn.convolution`.")
         else:
             exact = _numbers(arithmetic, times.ravel()).reshape(times.shape)
-            log_g, throughput, queues = mean_values(exact, pool > 1, jobs, engine)
-        return ArrayResult(
-            throughput=arithmetic.published(throughput),
-            queue_length=arithmetic.published(queues[:size].ravel()).reshape(given.shape),
-            log_g=arithmetic.published(np.array([log_g])).item(),
-        )
+            found = mean_values(exact, pool > 1, jobs, engine)
+        return classes.result(arithmetic, found)
+
+
+def _objects(name: str, values: Any) -> Array:
+    try:
+        return np.asarray(values, dtype=object)
+    except ValueError:
+        raise ModelError(Fault(name, "these are not numbers.", "Give an array.")) from None
 
 
 def _each(name: str, values: Array, classes: int, exactly: bool = False) -> Array:
@@ -222,7 +257,7 @@ def _floats(name: str, values: Any, finite: bool = True) -> Array:
 
 
 def _single(name: str, value: Any) -> Any:
-    array = np.asarray(value, dtype=object)
+    array = _objects(name, value)
     if array.size != 1:
         raise ModelError(
             Fault(name, f"there are {array.size} entries.", "Give one for each class.")

@@ -4,18 +4,30 @@ from numpy.typing import NDArray
 
 from pfqn._kernels.common.runtime import Watch
 
-PADDING: int
-
-def polynomial(coefficients: NDArray[Any], points: NDArray[Any], watch: Watch) -> NDArray[Any]: ...
-def search(
-    lines: NDArray[Any],
-    turns: NDArray[Any],
-    coefficients: NDArray[Any],
-    starts: NDArray[Any],
-    shares: NDArray[Any],
-    thinking: NDArray[Any],
-    floor: float,
-    threshold: float,
-    kept: NDArray[Any],
-    watch: Watch,
-) -> float: ...
+class Polynomials:
+    def __init__(
+        self,
+        polynomials: list[NDArray[Any]],
+        stations: NDArray[Any],
+        shares: NDArray[Any],
+        floor: float,
+    ) -> None: ...
+    def real_parts(self, waves: NDArray[Any], watch: Watch) -> NDArray[Any]: ...
+    def terms(
+        self,
+        waves: NDArray[Any],
+        pairs: NDArray[Any],
+        errors: NDArray[Any],
+        common: float,
+        out: NDArray[Any],
+        watch: Watch,
+    ) -> NDArray[Any]: ...
+    def search(
+        self,
+        waves: NDArray[Any],
+        turns: NDArray[Any],
+        thinking: NDArray[Any],
+        threshold: float,
+        kept: NDArray[Any],
+        watch: Watch,
+    ) -> float: ...

@@ -30,5 +30,5 @@ class Quadrature:
         depth: float,
         log_scale: float,
         part: int,
-        parts: int,
+        strides: list[int],
     ) -> None: ...

@@ -43,7 +43,7 @@ cdef class Quadrature:
     """`rule(servers, n)` gives rows of nodes and of weights: Gauss-Legendre's for 0 servers.
 
     `sums[j, r]` gets the integral times (v_j + servers_j) / L_r. The last row leaves out the first
-    factor, and the last column the second. Of the outermost nodes, it takes one of several `parts`.
+    factor, and the last column the second.
     """
 
     cdef Peak peak
@@ -58,7 +58,8 @@ cdef class Quadrature:
     cdef double complex[:, ::1] complex_bases
     cdef double complex[MOST_VARIABLES] values
     cdef double[MOST_VARIABLES][2] reaches
-    cdef int64_t last, classes, squarings, points, part, parts
+    cdef int64_t[MOST_VARIABLES] strides, skipped
+    cdef int64_t last, classes, squarings, points
     cdef double resolution
     cdef readonly object sums
     cdef readonly int64_t nodes, lines
@@ -76,19 +77,29 @@ cdef class Quadrature:
         self.scaled = np.zeros((4, 4 * (self.classes + 1)))
         self.sums = np.zeros((self.last + 2, self.classes + 1))
 
-    def run(self, base, place, double mass, double depth, double log_scale, part, parts):
-        """`place` is the peak. The integrand is multiplied by exp(`log_scale`)."""
+    def run(self, base, place, double mass, double depth, double log_scale, part, strides):
+        """`place` is the peak. The integrand is multiplied by exp(`log_scale`).
+
+        Of each variable it takes every so many nodes, by its `strides`, from number `part` on.
+        """
         cdef int64_t j
-        self.found, self.part, self.parts = self.sums, part, parts
+        self.found = self.sums
         self.bases.base[0], self.complex_bases.base[0], self.places.base[0] = base, base, place
         for j in range(self.last):
             self.reaches[j][0] = self.reaches[j][1] = sqrt(place[j])
+            self.strides[j], self.skipped[j] = strides[j], strides[j] - 1 - part % strides[j]
         cdef unsigned mode = flush_subnormals()
         try:
             with nogil:
                 self.visit(0, mass, depth, 1, log_scale, True)
         finally:
             restore_mode(mode)
+
+    cdef inline bint takes(self, int64_t j) noexcept nogil:
+        self.skipped[j] += 1
+        if self.skipped[j] == self.strides[j]:
+            self.skipped[j] = 0
+        return self.skipped[j] == 0
 
     cdef double height_at(self, const Slice* own, double t) noexcept nogil:
         """It leaves the base and the peak of the next variable in place."""
@@ -98,6 +109,23 @@ cdef class Quadrature:
         return -self.peak.costs[j] * t + self.peak.climb(
             j + 1, &self.bases[j + 1, 0], own.mass - t, &self.places[j + 1, 0]
         )
+
+    cdef double ceiling_at(self, const Slice* own, double complex value) noexcept nogil:
+        """As `height_at`, for a real base under which no |L_r| is larger, on any inner circle.
+
+        The base keeps a tenth of itself, since the integrand over L_r is wanted too.
+        """
+        cdef int64_t r, k, j = own.level
+        cdef double complex outer
+        cdef double radii, size
+        for r in range(self.classes):
+            radii = 0
+            for k in range(j + 1, self.last):
+                radii += self.peak.slopes[k, r] * self.servers[k]
+            outer = self.complex_bases[j, r] + self.peak.slopes[j, r] * value - radii
+            size = radii + sqrt(outer.real * outer.real + outer.imag * outer.imag)
+            self.bases[j + 1, r] = max(size, self.bases[j, r] / 10)
+        return self.peak.climb(j + 1, &self.bases[j + 1, 0], own.mass, &self.places[j + 1, 0])
 
     cdef Edge edge(self, const Slice* own, int side) noexcept nogil:
         """A secant search, in the logs of the distance and of the drop, from the last such edge."""
@@ -159,7 +187,7 @@ cdef class Quadrature:
         cdef const double complex* rule = self.rule_of(self.last, &count)
         self.points = 0
         for k in range(count):
-            if j or k % self.parts == self.part:
+            if self.takes(j):
                 t, inner = low.at + half * (1 + rule[k].real), depth
                 if j + 1 < self.last:
                     inner -= max(0, own.height - self.height_at(&own, t))
@@ -179,7 +207,8 @@ cdef class Quadrature:
         """
         cdef int64_t r, k, j = own.level, servers = self.servers[j]
         cdef double drop = own.height - self.height_at(own, INSIDE * own.centre), load = 1e-300
-        cdef double depth = own.depth - max(0, drop) + 1 + log(servers) / 2, inner
+        cdef double spare = 1 + log(servers) / 2  # the circle outweighs the line by so much
+        cdef double depth = own.depth + spare - max(0, drop), inner
         if not depth > 0:
             return 0
         for r in range(self.classes):
@@ -190,10 +219,10 @@ cdef class Quadrature:
         count = <int64_t>(self.resolution * (count + 2))
         cdef const double complex* rule = self.rule_of(j, &count)
         for k in range(count // 2 if is_real else count):
-            if j or k % self.parts == self.part:
-                inner = depth + 0.5 * load * rule[k].real / servers
+            if self.takes(j):
+                inner = depth
                 if j + 1 < self.last:
-                    self.height_at(own, INSIDE * own.centre)
+                    inner = own.depth + spare - max(0, own.height - self.ceiling_at(own, rule[k]))
                 self.node(
                     own, rule[k], 0, inner, weight * (1 + is_real) * rule[count + k], log_scale,
                     False,

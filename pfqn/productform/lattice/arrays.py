@@ -6,14 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfqn.errors import Fault, ModelError
 from pfqn.model.frozen import FrozenMap
 from pfqn.model.network import Network
-from pfqn.numerics.arithmetic import Arithmetic, Array, Integers
+from pfqn.numerics.arithmetic import Arithmetic, Array, Integers, Multiprecision
 from pfqn.numerics.budget import Budget
 from pfqn.productform.lattice.measures import Measurement
 from pfqn.productform.lattice.mva import MeanValues
-from pfqn.productform.lattice.solver import engine_of
+from pfqn.productform.lattice.solver import RESCUE_DIGITS, engine_of
 from pfqn.results.measures import by_station
 from pfqn.structure.view import View
 
@@ -26,7 +25,7 @@ def convolved(
     arithmetic: Arithmetic,
     budget: Budget,
 ) -> MeanValues:
-    """Throughputs are G(N - e_r) / G(N)."""
+    """Throughputs are G(N - e_r) / G(N). The jobs must fit into the stations."""
     throughputs = arithmetic.full(len(jobs), 0)
     queues = arithmetic.full(demands.size, 0).reshape(demands.shape)
     used = np.flatnonzero(jobs)
@@ -36,9 +35,11 @@ def convolved(
     engine = engine_of(view.using(arithmetic), None)
     try:
         found = Measurement(engine)
-    except FloatingPointError:
-        fix = "Add capacity; or if they do fit, use `digits=20`."
-        raise ModelError(Fault("population", "no placement of the jobs was found.", fix)) from None
+    except FloatingPointError:  # no tilt brings the weights into range
+        if arithmetic.digits:
+            raise
+        precise = convolved(demands, jobs, room, servers, Multiprecision(RESCUE_DIGITS), budget)
+        return MeanValues(*(np.asarray(own, float)[()] for own in precise))
     fewer = engine.one_fewer()
     for k, r in enumerate(used):
         queues[:, r] = by_station(view, found.totals, k)["jobs"]

@@ -28,7 +28,7 @@ from pfqn.structure.tails import LOG_UNDERFLOW, unbounded_tail
 from pfqn.structure.view import View
 
 _FIRST_CUT = 64
-_RESCUE_DIGITS = 17
+RESCUE_DIGITS = 17
 # Queue lengths and response times magnify what is left out by at most this.
 _LOG_MARGIN = math.log(1e8)
 _LOG_LEAST_DOUBLE = math.log(1e-300)
@@ -40,7 +40,7 @@ def solve_on_lattice(view: View, form: ProductForm, method: str) -> Result:
     assert not isinstance(hub_routing, str)
     obstacle = obstacle_to_mva(view)
     if method == "mva" and obstacle:
-        require_stable(view.using(Multiprecision(_RESCUE_DIGITS)))
+        require_stable(view.using(Multiprecision(RESCUE_DIGITS)))
         raise NotApplicableError(
             "With classes, arrivals or regions, MVA takes single servers and delays only: "
             f"{obstacle}.\n  Use convolution."
@@ -97,7 +97,7 @@ def _in_enough_precision(view: View, solve: Callable[[View], _Solved]) -> _Solve
     except FloatingPointError:
         if view.arithmetic.digits:
             raise NotApplicableError("No state meets all the limits.") from None
-    found = _in_enough_precision(view.using(Multiprecision(_RESCUE_DIGITS)), solve)
+    found = _in_enough_precision(view.using(Multiprecision(RESCUE_DIGITS)), solve)
     found.law.publisher = view.arithmetic
     totals = {key: own.astype(float) for key, own in found.totals.items()}
     return found._replace(totals=totals, log_g=float(found.log_g))

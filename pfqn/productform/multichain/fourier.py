@@ -13,12 +13,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from pfqn._kernels.common.runtime import Watch
-from pfqn._kernels.productform.fourier import PADDING, polynomial, search
+from pfqn._kernels.productform.fourier import Polynomials
 from pfqn.numerics.arithmetic import Array, Integers
 from pfqn.numerics.budget import Budget, checkpoint, timed
 from pfqn.productform.multichain.problem import (
@@ -37,27 +37,19 @@ from pfqn.productform.multichain.tilting import table_size, tilt
 
 _MOST_CLASSES = 8
 # Each omission is this share of the expected chance of the populations, at most.
-_OMITTED = 1e-14
+_OMITTED = 1e-13
 # No station's |φ| counts as less than this, so leaving two out costs at most its square.
 _FLOOR = 0.1
 _DROPPED = 1e-32
-_NODES_AT_ONCE, _MARKS_AT_ONCE = 512, 2**20
+_NODES_AT_ONCE, _MARKS_AT_ONCE = 256, 2**18
 _SAMPLED_LINES, _SAMPLED_WORK = 1024, 2e7
-_SECONDS_PER_STEP = 1e-9
+_GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 def _trimmed(weights: Array) -> Array:
     """As a distribution, without its negligible end."""
     chances = (weights / weights.sum()).astype(float)
     return chances[: 1 + np.flatnonzero(chances > _DROPPED / len(chances))[-1]]
-
-
-def _padded(points: Array) -> Array:
-    """Complex rows, as the kernel takes each."""
-    count = points.shape[1]
-    padded = np.zeros((len(points), 2, -(-count // PADDING) * PADDING))
-    padded[:, 0, :count], padded[:, 1, :count] = points.real, points.imag
-    return padded
 
 
 class _Inversion:
@@ -92,35 +84,36 @@ class _Inversion:
                 self.polynomials.append(_trimmed(weights))
                 self.stations.append(reward.station)
                 masses.append(weights.sum())
+        self.kernel = Polynomials(self.polynomials, np.array(self.stations), self.shares, _FLOOR)
+        self.means = np.array([own @ np.arange(len(own)) for own in self.polynomials])
         self.pairs = np.array([[places[id(own)] for own in term] for term in terms])
         is_zero = [any(own and not places[id(own)] for own in term) for term in terms]
         self.masses = np.where(is_zero, 0, np.array(masses)[self.pairs].prod(axis=1))
         self.asked = self.problem.demands[[term.first.station for term in terms]] > 0
         self.asked &= self.masses[:, None] > 0
 
-    def _values(self, waves: Array) -> Array:
-        """Every polynomial, where a job of class r weighs `waves[r]`."""
-        points = _padded(self.shares @ waves)
-        values = np.empty((len(self.polynomials), waves.shape[1]), complex)
-        for row, own, i in zip(values, self.polynomials, self.stations, strict=True):
-            row.real, row.imag = polynomial(own, points[i], self.watch)[:, : len(row)]
-        return values
-
     def _periods(self) -> Integers:
-        """Odd ones, past which each axis strays from its target with a negligible chance."""
-        sizes = np.geomspace(1e-5, 12, 48)
-        slopes, size = np.concatenate([sizes, -sizes]), len(self.shares)
-        rises = np.exp(self.axes.T[:, :, None] * slopes).reshape(len(self.axes), -1)
+        """Odd ones, past which the jobs stray from their targets with a negligible chance.
+
+        Equal periods are also those of every single class, which may need less than the total.
+        """
+        sizes, classes = np.geomspace(1e-5, 12, 40), len(self.axes)
+        slopes = np.concatenate([sizes, -sizes])
+        axes = np.vstack([self.axes, self.axes[-1] - self.axes[:-1].sum(axis=0)])
+        rises = np.exp(axes[:, None] * slopes[:, None]).reshape(-1, classes)
         with np.errstate(all="ignore"):
-            logs = np.log(np.maximum(self._values(rises).real, 1e-290))
+            values = self.kernel.real_parts(rises.astype(complex), self.watch)
+            logs = np.log(np.maximum(values, 1e-290))
             excess = (logs - logs[self.stations]).max(axis=0)
-            growth = logs[:size].sum(axis=0) + 2 * excess + self.thinking @ (rises - 1)
-        growth = np.where(np.isnan(growth), np.inf, growth).reshape(len(self.axes), -1)
-        growth += abs(slopes) - np.outer(self.axes @ self.problem.populations, slopes)
-        strays = (growth + math.log(2 * len(self.axes) / self.omitted)) / abs(slopes)
-        widest = strays.reshape(len(self.axes), 2, -1).min(axis=2).max(axis=1)
+            growth = logs[: len(self.shares)].sum(axis=0) + 2 * excess + (rises - 1) @ self.thinking
+        growth = np.where(np.isnan(growth), np.inf, growth).reshape(len(axes), -1)
+        growth += abs(slopes) - np.outer(axes @ self.problem.populations, slopes)
+        strays = (growth + math.log(2 * classes / self.omitted)) / abs(slopes)
+        widest = strays.reshape(len(axes), 2, -1).min(axis=2).max(axis=1)
         if not (widest < 1e9).all():
             raise UncertifiedError
+        equal = np.full(classes, np.delete(widest, classes - 1).max())
+        widest = min(widest[:-1], equal, key=np.prod)
         periods: Integers = np.maximum(np.ceil(widest), 1).astype(np.int64) // 2 * 2 + 1
         return periods
 
@@ -132,60 +125,57 @@ class _Inversion:
         return centred
 
     def _waves(self, multiples: Integers, digits: Integers) -> Array:
-        """e^(i Σ multiples · frequency), by row of `multiples` and column of `digits`."""
-        periods = self.periods[:, None]
-        turns = (multiples[:, :, None] % periods * digits + periods // 2) % periods - periods // 2
-        waves: Array = np.exp(2j * math.pi * (turns / periods).sum(axis=1))
+        """e^(i Σ multiples · frequency), by column of `digits` and row of `multiples`."""
+        waves = np.ones((digits.shape[1], len(multiples)), complex)
+        for turns, own, factors in zip(self.turns, digits, multiples.T, strict=True):
+            waves *= turns[(np.outer(own, factors % len(turns)) + len(turns) // 2) % len(turns)]
         return waves
 
-    def nodes(self, lines: Integers) -> tuple[Integers, float]:
-        """The frequencies on these lines that matter, and the steps that it took to find them."""
-        digits, period, size = self._digits(lines), self.periods[-1], len(self.shares)
-        along = np.arange(period) - period // 2
-        kept = np.zeros((len(lines), period), np.uint8)
-        work = search(
-            np.ascontiguousarray(self._waves(self.axes.T, digits).T),
-            np.exp(2j * math.pi * along / period),
-            np.concatenate(self.polynomials[:size]),
-            np.cumsum([0, *map(len, self.polynomials[:size])]),
-            self.shares,
-            self.thinking,
-            _FLOOR,
-            self.omitted * _FLOOR**2,
-            kept,
-            self.watch,
-        )
-        line, k = np.divmod(np.flatnonzero(kept.view(bool)), period)
-        return np.vstack([digits[:-1, line], along[k]]), work + 100 * digits.size + kept.size / 8
+    @cached_property
+    def turns(self) -> list[Array]:
+        """e^(i · frequency) along each axis, with 0 in the middle."""
+        return [np.exp(2j * math.pi * (np.arange(n) - n // 2) / n) for n in self.periods.tolist()]
 
-    def seconds(self) -> float:
-        """From lines that are spread evenly by the golden ratio."""
+    def nodes(self, lines: Integers) -> tuple[Integers, float]:
+        """The frequencies on these lines that matter, and the work that it took to find them.
+
+        The search omits half as much as it may for each point. The smallest of the rest go too.
+        """
+        digits, period = self._digits(lines), int(self.periods[-1])
+        waves, kept = self._waves(self.axes.T, digits), np.zeros((len(lines), period))
+        threshold = self.omitted / 2 * _FLOOR**2
+        work = self.kernel.search(waves, self.turns[-1], self.thinking, threshold, kept, self.watch)
+        found = np.flatnonzero(kept.ravel() > 0)
+        found = found[np.argsort(kept.flat[found])]
+        found = found[np.cumsum(kept.flat[found]) > self.omitted / 2 * kept.size]
+        line, k = np.divmod(found, period)
+        return np.vstack([digits[:-1, line], k - period // 2]), work + 50 * digits.size + kept.size
+
+    def seconds(self, best: float) -> float:
+        """From lines that are spread evenly by the golden ratio, unless it cannot be the `best`."""
         half, work, nodes, count = self.lines // 2 + 1, 0.0, 0, 0
-        while work < _SAMPLED_WORK and count < min(half, _SAMPLED_LINES):
-            turns = np.arange(count + 1, 2 * count + 9) * (math.sqrt(5) - 1) / 2 % 1
-            found, steps = self.nodes((turns * half).astype(np.int64))
-            work, nodes, count = work + steps, nodes + found.shape[1], count + len(turns)
-        each = (
-            sum(map(len, self.polynomials)) / 2 + 25 * len(self.polynomials) + 8 * self.pairs.size
-        )
+        each = sum(map(len, self.polynomials)) / 3 + 5 * len(self.polynomials) + 2 * self.pairs.size
         # The sample can miss the peak, which has about this many nodes.
         peak = math.prod(self.periods.tolist()) * self.omitted / _OMITTED * 6 ** len(self.axes) / 4
-        nodes = max(half * nodes / count, min(peak, half * float(self.periods[-1])))
-        return _SECONDS_PER_STEP * (half * work / count + nodes * each)
+        peak = min(peak, half * float(self.periods[-1]))
+        if (least := 1e-9 * (100 * half + peak * (each + 300))) > best:
+            return least
+        most = max(1, _MARKS_AT_ONCE // int(self.periods[-1]))
+        while work < min(_SAMPLED_WORK, 5e7 * best) and count < min(half / 64, _SAMPLED_LINES):
+            turns = np.arange(count + 1, min(3 * count + 3, count + 1 + most)) * _GOLDEN % 1
+            found, steps = self.nodes((turns * half).astype(np.int64))
+            work, nodes, count = work + steps, nodes + found.shape[1], count + len(turns)
+        return 1e-9 * (half * work / count + max(half * nodes / count, peak) * (each + 300))
 
     def sums(self, lines: range) -> tuple[Array, float, int]:
         """By term and then for none, by class and then for none; their rounding; and the nodes."""
-        sums, noise, count = (
-            np.zeros((len(self.pairs) + 1, len(self.axes) + 1), np.longdouble),
-            0,
-            0,
-        )
-        size, step = len(self.shares), max(1, _MARKS_AT_ONCE // int(self.periods[-1]))
+        classes, step = len(self.axes), max(1, _MARKS_AT_ONCE // int(self.periods[-1]))
+        sums, noise, count = np.zeros((len(self.pairs) + 1, classes + 1), np.longdouble), 0.0, 0
         # Horner's rule and its argument lose so many roundings for each job.
-        means = np.array([own @ np.arange(len(own)) for own in self.polynomials])
-        errors = (means + 1) * (2 * len(self.axes) + 12)
-        common = 2 * errors.max() + self.thinking.sum() * (len(self.axes) + 8) + _NODES_AT_ONCE
+        errors = (self.means + 1) * (6 * classes + 8)
+        common = 2 * errors.max() + self.thinking.sum() * (6 * classes + 4) + 2 * _NODES_AT_ONCE
         multiples = np.vstack([self.axes.T, -self.axes @ self.problem.populations])
+        ratios = np.empty((len(sums), _NODES_AT_ONCE), complex)
         for first in range(0, len(lines), step):
             own = lines[first : first + step]
             nodes = self.nodes(np.arange(own.start, own.stop, own.step))[0]
@@ -193,34 +183,30 @@ class _Inversion:
             for start in timed(range(0, nodes.shape[1], _NODES_AT_ONCE)):
                 digits = nodes[:, start : start + _NODES_AT_ONCE]
                 waves = self._waves(multiples, digits)
-                values = self._values(waves[:-1])
-                delay = np.exp(self.thinking @ (waves[:-1] - 1)) * (1 + digits[:-1].any(axis=0))
-                whole = values[:size].prod(axis=0) * delay * waves[-1]
-                bounds = np.maximum(abs(values[:size]), _FLOOR)
-                most = bounds.prod(axis=0) * abs(delay) / bounds.min(axis=0) ** 2
-                noise += most @ (errors[:size] @ (1 / bounds) + common)
-                values[size:] *= (1 / values[:size])[self.stations[size:]]
-                values[0] = 1
-                waves[-1] = 1
-                waves *= whole
-                ratios = values[self.pairs[:, 0]] * values[self.pairs[:, 1]]
-                sums[:-1] += ratios.view(float) @ np.conj(waves, order="C").view(float).T
-                sums[-1] += waves.real.sum(axis=1)
+                jobs, used = waves[:, :-1].copy(), ratios[:, : len(waves)]
+                rounding = self.kernel.terms(jobs, self.pairs, errors, common, ratios, self.watch)
+                delay = np.exp((jobs - 1) @ self.thinking) * (1 + digits[:-1].any(axis=0))
+                noise += rounding @ abs(delay)
+                whole = used[-1] * delay * waves[:, -1]
+                used[-1] = waves[:, -1] = 1
+                weights = np.conj(waves.T * whole, order="C")
+                sums += used.view(float) @ weights.view(float).T
         return sums, noise * ROUNDING, count
 
 
 def plan(problem: Problem, terms: Sequence[Term], budget: Budget, best: float) -> Plan | None:
     tables = table_size(problem) * (2 + len(terms) / len(problem.demands))
     least = 3e-3 + 4e-7 * tables + 4e-5 * (len(problem.demands) + len(terms))
-    memory = 3e7 + 100 * tables + 80 * _NODES_AT_ONCE * (2 * len(problem.demands) + len(terms))
+    least += 1e-7 * math.prod(np.minimum(2.0 * problem.populations + 8, 24).tolist())
+    memory = 1e7 + 100 * tables + 80 * _NODES_AT_ONCE * (2 * len(problem.demands) + len(terms))
     memory *= min(budget.threads, 8)
-    if len(problem.populations) > _MOST_CLASSES or 3 * least > best or 100 * tables > budget.memory:
+    if len(problem.populations) > _MOST_CLASSES or 2 * least > best or 100 * tables > budget.memory:
         return None
     inversion = _Inversion(problem, terms)
-    if inversion.lines > 1e15 or inversion.periods[-1] > _MARKS_AT_ONCE:
+    if inversion.lines > 1e15 or inversion.periods.max() > 4 * _MARKS_AT_ONCE:
         return None
     checkpoint()
-    seconds = inversion.seconds()
+    seconds = inversion.seconds(best)
     return Plan("fourier", seconds, memory, lambda _: _solve(inversion, budget, seconds))
 
 

@@ -43,6 +43,7 @@ _MOST_JOBS = 10**6
 _MOST_RULES = 14
 # The outermost nodes are dealt into so many parts, whatever the number of threads.
 _PARTS = 4
+_OVERHEAD = 2e-3
 _AGREEMENT = TOLERANCE / 4
 
 
@@ -143,17 +144,16 @@ def _seconds(lines: float, nodes: float, problem: Problem) -> float:
 def plan(problem: Problem, terms: Sequence[Term], budget: Budget, best: float) -> Plan | None:
     if terms or not problem.is_plain or problem.jobs > _MOST_JOBS:
         return None
-    servers = sorted(int(problem.servers[own[0]]) for own in _variables(problem))
-    servers = servers[_is_homogeneous(problem, len(servers)) :]
-    if len(servers) > _MOST_DIMENSIONS:
+    variables = len(_variables(problem))
+    dimensions = variables - _is_homogeneous(problem, variables)
+    if dimensions > _MOST_DIMENSIONS or _OVERHEAD + _seconds(6**dimensions / 6, 0, problem) > best:
         return None
-    # Inner rules are shorter, since less depth is left to them.
-    counts = [
-        (34 + (c > 1) * (14 + 7 * math.sqrt(c))) / (1 + 0.22 * k) for k, c in enumerate(servers)
-    ]
-    nodes = math.prod(counts) / (2 if servers[-1] > 1 else 1) * (1 + _growth(len(servers)))
-    seconds = 3e-3 + _seconds(nodes / counts[-1], nodes, problem)
-    return Plan("integral", seconds, 1e6, partial(_solve, problem, budget, seconds))
+    # A pilot takes a few of the nodes of each outer variable.
+    integrand, stride = _integrand(problem), 5 if dimensions < 6 else 7
+    pilot = _part(integrand, 0, stride // 2, [stride] * (dimensions - 1) + [1], Watch())
+    first = _seconds(pilot.lines + 1, pilot.nodes, problem) * stride ** (dimensions - 1)
+    seconds = _OVERHEAD + first * (1 + _growth(dimensions))
+    return Plan("integral", seconds, 1e7, partial(_solve, problem, integrand, budget, first))
 
 
 def _finer(dimensions: int) -> float:
@@ -165,36 +165,44 @@ def _growth(dimensions: int) -> float:
     return float((1.05 * _finer(dimensions)) ** dimensions)
 
 
+def _part(
+    integrand: _Integrand, refinement: int, part: int, strides: list[int], watch: Watch
+) -> Quadrature:
+    """The kernel, after it has run."""
+    slopes, base, costs, jobs, servers, _, _, place, mass = integrand
+    counts = jobs.astype(np.int64)
+    bits = reversed(range(int(counts.max()).bit_length()))
+    schedule = np.concatenate([[-1, *np.flatnonzero(counts >> bit & 1)] for bit in bits])
+    resolution = _finer(len(strides)) ** refinement
+    depth = 30 + 1.5 * len(strides) + 2 * refinement
+    kernel = Quadrature(slopes, costs, jobs, servers, schedule, _rule, resolution, watch)
+    try:
+        kernel.run(base, place, mass, depth, costs @ place, part, strides)
+    except (TooManyNodesError, FloatingPointError):
+        raise UncertifiedError from None
+    return kernel
+
+
 def _sums(
     integrand: _Integrand, refinement: int, threads: int, seconds: float
 ) -> tuple[Array, int, int]:
     """The kernel's sums, and its numbers of lines and of nodes."""
-    slopes, base, costs, jobs, servers, _, _, place, mass = integrand
-    dimensions, watch, counts = len(costs) - 1, Watch(), jobs.astype(np.int64)
-    bits = reversed(range(int(counts.max()).bit_length()))
-    schedule = np.concatenate([[-1, *np.flatnonzero(counts >> bit & 1)] for bit in bits])
-    resolution = _finer(dimensions) ** refinement
-    depth = 30 + 1.5 * dimensions + 2 * min(refinement, 5)
-
-    def part(k: int) -> Quadrature:
-        kernel = Quadrature(slopes, costs, jobs, servers, schedule, _rule, resolution, watch)
-        kernel.run(base, place, mass, depth, costs @ place, k, _PARTS)
-        return kernel
-
-    try:
-        parts = side_by_side([partial(part, k) for k in range(_PARTS)], threads, seconds, watch)
-    except (TooManyNodesError, FloatingPointError):
-        raise UncertifiedError from None
+    watch, count = Watch(), _PARTS if seconds > _OVERHEAD else 1
+    strides = [count] + [1] * (len(integrand.costs) - 2)
+    calls = [partial(_part, integrand, refinement, k, strides, watch) for k in range(count)]
+    parts = side_by_side(calls, threads, seconds, watch)
     sums = np.sum([own.sums for own in parts], axis=0)
     return sums, sum(own.lines for own in parts), sum(own.nodes for own in parts)
 
 
-def _solve(problem: Problem, budget: Budget, seconds: float, patience: float) -> Solution:
-    integrand = _integrand(problem)
+def _solve(
+    problem: Problem, integrand: _Integrand, budget: Budget, seconds: float, patience: float
+) -> Solution:
+    """The first rule takes so many `seconds`."""
     dimensions = len(integrand.costs) - 1
     wanted = np.ones((dimensions + 2, len(integrand.jobs) + 1), bool)
     wanted[:-1, :-1] = integrand.slopes > 0
-    before, seconds = None, seconds / (1 + _growth(dimensions))
+    before = None
     for refinement in range(_MOST_RULES):
         sums, lines, nodes = _sums(integrand, refinement, budget.threads, seconds)
         if not (sums[wanted] > 0).all() or not np.isfinite(sums).all():
@@ -206,7 +214,7 @@ def _solve(problem: Problem, budget: Budget, seconds: float, patience: float) ->
                 note = f"{nodes:,} nodes in {dimensions} dimension{'s' * (dimensions > 1)}"
                 return _solution(problem, integrand, sums, f"{note}; two rules agree to {gap:.0e}")
         before, seconds = means, _seconds(lines, nodes, problem) * _growth(dimensions)
-        if seconds > patience:
+        if refinement and seconds > patience:
             break
         budget.check_time("The integral", seconds / budget.threads)
     raise UncertifiedError

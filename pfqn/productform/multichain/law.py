@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -19,6 +18,8 @@ from pfqn.productform.multichain.network import Demands
 from pfqn.productform.multichain.problem import Layout, Reward, UncertifiedError
 from pfqn.structure.view import View
 
+Marginal = Callable[..., Array]
+
 _TOO_LARGE = "This model is too large for its distributions.\n  Ask for its measures alone."
 
 
@@ -29,23 +30,22 @@ class TotalsLaw:
         self.view, self.lattice = view, lattice
         self._marginals: dict[int, Array] = {}
 
-    def _ways(self, layout: Layout) -> list[tuple[float, Callable[..., Array] | None]]:
-        """Those that fit, with their seconds. None stands for the lattice, which ends the list."""
+    def _ways(self, layout: Layout, most: float = MOST_SECONDS) -> list[Marginal | None]:
+        """Those that fit, the quickest first. None stands for the lattice, which ends the list."""
         problem, budget = layout.problem, self.view.budget
-        ways: list[tuple[float, Callable[..., Array] | None]] = []
-        if (plan := lattice_plan(problem, list)).memory <= budget.memory:
-            ways.append((plan.seconds, None))
+        ways: list[Marginal | None] = []
+        if (plan := lattice_plan(problem, list)).memory <= budget.memory and plan.seconds < most:
+            ways, most = [None], plan.seconds
         for module in (recal, tree) if problem.is_in_range else ():
-            best = min([MOST_SECONDS, *(seconds for seconds, _ in ways)])
             with np.errstate(all="ignore"):
-                own = module.plan(problem, [], budget, best)
-            if own and own.memory <= budget.memory and own.seconds < best:
-                ways.insert(0, (own.seconds, module.marginal))
+                own = module.plan(problem, [], budget, most)
+            if own and own.memory <= budget.memory and own.seconds < most:
+                ways, most = [module.marginal, *ways], own.seconds
         return ways
 
-    def seconds(self, demands: Demands) -> float:
-        """For the distribution of one queue."""
-        return min((seconds for seconds, _ in self._ways(demands.layout)), default=math.inf)
+    def is_within(self, seconds: float, demands: Demands) -> bool:
+        """Whether the distribution of one queue takes no longer."""
+        return bool(self._ways(demands.layout, seconds))
 
     def _marginal(self, station: int, counts: Mapping[int, int]) -> Array | None:
         """The chance of the `counts` at the others, by the jobs at one station.
@@ -61,7 +61,7 @@ class TotalsLaw:
             jobs = np.arange(most[places(i)] + 1)
             values = (jobs == counts.get(i, jobs)) & (jobs <= view.room[i])
             rewards.append(Reward(places(i), values.astype(np.longdouble)))
-        for _, marginal in self._ways(layout):
+        for marginal in self._ways(layout):
             if marginal is None:
                 return None
             with np.errstate(all="ignore"), suppress(UncertifiedError):

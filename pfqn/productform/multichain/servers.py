@@ -22,7 +22,7 @@ from pfqn._kernels.common.runtime import Watch
 from pfqn._kernels.productform.lattice import correlate
 from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.budget import Budget, timed
-from pfqn.productform.lattice.grid import Absorber, Scratch
+from pfqn.productform.lattice.grid import Absorber
 from pfqn.productform.multichain.problem import (
     ROUNDING,
     TOLERANCE,
@@ -38,7 +38,7 @@ from pfqn.productform.multichain.tilting import table_size, tilt
 
 _MOST_CLASSES = 30
 _LEAST_CHANCE = 1e-100
-_SECONDS_PER_TERM = 3.5e-10
+_SECONDS_PER_TERM = 2.2e-10
 
 
 def plan(problem: Problem, terms: Sequence[Term], budget: Budget, best: float) -> Plan | None:
@@ -54,7 +54,7 @@ def plan(problem: Problem, terms: Sequence[Term], budget: Budget, best: float) -
     passes = 4 * size + steps * (1 + math.log2(several + 1) / 2) + 3 * several
     seconds = 2e-3 + 3e-7 * table_size(problem) + 2e-5 * passes
     seconds += _SECONDS_PER_TERM * cells * (passes * (classes + 1) + 60)
-    memory = 8 * cells * (5 + math.log2(several + 1)) + 100 * table_size(problem)
+    memory = 8 * cells * (6 + math.log2(several + 1)) + 100 * table_size(problem)
     return Plan("convolution", seconds, memory, lambda _: _Lattice(problem).solve())
 
 
@@ -71,25 +71,17 @@ class _Lattice:
         self.units = np.eye(len(self.order), dtype=np.int64)
         self.absorber = Absorber(np.ones(len(self.order), np.int64), problem.jobs, 1, np.float64)
         self.factorials = log_factorials(problem.jobs)
-        self.scratch: Scratch = {}
-        self.log_scale: Any = 0
+        self.buffers: dict[tuple[int, ...], list[Array]] = {}
 
-    def _step(self, out: Array, source: Array, base: Array, scale: Any, shares: Array) -> Array:
-        """scale · base, plus the source with one more job; up to the last job that is asked for."""
-        degrees, jobs = self.absorber.degrees, self.problem.jobs
-        correlate(out, source, base, scale, self.units, shares, degrees, 0, jobs, self.watch)
-        return out
-
-    def _ratio(self, i: int) -> Any:
-        return self.tilt.loads[i] / self.problem.servers[i]
-
-    def _geometric(self, values: Array, i: int) -> Any:
-        """Takes in 1 / (1 - y / c), in place. Returns the log of the sum that it is divided by."""
-        ratio = self._ratio(i)
+    def _geometric(self, out: Array, values: Array, i: int) -> Any:
+        """Takes in 1 / (1 - y / c). Returns the log of the sum that it is divided by."""
+        ratio = self.tilt.loads[i] / self.problem.servers[i]
         total = (ratio ** np.arange(self.problem.most[i] + 1)).sum()
         if not total < 1 / _LEAST_CHANCE:
             raise UncertifiedError
-        self._step(values, values, values, 1 / total, self.shares[i] * float(ratio))
+        shares, degrees = self.shares[i] * float(ratio), self.absorber.degrees
+        jobs = self.problem.jobs
+        correlate(out, out, values, 1 / total, self.units, shares, degrees, 0, jobs, self.watch)
         return np.log(total)
 
     def _coefficients(self, i: int) -> tuple[Array, Any]:
@@ -100,10 +92,15 @@ class _Lattice:
         weights = np.exp(logs - logs.max()) * (servers - counts) / servers
         return weights / weights.sum(), logs.max() + np.log(weights.sum())
 
-    def _polynomial(self, values: Array, i: int, coefficients: Array, reach: int) -> Array:
+    def _polynomial(
+        self, values: Array, i: int, coefficients: Array, reach: int, out: Array | None = None
+    ) -> Array:
         """By Horner's rule. What is left to take in has at most `reach` jobs."""
-        out = self.absorber.zeros(np.minimum(values.shape, reach + 1).tolist())
-        buffers = [self.absorber.zeros(values.shape, self.scratch, slot) for slot in (0, 1)]
+        if out is None:
+            out = self.absorber.zeros(np.minimum(values.shape, reach + 1).tolist())
+        if values.shape not in self.buffers:
+            self.buffers = {values.shape: [self.absorber.zeros(values.shape) for _ in range(2)]}
+        buffers = self.buffers[values.shape]
         degrees, weights = self.absorber.degrees, np.append(coefficients, 0).astype(float)
         total, shares = values, self.shares[i] * weights[max(1, len(coefficients) - 1)]
         for n in reversed(range(max(1, len(coefficients) - 1))):
@@ -127,19 +124,22 @@ class _Lattice:
         found[self.order] = values[tuple(self.units)]
         return found
 
-    def _derivatives(self, values: Array, stations: list[int], out: Array) -> None:
+    def _halved(self, values: Array, stations: list[int], out: Array) -> None:
         """For each of these stations, P' with the polynomials of all the others."""
         if len(stations) > 1:
             first, second = stations[: len(stations) // 2], stations[len(stations) // 2 :]
-            self._derivatives(self._taken_in(values, second, first), first, out)
-            self._derivatives(self._taken_in(values, first, second), second, out)
+            self._halved(self._taken_in(values, second, first), first, out)
+            self._halved(self._taken_in(values, first, second), second, out)
         for i in stations if len(stations) == 1 else ():
-            coefficients = self._coefficients(i)[0]
-            slopes = (coefficients * np.arange(len(coefficients)))[1:] / self.tilt.loads[i]
-            if not slopes.sum() > 0:
-                raise UncertifiedError
-            found = self._polynomial(values, i, slopes / slopes.sum(), 1)
-            out[i] += slopes.sum() * self._one_fewer(found)
+            self._derivative(values, i, out)
+
+    def _derivative(self, values: Array, i: int, out: Array) -> None:
+        coefficients = self._coefficients(i)[0]
+        slopes = (coefficients * np.arange(len(coefficients)))[1:] / self.tilt.loads[i]
+        if not slopes.sum() > 0:
+            raise UncertifiedError
+        found = self._polynomial(values, i, slopes / slopes.sum(), 1)
+        out[i] += slopes.sum() * self._one_fewer(found)
 
     def _delay(self) -> Array:
         parts = []
@@ -158,18 +158,18 @@ class _Lattice:
         log_g = tilted.thinking.sum() - problem.populations @ np.log(tilted.factors)
         log_g += sum(self._coefficients(i)[1] for i in several)
         values = self._delay()
-        log_g += sum(self._geometric(values, i) for i in timed(stations))
+        log_g += sum(self._geometric(values, values, i) for i in timed(stations))
         means = np.zeros(problem.demands.shape, np.longdouble)
-        self._derivatives(values, several, means)
+        self._halved(values, several, means)
+        spare = self.absorber.zeros(values.shape)
         for i in timed(several):
-            values = self._polynomial(values, i, self._coefficients(i)[0], problem.jobs)
+            whole = self._polynomial(values, i, self._coefficients(i)[0], problem.jobs, spare)
+            values, spare = whole, values
         chance, fewer = values.flat[0], self._one_fewer(values)
         if not min(chance, fewer.min()) > _LEAST_CHANCE:
             raise UncertifiedError
         for i in timed(stations):
-            longer = self.absorber.zeros(values.shape, self.scratch, 0)
-            longer[...] = values
-            total = np.exp(self._geometric(longer, i))
-            means[i] += total * self._one_fewer(longer) / problem.servers[i]
+            total = np.exp(self._geometric(spare, values, i))
+            means[i] += total * self._one_fewer(spare) / problem.servers[i]
         scale, note = tilted.factors / chance, f"a lattice of {values.size:,} totals"
         return solution_of(problem, log_g + np.log(chance), fewer * scale, means * scale, note)

@@ -53,7 +53,7 @@ def solve_classes(view: View, form: ProductForm, method: str) -> Result:
     lattice_law = LatticeLaw(view, partial(engine_of, view, demands.hub_routing), blocked_sets)
     law, idle = TotalsLaw(view, lattice_law), _idle(view, totals)
     is_small = (idle < _SMALL_SHARE * view.servers) & (view.servers < UNLIMITED)
-    if is_small.any() and law.seconds(demands) > _SECONDS_FOR_STARVED:
+    if is_small.any() and not law.is_within(_SECONDS_FOR_STARVED, demands):
         by_pair = np.zeros(view.pair_count + 1, np.longdouble)
         by_pair[[own[0] if own else -1 for own in view.at]] = np.where(
             is_small, idle.round(10), idle
