@@ -234,33 +234,6 @@ cdef void combine(
                 i += WIDTH
 
 
-cdef void chains_step(
-    double* out, const double** before, const double* demands, double* flows, index chains,
-    index stations
-) noexcept nogil:
-    """MVA at LANES populations. `before[r]` has 1 + each queue with a job of chain r fewer.
-
-    A row of `demands` ends with the think time. `flows` turns from populations into throughputs.
-    """
-    cdef vector total, share
-    cdef const double* row
-    cdef index r, i, part, m
-    for part in range(LANES // WIDTH):
-        m = part * WIDTH
-        for r in range(chains):
-            row = demands + r * (stations + 1)
-            total = spread(row[stations])
-            for i in range(stations):
-                total = add_product(total, spread(row[i]), load(before[r] + i * LANES + m))
-            store(flows + r * LANES + m, over(load(flows + r * LANES + m), total))
-        for i in range(stations):
-            total = spread(1)
-            for r in range(chains):
-                share = times(spread(demands[r * (stations + 1) + i]), load(flows + r * LANES + m))
-                total = add_product(total, share, load(before[r] + i * LANES + m))
-            store(out + i * LANES + m, total)
-
-
 include "loops_classes.pxi"
 
 cdef Loops loops = Loops(

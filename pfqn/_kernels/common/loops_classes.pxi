@@ -1,5 +1,8 @@
 # The inner loops of the algorithms for many classes. loops.pxi includes them.
 
+cdef enum:
+    MOST_CHAINS = 64  # their lattice has at least 2 ** 64 cells
+
 cdef struct Complex:
     vector real, imag
 
@@ -25,6 +28,60 @@ cdef inline Complex complex_at(const double* real, const double* imag, index m) 
     cdef Complex out
     out.real, out.imag = load(real + m), load(imag + m)
     return out
+
+
+cdef inline void chains_step_of(
+    index chains, double* out, const double** before, const double* demands, double* flows,
+    index stations
+) noexcept nogil:
+    cdef vector[MOST_CHAINS] own
+    cdef const double* seen[MOST_CHAINS]
+    cdef vector total
+    cdef index r, i, part, m, width = stations + 1
+    for r in range(chains):
+        seen[r] = before[r]
+    for part in range(LANES // WIDTH):
+        m = part * WIDTH
+        for r in range(chains):
+            own[r] = spread(demands[r * width + stations])
+        for i in range(stations):
+            for r in range(chains):
+                total = load(seen[r] + i * LANES + m)
+                own[r] = add_product(own[r], spread(demands[r * width + i]), total)
+        for r in range(chains):
+            own[r] = over(load(flows + r * LANES + m), own[r])
+            store(flows + r * LANES + m, own[r])
+        for i in range(stations):
+            total = spread(1)
+            for r in range(chains):
+                total = add_product(
+                    total, own[r],
+                    times(spread(demands[r * width + i]), load(seen[r] + i * LANES + m)),
+                )
+            store(out + i * LANES + m, total)
+
+
+cdef void chains_step(
+    double* out, const double** before, const double* demands, double* flows, index chains,
+    index stations
+) noexcept nogil:
+    """MVA at LANES populations. `before[r]` has 1 + each queue with a job of chain r fewer.
+
+    A row of `demands` ends with the think time. `flows` turns from populations into throughputs.
+    With a constant number of chains, the compiler keeps their sums in registers.
+    """
+    if chains == 2:
+        chains_step_of(2, out, before, demands, flows, stations)
+    elif chains == 3:
+        chains_step_of(3, out, before, demands, flows, stations)
+    elif chains == 4:
+        chains_step_of(4, out, before, demands, flows, stations)
+    elif chains == 5:
+        chains_step_of(5, out, before, demands, flows, stations)
+    elif chains == 6:
+        chains_step_of(6, out, before, demands, flows, stations)
+    else:
+        chains_step_of(chains, out, before, demands, flows, stations)
 
 
 cdef double recal_step(

@@ -29,7 +29,7 @@ cdef class Lanes:
     """WIDTH populations of chain 0, from `first` on. A row of `demands` ends with the think time.
 
     `inlet` has the queues of the population before `first`, and `outlet` gets those of the last,
-    both in the row t modulo their length.
+    both in the row t modulo their length, which is a power of 2.
     """
 
     cdef const double[:, ::1] demands, inlet
@@ -47,6 +47,8 @@ cdef class Lanes:
         cdef int64_t k
         self.demands, self.populations, self.inlet = demands, populations, inlet
         self.chains, self.stations = len(demands), demands.shape[1] - 1
+        if self.chains > 64:
+            raise ValueError("There are too many chains.")
         self.lane, self.rising, self.due = populations[0] - first, 1, 1
         self.strides = np.cumprod([1, 1, *(populations[1:self.chains - 1] + 1)])
         self.digits = np.zeros(self.chains, np.int64)
@@ -62,7 +64,8 @@ cdef class Lanes:
         """Do the steps before `end`."""
         cdef const Loops* loops = selected()
         cdef const double** before = <const double**>&self.before[0]
-        cdef int64_t r, i, m, length = self.ring.shape[0], chains = self.chains
+        cdef double[LANES] lanes
+        cdef int64_t r, i, length = self.ring.shape[0], chains = self.chains
         cdef double* out
         cdef double* jobs
         cdef const double* row
@@ -72,12 +75,12 @@ cdef class Lanes:
                     i = self.slot - self.strides[r]
                     before[r] = &self.ring[i + length * (i < 0), 0]
                     jobs = &self.jobs[r, 0]
+                    memcpy(lanes, jobs, 8 * LANES)
                     if r:
-                        for m in range(LANES - 1, 0, -1):
-                            jobs[m] = jobs[m - 1]
+                        memcpy(jobs + 1, lanes, 8 * (LANES - 1))
                         jobs[0] = self.digits[r]
                 memcpy(&self.shifted[1], before[0], 8 * LANES * self.stations)
-                row = &self.inlet[self.step % self.inlet.shape[0], 0]
+                row = &self.inlet[self.step & (self.inlet.shape[0] - 1), 0]
                 for i in range(self.stations):
                     self.shifted[i * LANES] = row[i]
                 before[0], out = &self.shifted[0], &self.ring[self.slot, 0]
@@ -88,7 +91,7 @@ cdef class Lanes:
                 if self.lane < LANES:
                     self.follow_path()
                 elif self.step >= LANES - 1:
-                    jobs = &self.outlet[(self.step - LANES + 1) % self.outlet.shape[0], 0]
+                    jobs = &self.outlet[(self.step - LANES + 1) & (self.outlet.shape[0] - 1), 0]
                     for i in range(self.stations):
                         jobs[i] = out[i * LANES + LANES - 1]
                 r = 1

@@ -18,7 +18,8 @@ from pfqn.productform.lattice.engine import INSTEAD, MOST_SECONDS
 from pfqn.productform.single_chain.engine import Engine
 from pfqn.productform.single_chain.shortcuts import Plain, solve_plain
 
-_CHUNK = 4096
+# A short run is done sooner than the memory for long chunks is touched.
+_CHUNK, _SMALL_CHUNK = 4096, 256
 _PER_SECOND = {True: 1e5, False: 1.5e9}
 
 
@@ -86,23 +87,25 @@ def _require(jobs: Integers, stations: int, arithmetic: Arithmetic, budget: Budg
 def _compiled(rows: Array, jobs: Integers, budget: Budget) -> tuple[float, Array, Array]:
     """Blocks of lanes run in waves, each two chunks behind the block that feeds it."""
     steps = math.prod((jobs[1:] + 1).tolist())
-    count, chunks = int(jobs[0]) // WIDTH + 1, -(-(steps + WIDTH) // _CHUNK)
+    size = _CHUNK if steps > 8 * _CHUNK else _SMALL_CHUNK
+    count, chunks = int(jobs[0]) // WIDTH + 1, -(-(steps + WIDTH) // size)
     watch, progress = Watch(), Progress()
     blocks: dict[int, Lanes] = {}
 
     def advance(b: int, chunk: int) -> None:
         end = steps + (WIDTH - 1 if b < count - 1 else int(jobs[0]) % WIDTH)
-        blocks[b].advance(min(end, (chunk + 1) * _CHUNK), watch)
+        blocks[b].advance(min(end, (chunk + 1) * size), watch)
 
     pool, inlet = None, np.ones((1, rows.shape[1]))
-    if budget.threads > 1 and count > 1 and chunks > 8:
+    if budget.threads > 1 and count > 1 and size == _CHUNK:
         from concurrent.futures import ThreadPoolExecutor
 
         pool = ThreadPoolExecutor(budget.threads)
     try:
         for wave in range(waves := chunks + 2 * (count - 1)):
             if wave % 2 == 0 and wave // 2 < count:
-                stream = min(steps + WIDTH, 4 * _CHUNK)
+                stream = min(1 << (steps + WIDTH).bit_length(), 4 * size)
+                stream = stream if wave // 2 < count - 1 else 1
                 blocks[wave // 2] = block = Lanes(rows, jobs, wave // 2 * WIDTH, inlet, stream)
                 inlet = block.outlet
             list((pool.map if pool else map)(advance, blocks, [wave - 2 * b for b in blocks]))
