@@ -118,7 +118,7 @@ def _derivatives(
             "method": method,
             "value": value,
             "derivative": slopes[name],
-            "percent": _effect(value, slopes[name], found.values[name])["percent"],
+            "percent": _effect(value, slopes[name], found.at[name])["percent"],
         }
         for name, method in found.methods.items()
         for measure, (value, slopes) in figures.items()

@@ -37,7 +37,7 @@ def estimate(demands: Array, servers: Integers, populations: Integers, budget: B
 
 def plain_demands(view: View) -> Demands | None:
     """Those of a closed product form with constant servers and no limits."""
-    if obstacle_to_demands(view) or not form_of(view, Property.MEAN_VALUES):
+    if not form_of(view, Property.MEAN_VALUES) or obstacle_to_demands(view):
         return None
     demands = Demands(view)
     return demands if demands.is_plain else None

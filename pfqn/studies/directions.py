@@ -46,7 +46,9 @@ class Directions:
                 self.known[f"parameters.{name}"] = Direction(value, changes, False)
         for name, station in self.data["stations"].items():
             path = ("stations", name)
-            parts = {(*path, "classes", c): own for c, own in station.get("classes", {}).items()}
+            parts: dict[Path, Any] = {
+                (*path, "classes", c): own for c, own in station.get("classes", {}).items()
+            }
             parts[path] = station
             self.known[f"stations.{name}.speed"] = Direction(
                 Fraction(1), partial(_faster, parts), False
@@ -60,8 +62,9 @@ class Directions:
             return as_written(written)
         try:
             expression = parse(written) if isinstance(written, str) else None
-            is_number = expression and not expression.state
-            return Fraction(self.network.scope.value(expression)) if is_number else None
+            if expression is None or expression.state:
+                return None
+            return Fraction(self.network.scope.value(expression))
         except ExpressionError:
             return None
 

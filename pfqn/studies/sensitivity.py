@@ -56,12 +56,12 @@ Response = Callable[[Network], Array]
 class Sensitivities(dict[str, dict[str, dict[str, float]]]):
     """[station][measure][name] is a derivative, and so is `system[measure][name]`.
 
-    `methods[name]` says how they were found, and `values[name]` where. `result` is the solution.
+    `methods[name]` says how they were found, and `at[name]` where. `result` is the solution.
     """
 
     system: dict[str, dict[str, float]]
     methods: dict[str, str]
-    values: dict[str, float]
+    at: dict[str, float]
     result: Result
 
 
@@ -88,7 +88,7 @@ def sensitivity(
     Returns:
         `[station][measure][name]` is a derivative, and so is `system[measure][name]`.
         `methods[name]` is "covariance", "adjoint" or "tangent", which are right to 1e-8, or starts
-        with "difference quotient". `values[name]` is the number itself, and `result` the solution.
+        with "difference quotient". `at[name]` is the number itself, and `result` the solution.
 
     Example:
         >>> queue = pfqn.tandem([2], arrival_rate=1)  # its length is 1 / (rate - 1)
@@ -127,7 +127,7 @@ def sensitivity(
         if not np.isnan([study.base[k], *column(k).values()]).any()
     }
     found.methods = {name: method for name, (method, _) in rows.items()}
-    found.values = {name: float(own.value) for name, own in wanted.items()}
+    found.at = {name: float(own.value) for name, own in wanted.items()}
     found.result = study.result
     return found
 

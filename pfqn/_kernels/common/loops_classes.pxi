@@ -190,4 +190,3 @@ cdef void over_forms(double* sums, const double** values, const Powers* given) n
             m += WIDTH
         sums[4 * r], sums[4 * r + 1] = lanes_sum(a.real), lanes_sum(a.imag)
         sums[4 * r + 2], sums[4 * r + 3] = lanes_sum(b.real), lanes_sum(b.imag)
-

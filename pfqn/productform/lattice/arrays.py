@@ -31,7 +31,9 @@ def convolved(
     used = np.flatnonzero(jobs)
     if not len(used):
         return MeanValues(arithmetic.number(0), throughputs, queues)
-    view = View(_network(demands[:, used], jobs[used], room, servers), budget)
+    rows = np.flatnonzero(demands[:, used].any(axis=1))
+    network = _network(demands[np.ix_(rows, used)], jobs[used], room[rows], servers[rows])
+    view = View(network, budget)
     engine = engine_of(view.using(arithmetic), None)
     try:
         found = Measurement(engine)
@@ -42,7 +44,7 @@ def convolved(
         return MeanValues(*(np.asarray(own, float)[()] for own in precise))
     fewer = engine.one_fewer()
     for k, r in enumerate(used):
-        queues[:, r] = by_station(view, found.totals, k)["jobs"]
+        queues[rows, r] = by_station(view, found.totals, k)["jobs"]
         throughputs[r] = fewer[view.chains[k].pairs] / found.constant
     return MeanValues(engine.log_scale + arithmetic.log(found.constant), throughputs, queues)
 

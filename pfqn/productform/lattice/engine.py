@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 _CELLS_PER_THREAD = 20_000
 _PER_SECOND = {True: 2e5, False: 2e9}
-_SECONDS_PER_STATE = 2.5e-7
+_SECONDS_PER_STATE, _CELLS_IN_CACHE = 2.5e-7, 200_000
 MOST_SECONDS = 6 * 3600
 INSTEAD = "Lower the populations, or use the method decomposition or simulation."
 
@@ -54,7 +54,8 @@ def cost_of_lattice(
     cells, classes = math.prod((populations + 1.0).tolist()), len(populations)
     jobs = int(populations.sum())
     steps = np.where(room < jobs, room, np.minimum(servers + 1, jobs))
-    work = (classes + 1) * steps.sum() * math.log2(len(room) + 1) / 2 + 200 * len(room)
+    work = (classes + 1) * steps.sum() * math.log2(len(room) + 1) / 2 + 20 * len(room)
+    work /= 2 if cells < _CELLS_IN_CACHE else 1
     states = np.prod(1 + np.minimum(room, jobs)[:, None] / np.arange(1, min(classes, 20) + 1), 1)
     seconds = cells * float(work) / _PER_SECOND[False] + 1e-3 * len(room)
     seconds += _SECONDS_PER_STATE * float(np.minimum(states, cells).sum())

@@ -29,6 +29,8 @@ Planner = Callable[[Problem, Sequence[Term], Budget, float], Plan | None]
 
 # An algorithm that must refine its answer may take so many times the estimate of the next one.
 _PATIENCE = 3
+# An estimate of more seconds than this tells the user nothing.
+_AGES = 1e8
 
 
 def _mva(problem: Problem, terms: Sequence[Term], budget: Budget, best: float) -> Plan | None:
@@ -89,7 +91,8 @@ def solve_problem(
     if not problem.is_in_range:
         planners = {name: own for name, own in planners.items() if name == "mva"}
     plans = [lattice] if lattice and method in ("auto", lattice.method) else []
-    seconds, doubted = min(budget.seconds, MOST_SECONDS), []
+    seconds = min(budget.seconds, MOST_SECONDS)
+    doubted: list[str] = []
     refusals: list[TooLargeError] = []
 
     def fitting() -> list[Plan]:
@@ -104,7 +107,7 @@ def solve_problem(
                     plans.append(plan)
                     del planners[name]
         if not (found := fitting()):
-            raise refusals[0] if refusals else _refusal(plans, doubted, method, budget)
+            raise refusals[0] if refusals else _refusal(problem, plans, doubted, method, budget)
         plan, *others = found
         try:
             with np.errstate(all="ignore"):
@@ -118,21 +121,25 @@ def solve_problem(
         seconds = min(budget.seconds, seconds)
 
 
-def _refusal(plans: list[Plan], doubted: list[str], method: str, budget: Budget) -> Exception:
+def _refusal(
+    problem: Problem, plans: list[Plan], doubted: list[str], method: str, budget: Budget
+) -> Exception:
     if method != "auto" and not plans:
         cause = "could not show that its error is below 1e-10" if doubted else "does not apply"
         needs = "" if doubted else f": it needs {_NEEDS[method]}"
         return NotApplicableError(f"The method {method} {cause}{needs}.\n  Use the method auto.")
-    if plans:
-        plan = min(plans, key=lambda own: own.seconds)
-        who = "The cheapest exact algorithm, " * (method == "auto") + plan.method
-        who += "," * (method == "auto")
-        if plan.seconds < MOST_SECONDS:
-            budget.require(plan.memory, who)
-            budget.check_time(who, plan.seconds)
-        elif math.isfinite(plan.seconds):
+    plan = min(plans, key=lambda own: own.seconds, default=None)
+    if plan and (method != "auto" or plan.seconds < _AGES):
+        who = f"The cheapest exact algorithm, {plan.method},"
+        if method != "auto":
+            cells = min(math.prod((problem.populations + 1.0).tolist()), 1e300)
+            who = f"The method {method} on {cells:.3g} populations"
+        is_endless = plan.seconds > MOST_SECONDS
+        budget.require(min(plan.memory, 1e300), who, INSTEAD if is_endless else "")
+        if is_endless:
             return TooLargeError(f"{who} would take {plan.seconds / 3600:.2g} hours.\n  {INSTEAD}")
-    return TooLargeError(f"No exact algorithm can solve so large a product form.\n  {INSTEAD}")
+        budget.check_time(who, plan.seconds)
+    return TooLargeError(f"This product form is too large for every exact algorithm.\n  {INSTEAD}")
 
 
 def require_room(problem: Problem) -> None:

@@ -48,7 +48,7 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 def _trimmed(weights: Array) -> Array:
     """As a distribution, without its negligible end."""
-    chances = (weights / weights.sum()).astype(float)
+    chances: Array = (weights / weights.sum()).astype(float)
     return chances[: 1 + np.flatnonzero(chances > _DROPPED / len(chances))[-1]]
 
 
@@ -219,7 +219,8 @@ def _solve(inversion: _Inversion, budget: Budget, seconds: float) -> Solution:
 
     calls = [partial(part, k) for k in range(parts)]
     found = side_by_side(calls, budget.threads, seconds, inversion.watch)
-    sums, noise, nodes = (sum(own) for own in zip(*found, strict=True))
+    sums = np.sum([own[0] for own in found], axis=0)
+    noise, nodes = sum(own[1] for own in found), sum(own[2] for own in found)
     grid = math.prod(inversion.periods.tolist())
     chances, error = (
         sums / grid,

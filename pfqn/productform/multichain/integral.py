@@ -177,7 +177,7 @@ def _part(
     depth = 30 + 1.5 * len(strides) + 2 * refinement
     kernel = Quadrature(slopes, costs, jobs, servers, schedule, _rule, resolution, watch)
     try:
-        kernel.run(base, place, mass, depth, costs @ place, part, strides)
+        kernel.run(base, place, mass, depth, float(costs @ place), part, strides)
     except (TooManyNodesError, FloatingPointError):
         raise UncertifiedError from None
     return kernel

@@ -94,7 +94,8 @@ class Demands:
             return [], []
         book, rewards = ledger.Ledger(self.view, self.tables), _Rewards(self)
         places: dict[tuple[int, int], int] = {(id(None), id(None)): -1}
-        terms, entries = [], []
+        terms: list[Term] = []
+        entries = []
         for entry in timed(book.terms()):
             if not self.populations[self.chains[entry.pair]]:
                 continue
@@ -158,7 +159,7 @@ class _Rewards:
         self, book: ledger.Ledger, i: int, kind: int, admission: ledger.Admission | None
     ) -> Reward | None:
         """What one more job at i finds there, for each unit of its load. At the delay that is 1."""
-        if (key := (i, kind, admission)) in self._by_key or i not in self.places:
+        if (key := ("sending", i, kind, admission)) in self._by_key or i not in self.places:
             return self._by_key.get(key)
         table, k = book.tables[i], self.places[i]
         if table.likeness not in self._quantities:

@@ -12,7 +12,7 @@ by halving. Nothing is subtracted.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import reduce
 from typing import Any
 
@@ -54,7 +54,7 @@ def plan(problem: Problem, terms: Sequence[Term], budget: Budget, best: float) -
     passes = 4 * size + steps * (1 + math.log2(several + 1) / 2) + 3 * several
     seconds = 2e-3 + 3e-7 * table_size(problem) + 2e-5 * passes
     seconds += _SECONDS_PER_TERM * cells * (passes * (classes + 1) + 60)
-    memory = 8 * cells * (6 + math.log2(several + 1)) + 100 * table_size(problem)
+    memory = 8 * cells * (5 + 2 * math.log2(several + 1)) + 100 * table_size(problem)
     return Plan("convolution", seconds, memory, lambda _: _Lattice(problem).solve())
 
 
@@ -71,7 +71,7 @@ class _Lattice:
         self.units = np.eye(len(self.order), dtype=np.int64)
         self.absorber = Absorber(np.ones(len(self.order), np.int64), problem.jobs, 1, np.float64)
         self.factorials = log_factorials(problem.jobs)
-        self.buffers: dict[tuple[int, ...], list[Array]] = {}
+        self.arrays: dict[Hashable, Array] = {}
 
     def _geometric(self, out: Array, values: Array, i: int) -> Any:
         """Takes in 1 / (1 - y / c). Returns the log of the sum that it is divided by."""
@@ -92,31 +92,36 @@ class _Lattice:
         weights = np.exp(logs - logs.max()) * (servers - counts) / servers
         return weights / weights.sum(), logs.max() + np.log(weights.sum())
 
+    def _array(self, *key: Hashable) -> Array:
+        """Fresh memory is slow to touch, so each is used again. Only its band is ever read."""
+        if key not in self.arrays:
+            self.arrays[key] = self.absorber.zeros(
+                (self.problem.populations[self.order] + 1).tolist()
+            )
+        return self.arrays[key]
+
     def _polynomial(
-        self, values: Array, i: int, coefficients: Array, reach: int, out: Array | None = None
+        self, out: Array, values: Array, i: int, coefficients: Array, reach: int
     ) -> Array:
         """By Horner's rule. What is left to take in has at most `reach` jobs."""
-        if out is None:
-            out = self.absorber.zeros(np.minimum(values.shape, reach + 1).tolist())
-        if values.shape not in self.buffers:
-            self.buffers = {values.shape: [self.absorber.zeros(values.shape) for _ in range(2)]}
-        buffers = self.buffers[values.shape]
         degrees, weights = self.absorber.degrees, np.append(coefficients, 0).astype(float)
         total, shares = values, self.shares[i] * weights[max(1, len(coefficients) - 1)]
         for n in reversed(range(max(1, len(coefficients) - 1))):
-            to, most = buffers[n % 2] if n else out, reach + n
+            to, most = self._array("Horner", n % 2) if n else out, reach + n
             correlate(
                 to, total, values, weights[n], self.units, shares, degrees, 0, most, self.watch
             )
             total, shares = to, self.shares[i]
         return out
 
-    def _taken_in(self, values: Array, stations: list[int], left: list[int]) -> Array:
+    def _taken_in(self, values: Array, stations: list[int], left: list[int], depth: int) -> Array:
         """Takes in the polynomials of the `stations`, and keeps room for those that are `left`."""
         reach = 1 + int((self.problem.servers[stations + left] - 1).sum())
-        for i in timed(stations):
+        for k, i in timed(enumerate(stations)):
             reach -= int(self.problem.servers[i]) - 1
-            values = self._polynomial(values, i, self._coefficients(i)[0], reach)
+            values = self._polynomial(
+                self._array(depth, k % 2), values, i, self._coefficients(i)[0], reach
+            )
         return values
 
     def _one_fewer(self, values: Array) -> Array:
@@ -124,12 +129,12 @@ class _Lattice:
         found[self.order] = values[tuple(self.units)]
         return found
 
-    def _halved(self, values: Array, stations: list[int], out: Array) -> None:
+    def _halved(self, values: Array, stations: list[int], out: Array, depth: int = 0) -> None:
         """For each of these stations, P' with the polynomials of all the others."""
         if len(stations) > 1:
             first, second = stations[: len(stations) // 2], stations[len(stations) // 2 :]
-            self._halved(self._taken_in(values, second, first), first, out)
-            self._halved(self._taken_in(values, first, second), second, out)
+            self._halved(self._taken_in(values, second, first, depth), first, out, depth + 1)
+            self._halved(self._taken_in(values, first, second, depth), second, out, depth + 1)
         for i in stations if len(stations) == 1 else ():
             self._derivative(values, i, out)
 
@@ -138,7 +143,7 @@ class _Lattice:
         slopes = (coefficients * np.arange(len(coefficients)))[1:] / self.tilt.loads[i]
         if not slopes.sum() > 0:
             raise UncertifiedError
-        found = self._polynomial(values, i, slopes / slopes.sum(), 1)
+        found = self._polynomial(self._array("result"), values, i, slopes / slopes.sum(), 1)
         out[i] += slopes.sum() * self._one_fewer(found)
 
     def _delay(self) -> Array:
@@ -147,7 +152,7 @@ class _Lattice:
             mean, counts = self.tilt.thinking[r], np.arange(self.problem.populations[r], -1, -1)
             logs = counts * np.log(mean or 1) - self.factorials[counts] - mean
             parts.append(np.exp(logs.astype(float)) * ((counts == 0) | (mean > 0)))
-        values = self.absorber.zeros(list(map(len, parts)))
+        values = self._array("whole")
         np.multiply.outer(reduce(np.multiply.outer, parts[:-1], 1.0), parts[-1], out=values)
         return values
 
@@ -161,9 +166,9 @@ class _Lattice:
         log_g += sum(self._geometric(values, values, i) for i in timed(stations))
         means = np.zeros(problem.demands.shape, np.longdouble)
         self._halved(values, several, means)
-        spare = self.absorber.zeros(values.shape)
+        spare = self._array("result")
         for i in timed(several):
-            whole = self._polynomial(values, i, self._coefficients(i)[0], problem.jobs, spare)
+            whole = self._polynomial(spare, values, i, self._coefficients(i)[0], problem.jobs)
             values, spare = whole, values
         chance, fewer = values.flat[0], self._one_fewer(values)
         if not min(chance, fewer.min()) > _LEAST_CHANCE:

@@ -20,7 +20,7 @@ from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
 # Below these seconds, looking at the other algorithms costs more than it can gain.
-_QUICK_MVA, _QUICK_LATTICE = 0.005, 0.03
+_QUICK_MVA, _QUICK_LATTICE = 0.005, 0.05
 # A starved share below this is summed from the distribution, if that takes at most so long.
 _SMALL_SHARE, _SECONDS_FOR_STARVED = 1e-4, 0.5
 

@@ -155,7 +155,7 @@ class _Network:
         by_total = np.full(self.problem.jobs + 1, -np.inf, np.longdouble)
         by_total[: most + 1] = self.tilt.logs[i][: most + 1] + self.factorials[: most + 1]
         splits = (self._powers(r, self.tilt.shares[i, r]) for r in classes)
-        logs = reduce(np.add.outer, splits, np.longdouble(0)) + by_total[self.totals[i]]
+        logs = reduce(np.add.outer, splits, np.zeros((), np.longdouble)) + by_total[self.totals[i]]
         return _from_logs(classes, np.asarray(logs))
 
     def _delay(self, r: int) -> _Table:
@@ -175,7 +175,7 @@ class _Network:
             shape = [math.prod(self.sizes[r] for r in group) for group in groups]
             return np.ascontiguousarray(values.transpose(order)).reshape(shape)
 
-        turned = np.flip(right.values, [right.classes.index(r) for r in ended])
+        turned = np.flip(right.values, tuple(map(right.classes.index, ended)))
         first = arranged(left, left.values, a, ended, shared)
         second = arranged(right, np.asarray(turned), ended, shared, b)
         out = np.zeros((len(first), *second.shape[1:]))
