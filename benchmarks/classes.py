@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import product
 from math import factorial, prod
+from typing import Any
 
 import numpy as np
 
@@ -19,16 +23,28 @@ def demands(stations: int, classes: int) -> Floats:
     return np.random.default_rng(0).uniform(0.5, 1.5, (stations, classes))
 
 
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Both sides get the same core, and so does every thread and process that they start."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {max(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
 def mva(classes: int, jobs: int = 20, stations: int = 10) -> Call:
     return partial(pfqn.mva, demands(stations, classes), [jobs] * classes)
 
 
+@one_core()
 def four() -> Comparison:
-    ours = best_time(partial(mva, 4))
+    ours = best_time(partial(mva, 4), patience=3)
     arguments = demands(10, 4), np.full(4, 20), np.zeros(4)
     theirs = best_time(lambda: partial(line().pfqn_mva, *arguments), calls=1)
     require(ours.answer.throughput[0], 0.1951787914, 1e-9)
-    remark = f"the peer's answer {verdict(theirs.answer[2], ours.answer.queue_length)}"
+    remark = f"one core; the peer's answer {verdict(theirs.answer[2], ours.answer.queue_length)}"
     return Comparison(ours.seconds, "LINE pfqn_mva", theirs.seconds, 3000, remark)
 
 
@@ -38,21 +54,24 @@ def six() -> Comparison:
     return Comparison(found.seconds, remark=f"8.6e7 populations; {found.memory}")
 
 
-def solve_blocking(size: int = STATIONS) -> Call:
+def central_server(size: int, room: int, jobs: int) -> dict[str, Any]:
     """A central server under RS-RD, whose loads are `demands`."""
     names, loads = [f"s{i}" for i in range(size)], demands(size, CLASSES)
     stations = {
         name: {
-            "capacity": ROOM,
+            "capacity": room,
             "discipline": "PS",
             "routing": "s0" if i else dict.fromkeys(names[1:], f"1/{size - 1}"),
             "classes": {r: {"mean": x * (size - 1 if i else 1)} for r, x in enumerate(loads[i])},
         }
         for i, name in enumerate(names)
     }
-    classes = {r: {"population": JOBS} for r in range(CLASSES)}
-    data = {"blocking": "RS-RD", "classes": classes, "stations": stations}
-    return partial(pfqn.solve, pfqn.Network.from_dict(data))
+    classes = {r: {"population": jobs} for r in range(CLASSES)}
+    return {"blocking": "RS-RD", "classes": classes, "stations": stations}
+
+
+def solve_blocking(size: int = STATIONS, room: int = ROOM, jobs: int = JOBS) -> Call:
+    return partial(pfqn.solve, pfqn.Network.from_dict(central_server(size, room, jobs)))
 
 
 def numpy_blocking() -> Floats:
