@@ -19,9 +19,10 @@ from pfqn._kernels.linalg.sweeps import inflows
 from pfqn._kernels.markov.events import TALLIES, Events
 from pfqn.errors import NotApplicableError
 from pfqn.markov.building import Graph
-from pfqn.markov.encoding import Encoding, NotCompiledError
+from pfqn.markov.encoding import Encoding
 from pfqn.markov.krylov import Krylov
-from pfqn.markov.solution import recurrent_chain
+from pfqn.markov.rows import NotCompiledError
+from pfqn.markov.solution import named_tallies, recurrent_chain
 from pfqn.markov.solver import quantities_of
 from pfqn.markov.truncation import solve_truncated
 from pfqn.numerics.arithmetic import Array
@@ -35,7 +36,7 @@ _MOST_ROUNDS = 12
 _MOST_WORK = 5e9
 # A rate that differs by no more than this was only rounded in another way.
 _ROUNDED = 2e-15
-_WANTED = [k for k, name in enumerate(TALLIES) if name in (*TOTALS, *OPTIONAL, *DERIVABLE)]
+_WANTED = [name for name in TALLIES if name in (*TOTALS, *OPTIONAL, *DERIVABLE)]
 
 
 def _require(condition: object, cause: str) -> None:
@@ -60,20 +61,16 @@ class ByChain:
         size = 30 * plan.entries + 50.0 * self.graph.size * view.pair_count * len(TALLIES)
         self.is_adjoint = plan.work < _MOST_WORK and size < self.budget.memory
         if self.is_adjoint:
-            self.worths = self._adjoints(Events(solution.encoding))
+            self.worths = self._adjoints(solution.encoding)
 
-    def _tally(self, events: Events, chances: Array) -> Array:
-        return events.tally(self.states, chances, Watch())[:, _WANTED].ravel()
+    def _tally(self, encoding: Encoding, chances: Array) -> Array:
+        return _wanted(encoding, Events(encoding).tally(self.states, chances, Watch()))
 
-    def _adjoints(self, events: Events) -> list[Array | None]:
+    def _adjoints(self, encoding: Encoding) -> list[Array | None]:
         """The h of each total. It is 0 in the likeliest state, and None if f is constant."""
-        one, watch = np.ones(1), Watch()
-        rewards = np.array(
-            [
-                events.tally(state[None], one, watch)[:, _WANTED].ravel()
-                for state in timed(self.states)
-            ]
-        )
+        events, one, watch = Events(encoding), np.ones(1), Watch()
+        each = np.array([events.tally(state[None], one, watch) for state in timed(self.states)])
+        rewards = _wanted(encoding, each)
         if self.graph.size == 1:
             return [None] * rewards.shape[1]
         solve = self._factored()
@@ -127,13 +124,18 @@ class ByChain:
         flows = self.chances[sources] * (rates - self.rates)[moved]
         if self.is_adjoint:
             gains = [0 if h is None else flows @ (h[targets] - h[sources]) for h in self.worths]
-            totals = self._tally(Events(encoding), self.chances) + np.array(gains, np.longdouble)
+            totals = self._tally(encoding, self.chances) + np.array(gains, np.longdouble)
         else:
             gap = np.bincount(targets, flows, graph.size) - np.bincount(sources, flows, graph.size)
             change = _tangent(self.graph, self.chances, gap, self.budget)
-            totals = self._tally(Events(encoding), self.chances + change)
-        columns = totals.reshape(-1, len(_WANTED)).T
-        return {TALLIES[k]: own for k, own in zip(_WANTED, columns, strict=True)}
+            totals = self._tally(encoding, self.chances + change)
+        return dict(zip(_WANTED, totals.reshape(len(_WANTED), -1), strict=True))
+
+
+def _wanted(encoding: Encoding, sums: Array) -> Array:
+    """The kernel's sums by pair and tally, as one row by total and pair."""
+    tallies = named_tallies(encoding, np.moveaxis(sums, -1, 0))
+    return np.concatenate([tallies[name] for name in _WANTED], axis=-1)
 
 
 def _arcs(graph: Graph) -> tuple[Array, Array, Array]:
