@@ -32,9 +32,11 @@ if TYPE_CHECKING:
     from pfqn.markov.generator import generator
     from pfqn.planner.bounding import Bounder, bounds
     from pfqn.planner.comparing import compare
+    from pfqn.planner.demands import solve_demands
     from pfqn.planner.mechanisms import MechanismGroup, compare_mechanisms
     from pfqn.results.process import ProcessResult
     from pfqn.studies.allocation import Allocation, allocate
+    from pfqn.studies.sensitivity import sensitivity
     from pfqn.studies.sweeping import Sweep, sweep
     from pfqn.symbolic.closed_forms import closed_form
     from pfqn.symbolic.discovery import discover
@@ -62,6 +64,8 @@ _LATER = {
     "cycle_time": "timing.passages",
     "passage_time": "timing.passages",
     "cycle_time_density": "timing.two_stations",
+    "solve_demands": "planner.demands",
+    "sensitivity": "studies.sensitivity",
     "Bounder": "planner.bounding",
     "bounds": "planner.bounding",
     "generator": "markov.generator",
@@ -120,7 +124,9 @@ __all__ = [
     "passage_time",
     "rewrite",
     "save",
+    "sensitivity",
     "solve",
+    "solve_demands",
     "split",
     "sweep",
     "tandem",

@@ -18,6 +18,7 @@ from contextlib import suppress
 import pfqn
 from pfqn.equivalence.identities import IDENTITIES
 from pfqn.model.mechanisms import REDRAWS, Blocking
+from pfqn.productform.multichain import METHODS as FOR_CLASSES
 from pfqn.results import MEASURES
 from pfqn.structure.view import View
 from tests.equivalence.held import held_against_compare
@@ -70,6 +71,7 @@ def require_equal(found, exact):
 
 def exact_methods(network, exact, seed):
     routes = [{"exact": True}, {"method": "convolution"}, {"method": "mva"}]
+    routes += [{"method": own} for own in FOR_CLASSES if len(network.classes) > 1]
     routes += [{"method": "markov", "symmetry": False}]
     routes += [{"digits": 20}] * ((exact.states < 40 and seed % 4 == 0) or seed < 0)
     for options in routes:
@@ -77,6 +79,7 @@ def exact_methods(network, exact, seed):
             result = pfqn.solve(network, max_memory="20MB", time_limit=2, **options)
             require_equal(table_of(result), table_of(exact))
             yield result.product_form or result.method
+            yield from [result.method] * (result.method in FOR_CLASSES)
 
 
 def bounds(network, exact, seed):
@@ -245,9 +248,10 @@ def beyond_the_chain(network, seed):
     if seed < 0:
         with suppress(*DECLINED, pfqn.UnstableError, pfqn.DeadlockError):
             exact = table_of(pfqn.solve(network, "convolution", digits=20, time_limit=5))
-            for method in ("convolution", "mva"):
-                require_equal(table_of(pfqn.solve(network, method, time_limit=5)), exact)
-                yield f"large {method}"
+            for method in ("convolution", "mva", *FOR_CLASSES):
+                with suppress(*DECLINED):
+                    require_equal(table_of(pfqn.solve(network, method, time_limit=5)), exact)
+                    yield f"large {method}"
 
 
 def same_refusal(network, error, seed):

@@ -46,7 +46,8 @@ def add_time_limit(parser: ArgumentParser, meaning: str) -> None:
 
 
 def add_solving(parser: ArgumentParser, time_limit: str) -> None:
-    methods = "auto (default), convolution, mva, markov, mem, mmi, decomposition or simulation"
+    methods = "auto (default), convolution, mva, recal, integral, tree, fourier, markov, mem, mmi, "
+    methods += "decomposition or simulation"
     parser.add_argument("--method", default="auto", help=methods)
     parser.add_argument("--exact", action="store_true", help="fail rather than approximate")
     parser.add_argument("--seed", type=int, help="of a simulation")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property, partial
 
 import numpy as np
@@ -50,6 +50,17 @@ def _figures(encoding: Encoding, states: Array, graph: Graph) -> Array:
     """Closed sets may differ in no more than the phase of a job that is never served again."""
     chances = balance(graph, encoding.view.budget).probabilities
     return Events(encoding).tally(states, chances, Watch())
+
+
+def named_tallies(encoding: Encoding, columns: Iterable[Array]) -> dict[str, Array]:
+    """The kernel's columns of TALLIES, as totals. The last axis of each is the pairs."""
+    tallies, view = dict(zip(TALLIES, columns, strict=True)), encoding.view
+    if encoding.copies == 1:
+        stations = view.station_of[:-1]
+        tallies["idle"] = tallies["idle"] * (view.servers < UNLIMITED)[stations]
+        made = tallies["moving"] * [view.stations[i].saturated for i in stations]
+        tallies |= {key: tallies[key] + made for key in ("admitted", "offered")}
+    return tallies
 
 
 def rarest_of(tallies: Mapping[str, Array], fastest: float) -> float:
@@ -115,13 +126,7 @@ class Solution:
         else:
             sums = Events(self.encoding).tally(self.states, probabilities, Watch())
         columns = [self.symmetry.averaged(own) for own in sums.T] if self.symmetry else sums.T
-        tallies, view = dict(zip(TALLIES, columns, strict=True)), self.encoding.view
-        if self.encoding.copies == 1:
-            stations = view.station_of[:-1]
-            tallies["idle"] = tallies["idle"] * (view.servers < UNLIMITED)[stations]
-            made = tallies["moving"] * [view.stations[i].saturated for i in stations]
-            tallies |= {key: tallies[key] + made for key in ("admitted", "offered")}
-        return tallies
+        return named_tallies(self.encoding, columns)
 
     def _tallied_on(self, threads: int, probabilities: Array) -> Array:
         from concurrent.futures import ThreadPoolExecutor

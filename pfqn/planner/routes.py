@@ -27,6 +27,7 @@ from pfqn.model.unbound import require_values
 from pfqn.numerics.arithmetic import Arithmetic
 from pfqn.numerics.budget import Budget
 from pfqn.planner.classifying import useful_rewrites
+from pfqn.productform.multichain import METHODS as FOR_CLASSES
 from pfqn.productform.single_chain.solver import cheapest_first, solve_form
 from pfqn.results import Figures, Result
 from pfqn.results.building import by_routing
@@ -94,10 +95,10 @@ def _by_form(view: View, form: ProductForm, method: str) -> Result:
 
 
 def _solved(view: View, form: ProductForm, method: str) -> Result:
-    if not view.is_one_closed_class:
-        from pfqn.productform.lattice.solver import solve_on_lattice
+    if not view.is_one_closed_class or method in FOR_CLASSES:
+        from pfqn.productform.multichain.solver import solve_classes
 
-        return solve_on_lattice(view, form, method)
+        return solve_classes(view, form, method)
     weights = form.weights(view)
     if method != "auto":
         return solve_form(view, form, weights, method)
@@ -159,7 +160,19 @@ def decomposition(request: Request) -> Result:
     from pfqn.approximate.decomposition import decompose
 
     require_values(request.network)
+    if request.view.has_classes or not request.view.has_routing:
+        from pfqn.planner.linearizing import linearized, plain_demands
+
+        if demands := plain_demands(request.view):
+            return linearized(demands)
     return decompose(request.view)
+
+
+def is_for_linearizer(request: Request) -> bool:
+    """If no algorithm fits such a product form, no chain does, and a simulation is slow."""
+    from pfqn.planner.linearizing import plain_demands
+
+    return len(request.view.chains) > 1 and plain_demands(request.view) is not None
 
 
 def _from_marginals(request: Request, method: str) -> Result:
@@ -190,7 +203,10 @@ APPROXIMATE = {
     "decomposition": Route(decomposition, BASIC),
 }
 METHODS = {
-    **{m: Route(partial(product_form, method=m), _OF_FORMS) for m in ("convolution", "mva")},
+    **{
+        m: Route(partial(product_form, method=m), _OF_FORMS)
+        for m in ("convolution", "mva", *FOR_CLASSES)
+    },
     "markov": Route(chain, MARKOVIAN),
     **{m: Route(partial(_from_marginals, method=m), BASIC) for m in ("mem", "mmi")},
     **APPROXIMATE,

@@ -20,7 +20,7 @@ from pfqn.model.process import Process
 from pfqn.model.unbound import require_values
 from pfqn.numerics.arithmetic import arithmetic_for
 from pfqn.numerics.budget import Budget, whole_argument
-from pfqn.planner.routes import APPROXIMATE, EXACT, METHODS, Request, Route
+from pfqn.planner.routes import APPROXIMATE, EXACT, METHODS, Request, Route, is_for_linearizer
 from pfqn.results import Result
 from pfqn.results.building import describing
 
@@ -60,8 +60,8 @@ def solve(
     Args:
         network: The model, from `load`, `Network.from_dict` or a builder.
         method: "auto" takes the cheapest exact route that fits the memory and the time, and
-            approximates if none does. "convolution", "mva", "markov", "simulation",
-            "decomposition", "mem" and "mmi" never fall back to another.
+            approximates if none does. "convolution", "mva", "recal", "integral", "tree", "fourier",
+            "markov", "simulation", "decomposition", "mem" and "mmi" never fall back to another.
         digits: Compute with this many decimal digits, and give mpmath numbers. It implies `exact`.
         threads: How many cores to use. By default all.
         max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
@@ -183,13 +183,19 @@ def _automatically(request: Request) -> Result:
     budget, exact, errors = request.budget, request.exact, {}
     hurried = request if exact else replace(request, budget=budget.part(1 - _RESERVE))
     routes = EXACT if exact else EXACT | APPROXIMATE
+    skipped: tuple[str, ...] = ()
     for name, route in routes.items():
+        if name in skipped:
+            continue
         try:
             result = _by(name, route, hurried if name in EXACT else _with_a_moment(request, name))
         except UndecidedError:  # an approximation would only hide it
             raise
         except (NotApplicableError, TooLargeError) as error:
             errors[name] = error
+            is_too_large = name == "product form" and isinstance(error, TooLargeError)
+            if is_too_large and is_for_linearizer(request):
+                skipped = (*EXACT, "simulation")
             continue
         reasons = {own: str(error).partition("\n")[0] for own, error in errors.items()}
         outcomes = dict.fromkeys(routes, "not needed") | reasons | {name: "taken"}
@@ -210,4 +216,6 @@ def _with_a_moment(request: Request, route: str) -> Request:
 
 def _telling(errors: dict[str, NotApplicableError | TooLargeError]) -> Exception:
     """A form that is too large says more than the chain, which says more than a missing form."""
-    return next((e for e in errors.values() if isinstance(e, TooLargeError)), errors["markov"])
+    return (
+        next((e for e in errors.values() if isinstance(e, TooLargeError)), None) or errors["markov"]
+    )
