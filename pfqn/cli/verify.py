@@ -12,7 +12,7 @@ from pfqn.formats.files import read_data
 from pfqn.report.proofs import proof_latex, proof_text
 
 SUMMARY = "prove or refute a product form, in exact arithmetic"
-_KEYS = ("factors", "total", "assume", "general")
+_KEYS = ("factors", "total", "weight", "assume", "general")
 
 
 def add_shared(parser: ArgumentParser) -> None:
@@ -21,6 +21,7 @@ def add_shared(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--assume", action="append", default=[], metavar="CONDITION", help="such as 'H <= B_min'"
     )
+    parser.add_argument("--brief", action="store_true", help="the answer without its proof")
     add_time_limit(parser, "after which the answer is undecided")
 
 
@@ -30,22 +31,26 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--factor",
         action="append",
         default=[],
-        metavar="STATION=EXPRESSION",
-        help="may be repeated",
+        metavar="NAME=EXPRESSION",
+        help="of a station or a count; may be repeated",
     )
     parser.add_argument("--total", metavar="EXPRESSION", help="the factor of all jobs together")
+    parser.add_argument("--weight", metavar="EXPRESSION", help="of a state, in place of factors")
     parser.add_argument("--form", metavar="NAME", help="check this form of the catalog")
     parser.add_argument(
         "--candidate", metavar="FILE", help=f"a file with the keys {', '.join(_KEYS)}"
     )
     parser.add_argument(
-        "--general", action="store_true", help="for every population and all capacities"
+        "--general", action="store_true", help="for every population, capacity or other size"
     )
 
 
 def show(found: Any, options: Namespace) -> int:
-    renderers = {"json": lambda own: json_format.render(own.to_dict()), "latex": proof_latex}
-    emit(renderers.get(options.format, proof_text)(found), options.output)
+    if options.format == "json":
+        text = json_format.render(found.to_dict())
+    else:
+        text = (proof_latex if options.format == "latex" else proof_text)(found, options.brief)
+    emit(text, options.output)
     return int(not found)
 
 
@@ -73,7 +78,8 @@ def run(options: Namespace) -> int:
     assume = [*(assumed if isinstance(assumed, list) else [assumed]), *options.assume]
     general = options.general or str(given.get("general")).lower() == "true"
     total = options.total or given.get("total")
+    weight = options.weight or given.get("weight")
+    chosen = factors or options.form
     return show(
-        verify(network, factors or options.form, total, general, assume, options.time_limit),
-        options,
+        verify(network, chosen, total, general, assume, options.time_limit, weight), options
     )

@@ -12,10 +12,11 @@ from typing import Any, NamedTuple
 
 from pfqn.errors import ModelError, NotApplicableError, TooLargeError, listing, quote
 from pfqn.model.expressions.evaluation import Scope, bind
-from pfqn.model.expressions.parser import ONE, Expression, ExpressionError, Node, Value
+from pfqn.model.expressions.parser import ExpressionError, Node
+from pfqn.model.expressions.trees import names_in, substituted, tree_of
 from pfqn.model.process import Process
 from pfqn.model.process_reader import LEVEL, STEP
-from pfqn.model.process_schema import Transition, name_of, names_in
+from pfqn.model.process_schema import Transition
 from pfqn.model.ranges import Range
 from pfqn.numerics.arithmetic import DIGITS, as_written
 from pfqn.numerics.budget import Budget, timed
@@ -39,18 +40,6 @@ class Rule(NamedTuple):
     rate: Node
     when: Node
     change: tuple[tuple[int, int], ...]
-
-
-def tree_of(value: Value | None) -> Node:
-    if isinstance(value, Expression):
-        return value.tree
-    return ONE if value is None else Node("number", value=as_written(value))
-
-
-def substituted(tree: Node, values: Mapping[str, Node]) -> Node:
-    if not tree.args:
-        return values.get(name_of(tree) or "", tree)
-    return Node(tree.op, tuple(substituted(arg, values) for arg in tree.args))
 
 
 class ProcessDynamics:

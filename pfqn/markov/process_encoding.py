@@ -12,7 +12,7 @@ from pfqn.dynamics.programs import Arrays
 from pfqn.errors import TooLargeError
 from pfqn.markov.packed import column
 from pfqn.model.expressions.parser import ExpressionError, Node
-from pfqn.model.process_schema import name_of, names_in
+from pfqn.model.expressions.trees import name_of, names_in
 from pfqn.model.ranges import HUGE, TINY
 from pfqn.numerics.arithmetic import Arithmetic, Array, Integers, out_of_range
 from pfqn.numerics.budget import timed
@@ -52,7 +52,7 @@ class ProcessEncoding:
             np.array(self._steps or [(0, 0)], np.int64),
             np.arange(len(fields), dtype=np.int64),
             np.ones(1),
-            np.array(self._numbers or [0], np.longdouble),
+            np.array(self._numbers or [np.longdouble(0)], np.longdouble),
             self._depth,
         )
 

@@ -87,7 +87,7 @@ class Process(ProcessSpecification):
 
     def require_values(self, names: Iterable[str] | None = None) -> None:
         """Raise a `ModelError` for each parameter with no value, or each of these `names`."""
-        places, faults = self.unbound(), []
+        places, faults = self.unbound(), list[Fault]()
         for name in places if names is None else sorted(places.keys() & set(names)):
             error = UnboundParameterError(name)
             hint = suggestion(name, [*self.counts, *self.parameters]) if len(faults) < 20 else ""

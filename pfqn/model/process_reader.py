@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 
 from pfqn.errors import Fault, ModelError, listing, quote
 from pfqn.model.expressions.parser import NAME, NOT_NUMBERS, RESERVED, Expression, Value
+from pfqn.model.expressions.trees import names_in
 from pfqn.model.fields import Fields
 from pfqn.model.frozen import FrozenMap
-from pfqn.model.process_schema import Count, ProcessSpecification, Transition, names_in
+from pfqn.model.process_schema import Count, ProcessSpecification, Transition
 from pfqn.model.ranges import ANY, MAX_JOBS, NOT_NEGATIVE, Range
 from pfqn.model.reader import _check_version, _named, _read_parameters
 
@@ -52,8 +53,8 @@ def read_process(kind: type[Made], data: object, source: str | None) -> Made:
     fields.finish()
     indices = {index for own in process.transitions.values() for index in own.each}
     for name, own in process.transitions.items():
-        for value in (own.rate, own.when, *own.change.values()) if indices else ():
-            if isinstance(value, Expression) and (strays := value.names & indices - {*own.each}):
+        for part in (own.rate, own.when, *own.change.values()) if indices else ():
+            if isinstance(part, Expression) and (strays := part.names & indices - {*own.each}):
                 cause = f"{listing(sorted(strays))} is the index of another transition."
                 fields.fault(f"transitions.{name}", cause, "Give this one an `each` too.")
     fields.finish()
@@ -138,7 +139,7 @@ class _Reader:
         )
 
     def _each(self, raw: object, key: str) -> FrozenMap[str, tuple[Value, Value]]:
-        fields, ranges = self.fields, {}
+        fields, ranges = self.fields, dict[str, tuple[Value, Value]]()
         for index, ends in fields.table(raw, key).items():
             self._require_name(index, key, "an index", RESERVED)
             if index in self.counts:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from pfqn.errors import Fault, ModelError
 from pfqn.model.expressions.evaluation import Scope, bind
-from pfqn.model.expressions.parser import Expression, Node, Value
+from pfqn.model.expressions.parser import Expression, Value
 from pfqn.model.frozen import FrozenMap
 
 
@@ -81,12 +81,3 @@ class ProcessSpecification:
             for name in sorted(expression.names - known):
                 places.setdefault(name, key)
         return places
-
-
-def name_of(leaf: Node) -> str | None:
-    """The count or the parameter that a leaf reads. The parser keeps `n` apart from other names."""
-    return "n" if leaf.op == "n" else leaf.value if leaf.op == "name" else None
-
-
-def names_in(tree: Node) -> set[str]:
-    return {name for leaf in tree.leaves() if (name := name_of(leaf))}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from fractions import Fraction
 from functools import cache, partial
 from itertools import chain, islice
@@ -16,14 +17,19 @@ from pfqn.catalog.form import ProductForm, Property
 from pfqn.catalog.forms import FORMS, form_of
 from pfqn.dynamics.state import Counts
 from pfqn.errors import Fault, ModelError, NotApplicableError, quote, suggestion
-from pfqn.model.expressions.evaluation import EXACT, Scope
+from pfqn.model.expressions.evaluation import Scope
 from pfqn.model.expressions.parser import Expression, ExpressionError, Node, parse
+from pfqn.model.expressions.trees import substituted
+from pfqn.model.expressions.writing import written
 from pfqn.model.frozen import EMPTY
 from pfqn.model.mechanisms import Blocking
+from pfqn.model.network import Network
 from pfqn.numerics.arithmetic import as_written
 from pfqn.structure.view import View
 from pfqn.symbolic.algebra import Exact
+from pfqn.symbolic.process_weights import Named, WeightScope
 from pfqn.symbolic.setting import Setting
+from pfqn.symbolic.translation import from_sympy
 
 Formula = str | int | float | Fraction | sympy.Expr
 
@@ -31,15 +37,14 @@ Formula = str | int | float | Fraction | sympy.Expr
 class Candidate(NamedTuple):
     """`parts` gives the factors of a state's weight from the jobs at each pair.
 
-    `formulas` has the user's expressions by station, with None for the total, and `trees` has them
-    as written. `scopes` have seen each operation that they applied to a symbol. One that
-    `is_listed` in the catalog has its `form` instead, or none for the standard factors.
+    `trees` has the user's expressions by station, with None for the total. `scopes` have seen each
+    operation that they applied to a symbol. One that `is_listed` in the catalog has its `form`
+    instead, or none for the standard factors.
     """
 
     name: str
     parts: Callable[[Counts], tuple[Exact, ...]]
     form: ProductForm | None = None
-    formulas: Mapping[int | None, Callable[[Any], Any]] | None = None
     scopes: Mapping[int | None, Scope] = EMPTY
     trees: Mapping[int | None, Node] = EMPTY
     is_listed: bool = False
@@ -49,7 +54,12 @@ class Candidate(NamedTuple):
         return self.form is not None and Property.HOLES in self.form.properties
 
 
-def candidate_of(setting: Setting, factors: Any, total: Any) -> Candidate:
+def candidate_of(setting: Setting, factors: Any, total: Any, weight: Any = None) -> Candidate:
+    if weight is not None:
+        if factors is not None or total is not None:
+            raise ModelError(Fault("weight", "there are factors too.", "Give one or the other."))
+        is_function = callable(weight) and not isinstance(weight, sympy.Expr)
+        factors, total = weight if is_function else dict.fromkeys(setting.view.names, 1), weight
     if callable(factors):
         return _from_function(setting, factors)
     if total is None and (factors is None or isinstance(factors, str)):
@@ -75,11 +85,11 @@ def _exact(value: Any, what: str) -> Any:
 
 
 def _from_function(setting: Setting, function: Callable[[Any], Any]) -> Candidate:
-    """It gets a `Jobs`, and its symbols are matched with the parameters by name."""
+    """It gets a `Named`, and its symbols are matched with the parameters by name."""
     view, values = setting.view, setting.quantities.scope.values
 
     def parts(counts: Counts) -> tuple[Exact, ...]:
-        jobs = Jobs(sum(counts[p] for p in own) for own in view.at)
+        jobs = Named(sum(counts[p] for p in own) for own in view.at)
         jobs.named = dict(zip(setting.view.names, jobs, strict=True))
         jobs.named |= {view.pair_name(p): n for p, n in enumerate(counts)}
         value = sympy.S(_exact(function(jobs), f"the weight of {tuple(jobs)}"))
@@ -95,15 +105,6 @@ def _from_function(setting: Setting, function: Callable[[Any], Any]) -> Candidat
         )
 
     return Candidate("the candidate", parts)
-
-
-class Jobs(tuple[int, ...]):
-    """Job counts in station order, which can also be read by "STATION" or "STATION:CLASS"."""
-
-    named: dict[str, int]
-
-    def __getitem__(self, key: Any) -> Any:
-        return self.named[key] if isinstance(key, str) else super().__getitem__(key)
 
 
 def _from_text(setting: Setting, factors: dict[str, Any], total: Any) -> Candidate:
@@ -141,14 +142,14 @@ def _from_text(setting: Setting, factors: dict[str, Any], total: Any) -> Candida
         stations = (factor(i, tuple(counts[p] for p in own)) for i, own in enumerate(view.at))
         return tuple(stations) if total is None else (*stations, factor(None, counts))
 
-    formulas = {i: (lambda n, read=read: read(lambda _: n)) for i, read in readers.items()}
-    return Candidate("the candidate", parts, None, formulas, scopes, trees)
+    return Candidate("the candidate", parts, None, scopes, trees)
 
 
 def _parsed(setting: Setting, i: int | None, text: Any) -> tuple[Scope, Node]:
     view = setting.view
     if isinstance(text, bool) or not isinstance(text, Formula):
         raise ExpressionError(f"{quote(text)} is not an expression.", "Write it as text.")
+    text = written(from_sympy(text)) if isinstance(text, sympy.Expr) else text
     text = str(as_written(text)) if isinstance(text, float) else str(text)
     expression: Expression = parse(re.sub(r"\bx\[\s*(\w+)\s*\]", r"x_\1", text))
     values = dict(setting.quantities.scope.values)
@@ -156,14 +157,17 @@ def _parsed(setting: Setting, i: int | None, text: Any) -> tuple[Scope, Node]:
         for name in ["x"] * (len(view.at[i or 0]) == 1) + [f"x_{view.classes[view.class_of[p]]}"]:
             if name in expression.names:
                 values.setdefault(name, setting.visits[p].expr)
-    for name in sorted(expression.names - values.keys()):
+    # The total may read any station, by its name alone too.
+    stations = {n: Node("jobs", value=n) for n in view.names if i is None and n not in values}
+    for name in sorted(expression.names - values.keys() - stations.keys()):
         raise ExpressionError(
             f"the model has no parameter {name}.", suggestion(name, [*values, "n", "x"])
         )
     for leaf in expression.state:
-        if leaf.op == "jobs" or leaf.value not in (None, *view.classes):
+        readable = (view.index if i is None else ()) if leaf.op == "jobs" else (None, *view.classes)
+        if leaf.value not in readable:
             raise ExpressionError(f"it cannot read {leaf.op}[{leaf.value}].", "Use n, or n[CLASS].")
-    return Scope(values, EXACT), expression.tree
+    return WeightScope(values), substituted(expression.tree, stations)
 
 
 def _read(scope: Scope, tree: Node, key: str, count: Callable[[Node], Any]) -> Any:
@@ -173,20 +177,25 @@ def _read(scope: Scope, tree: Node, key: str, count: Callable[[Node], Any]) -> A
         raise ModelError(Fault(key, error.cause, error.fix)) from None
 
 
-def catalog_form(setting: Setting) -> ProductForm | None:
-    """The first form that applies, at some value of the symbols."""
-    names = sorted(setting.symbols)
+def with_some_values(setting: Setting) -> Network:
+    """The network at some value of its symbols."""
     free = sorted(set().union(*(s.free_symbols for s in setting.symbols.values())), key=str)
     point = {symbol: sympy.Rational(1, 11 + 2 * k) for k, symbol in enumerate(free)}
     tries = ({s: scale * v for s, v in point.items()} for scale in (1, 5))
     for own in chain(tries, islice(setting.domain.points(), 3)):
-        values = {name: str(setting.symbols[name].subs(own)) for name in names}
-        try:
-            view = View(setting.network.with_values(values) if values else setting.network)
-        except ModelError:
-            continue
-        return form_of(view)
-    return None
+        values = {name: str(symbol.subs(own)) for name, symbol in setting.symbols.items()}
+        with suppress(ModelError):
+            return View(setting.network.with_values(values) if values else setting.network).network
+    raise ModelError(Fault("parameters", "no values were found for them.", "Give them values."))
+
+
+def catalog_form(setting: Setting) -> ProductForm | None:
+    """The first form that applies, at some value of the symbols."""
+    try:
+        view = View(with_some_values(setting))
+    except ModelError:
+        return None
+    return form_of(view)
 
 
 def from_catalog(setting: Setting, name: str | None) -> Candidate:

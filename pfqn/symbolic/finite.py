@@ -16,7 +16,7 @@ from pfqn.errors import Fault, ModelError, NotApplicableError, TooLargeError
 from pfqn.model.mechanisms import Discipline
 from pfqn.symbolic.algebra import Exact, polynomial_weights, rational_weights, vanishes
 from pfqn.symbolic.candidates import Candidate
-from pfqn.symbolic.setting import Setting
+from pfqn.symbolic.setting import Setting, Values
 from pfqn.symbolic.verdict import Counterexample, Verdict
 
 Counting = Callable[[State], Counts]
@@ -38,7 +38,7 @@ def moved_on(state: State) -> Counts:
     return tuple(counts[:-1])
 
 
-def nonzero_at(setting: Setting, terms: Sequence[Any]) -> tuple[dict[Any, Any], Any] | None:
+def nonzero_at(setting: Values, terms: Sequence[Any]) -> tuple[dict[Any, Any], Any] | None:
     """Valid values of the symbols at which a sum is certainly not zero."""
     for point in islice(setting.points(terms), _POINTS):
         value = sympy.Add(*(term.xreplace(point) for term in terms))
@@ -47,7 +47,7 @@ def nonzero_at(setting: Setting, terms: Sequence[Any]) -> tuple[dict[Any, Any], 
     return None
 
 
-def refuted_at(setting: Setting, terms: Sequence[Any]) -> tuple[dict[Any, Any], Any] | None:
+def refuted_at(setting: Values, terms: Sequence[Any]) -> tuple[dict[Any, Any], Any] | None:
     """The same, but None only if the sum is proved zero."""
     if (shown := nonzero_at(setting, terms)) is None and sympy.simplify(sympy.Add(*terms)) != 0:
         raise NotApplicableError(
@@ -64,7 +64,7 @@ def aggregated(setting: Setting, counts_of: Counting, weights: Sequence[Any]) ->
     return dict(sorted(totals.items(), key=lambda item: _complexity(item[0])))
 
 
-def weights_at(setting: Setting, point: dict[Any, Any]) -> list[Any] | None:
+def weights_at(setting: Values, point: dict[Any, Any]) -> list[Any] | None:
     """The stationary weights at some values of the symbols, if the rates are then rational."""
     if len(setting.rates) > _MOST_SOLVED:
         raise TooLargeError(
@@ -77,7 +77,7 @@ def weights_at(setting: Setting, point: dict[Any, Any]) -> list[Any] | None:
     )
 
 
-def symbolic_weights(setting: Setting) -> tuple[Callable[[Any], Any], list[Any]]:
+def symbolic_weights(setting: Values) -> tuple[Callable[[Any], Any], list[Any]]:
     return polynomial_weights(
         [{j: r.expr for j, r in row.items()} for row in setting.rates], setting.tick
     )
@@ -301,8 +301,7 @@ def _failure(
     terms = [*inflow, *(-term for term in outflow)]
     if (shown := refuted_at(setting, terms)) is None:
         return None
-    values = {symbol.name: value for symbol, value in (fixed or shown[0]).items()}
-    values |= {name: own.subs(fixed or shown[0]) for name, own in setting.symbols.items()}
+    values = setting.values_at(fixed or shown[0])
     state = {setting.view.pair_name(p): n for p, n in enumerate(counts)}
     gain, loss, residual = (sympy.factor(sympy.Add(*own)) for own in (inflow, outflow, terms))
     return Counterexample(state, gain, loss, residual, values, shown[1])

@@ -1,204 +1,181 @@
-"""Proofs for every population and all capacities on one topology.
-
-Divided by π(n), the balance equation of a state depends on the sizes only through which stations
-are empty or full, and whether an open population is at a limit. Each such case is proved as an
-identity in the job counts, or is shown not to occur under the assumptions.
-"""
+"""Proofs for every population and all capacities on one topology."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import sympy
 
-from pfqn.errors import ModelError, NotApplicableError
-from pfqn.model.expressions.evaluation import SymbolicConditionError
-from pfqn.model.mechanisms import Blocking
-from pfqn.structure.stations import UNLIMITED
-from pfqn.symbolic.assumptions import Row, is_impossible
+from pfqn.errors import NotApplicableError, listing
+from pfqn.model.expressions.parser import ONE, Node
+from pfqn.model.expressions.trees import applied, named, sum_of
+from pfqn.model.expressions.writing import written
 from pfqn.symbolic.candidates import Candidate
-from pfqn.symbolic.equations import EMPTY, FULL, Case, Equations, has_floor, remembers_refusals
+from pfqn.symbolic.families.balance import GLOBAL, Prover
+from pfqn.symbolic.families.claims import (
+    Outcome,
+    Proved,
+    decided,
+    require_possible,
+    states_of,
+    tried,
+)
+from pfqn.symbolic.families.exposition import Point, Premise, proof_of
+from pfqn.symbolic.families.family import Family
+from pfqn.symbolic.families.invariants import are_bounded
+from pfqn.symbolic.families.terms import UndecidableError
+from pfqn.symbolic.families.weights import Ratios, Weight
 from pfqn.symbolic.instances import Instances
+from pfqn.symbolic.network_family import NetworkFamily
+from pfqn.symbolic.network_rules import Expressions
 from pfqn.symbolic.setting import Setting
-from pfqn.symbolic.verdict import Verdict
+from pfqn.symbolic.translation import to_sympy
+from pfqn.symbolic.verdict import Counterexample, Verdict
 
-_MOST_STATIONS = 8
-_MOST_INSTANCES = 12
-_MOST_LISTED = 1000
-
-
-def _systems(setting: Setting, case: Case, options: list[list[Row]]) -> list[list[Row]]:
-    """The inequalities on the jobs and the holes under which a case can occur."""
-    size, rows = len(case.stations), []
-    for k, status in enumerate(case.stations * 2):
-        unit = tuple(int(m == k) for m in range(2 * size))
-        none = status == (EMPTY if k < size else FULL)
-        rows += [(*unit, 0), (*(-x for x in unit), 0)] if none else [(*unit, -1)]
-    return [rows + own for own in options if not (own and is_impossible(rows + own))]
+_ORDERS = (
+    "At {}, every order of the jobs has an equal share of the weight. Such states balance if the "
+    "flows into and out of each class there cancel when it shares its servers, as below."
+)
 
 
-def _require_counts_only(setting: Setting) -> str:
-    """Gives a remark for the scope."""
-    view, remark = setting.view, ""
-    if view.has_classes or view.regions or view.adaptive.any():
-        raise NotApplicableError("A general proof needs one class, fixed routing and no regions.")
-    if view.size > _MOST_STATIONS or any(s.saturated for s in view.stations):
-        raise NotApplicableError(
-            f"A general proof takes up to {_MOST_STATIONS} stations, none saturated."
-        )
-    if any(service.size > 1 for service in setting.quantities.services):
-        raise NotApplicableError("A general proof needs exponential service.")
-    finite = view.any_arc(view.moves & (view.room < UNLIMITED)[view.targets % view.size])
-    for i, mechanism in enumerate(view.mechanisms):
-        station, alone = view.stations[i], view.destinations[i] == 1
-        pair = view.size == 2 and view.is_closed and alone
-        if not finite[i] and not any(s.acceptance for s in view.stations):
-            continue
-        if (
-            mechanism is Blocking.BAS
-            and pair
-            and all(s.servers == 1 and not (s.rate_factors or s.acceptance) for s in view.stations)
-        ):
-            remark = "; under BAS a blocked job counts at its destination, as one more place there"
-        elif mechanism is Blocking.BBS_SNO and pair and not station.acceptance:
-            remark = "; under BBS-SNO, for N ≤ B1 + B2 - 2"
-        elif mechanism is Blocking.BBS_SNO or remembers_refusals(view, i):
-            raise NotApplicableError(
-                f"A general proof needs a state of job counts alone, "
-                f"and {mechanism} at {view.names[i]} adds to it."
-            )
-        elif (
-            mechanism is Blocking.RECIRCULATE
-            and view.limits
-            and (view.limits.min or view.limits.departure_factors)
-        ):
-            raise NotApplicableError("A general proof does not cover Recirculate with capacities.")
-    return remark
-
-
-def verify_general(instances: Instances) -> Verdict:
-    """A proof counts only once the claim has also held on finite instances."""
-    setting, candidate = instances.setting, instances.candidate
-    remark = _require_counts_only(setting)
-    if not candidate.is_listed and candidate.formulas is None:
+def verify_general(setting: Setting, candidate: Candidate, given: Sequence[Any]) -> Verdict:
+    """`given` has the factors, the total, the weight and `assume`, as the user wrote them."""
+    if not (candidate.is_listed or candidate.trees):
         raise NotApplicableError(
             "A general proof needs the factors as expressions, not a function."
         )
-    options, claim = setting.assumptions.alternatives(), _claim(setting)
-    if not any(map(instances.smallest, options)):
-        raise NotApplicableError("No sizes meet the assumptions.")
-    # Where a blocked job takes a place elsewhere, the cases' capacities are not the user's.
-    proof = _attempt(setting, candidate, setting.assumptions.alternatives(not remark))
-    failing = [
-        (solution, case)
-        for case, rows in proof.failing
-        for own in (options if remark else [[]])
-        if (solution := instances.smallest(rows + own))
-    ]
-    suspects = [
-        instances.sizes(solution, case.total == EMPTY, case.total == FULL)
-        for solution, case in sorted(failing, key=lambda own: sum(own[0]))[:_MOST_INSTANCES]
-    ]
-    checked = 0
-    for sizes in (*suspects, *instances.around_the_constants(options)):
-        if (verdict := instances.verdict(sizes)) is not None and not verdict.holds:
-            scope = f"{candidate.name} does not hold {claim}"
-            return Verdict(False, scope, None, verdict.counterexample, True)
-        checked += verdict is not None
-    if doubt := proof.doubt or _doubt_of_weights(setting, candidate):
-        raise NotApplicableError(f"undecided: {doubt}; it holds on {checked} finite instances.")
-    if not checked:
-        raise NotApplicableError("undecided: no instance that runs is small enough to check.")
-    curves = ", with any rate factors f and acceptances b"
-    if limits := setting.view.limits:
-        curves += ", a(n) and d(n)" if limits.min or limits.departure_factors else " and a(n)"
-    remark += "; it is the distribution wherever its sum is finite" * (not setting.is_finite)
-    scope = f"{candidate.name} meets global balance {claim}{curves * proof.is_free}{remark}"
-    scope += f" ({proof.cases} cases, and checked on {checked} instances)"
-    return Verdict(True, scope, proof.kind, general=True)
+    network = NetworkFamily(setting, list(candidate.trees.values()))
+    instances, claim = Instances(setting, candidate, given), _claim(network)
+    require_possible(network.bare)
+    try:
+        proving = _Proving(network, candidate, instances)
+    except UndecidableError as error:
+        doubt = str(error)
+        found = decided(
+            network.bare, Ratios({}), instances.check, _wishes(network), lambda _: (None, doubt)
+        )
+    else:
+        found = decided(
+            proving.family, proving.weight, instances.check, _wishes(network), proving.prove
+        )
+    if isinstance(found, Counterexample):
+        return Verdict(False, f"{candidate.name} does not hold {claim}", None, found, True)
+    family, weight = proving.family, proving.weight
+    remarks = "".join(f"; {own}" for own in _remarks(network, family, proving.expressions, found))
+    claim += f", with any {proving.curves}" * bool(proving.curves)
+    scope = f"{candidate.name} meets global balance {claim}{remarks} {found.effort}"
+    proof = proof_of(family, weight, found.attempt, _notes(network, family))
+    return Verdict(True, scope, found.attempt.kind, general=True, proof=proof)
 
 
-def _claim(setting: Setting) -> str:
-    view, texts = setting.view, setting.assumptions.texts
-    sizes, limits = "every population" if view.is_closed else "the open network", view.limits
-    if limits and (ends := ["min"] * has_floor(view) + ["max"] * (limits.max is not None)):
-        sizes = f"all limits on the population ({' and '.join(ends)})"
-    claim = f"for {sizes} and all capacities of the finite stations, on this topology"
+class _Proving:
+    """The standard form is first tried with any curves. `curves` names those, if that succeeds."""
+
+    def __init__(self, network: NetworkFamily, candidate: Candidate, instances: Instances) -> None:
+        self.network, self.candidate, self.instances = network, candidate, instances
+        self.family, self.expressions = network.family()
+        self.weight = network.weight(candidate, self.family, self.expressions)
+        self.curves: str | None = None
+
+    def prove(self, states: list[Node]) -> Outcome:
+        network, candidate = self.network, self.candidate
+        if candidate.is_listed and not candidate.counts_holes and (curves := network.with_curves()):
+            family, expressions = network.family(free=True)
+            weight = network.weight(candidate, family, expressions)
+            attempt, doubt = tried(family, weight, states_of(family), is_hasty=True)
+            if not doubt:
+                self.family, self.expressions, self.weight = family, expressions, weight
+                self.curves = curves
+                return attempt, None
+        attempt, doubt = tried(self.family, self.weight, states)
+        if not network.reading.remarks:
+            prover = Prover(self.family, states)
+            self.instances.locally = partial(_in_one_state, network.setting, prover, self.weight)
+        if attempt and not doubt and network.ordered and attempt.kind == GLOBAL:
+            name = network.view.names[network.ordered[0]]
+            doubt = f"the classes do not balance one by one, so their order at {name} may matter"
+        return attempt, doubt
+
+
+def _claim(network: NetworkFamily) -> str:
+    setting, sizes = network.setting, network.sizes
+    texts = [*setting.assumptions.texts, *map(written, network.ties)]
+    jobs = "every population" if sizes.populations else "the open network"
+    if sizes.controls:
+        ends = {
+            end for own in sizes.controls.values() for end in ("least", "most") if getattr(own, end)
+        }
+        words = " and ".join(
+            word for end, word in (("least", "min"), ("most", "max")) if end in ends
+        )
+        jobs = "every population, " * bool(sizes.populations)
+        jobs += f"all limits on the population ({words})"
+    others = ", classes and regions" * bool(sizes.refusing)
+    claim = f"for {jobs} and all capacities of the finite stations{others}, on this topology"
     return claim + f", given {' and '.join(texts)}" * bool(texts) + setting.generality
 
 
-class _Proof(NamedTuple):
-    """It is complete unless there is a `doubt`. `is_free` says that the curves may be any."""
-
-    kind: str
-    cases: int
-    is_free: bool
-    failing: list[tuple[Case, list[Row]]]
-    doubt: str | None
-
-
-def _attempt(setting: Setting, candidate: Candidate, options: list[list[Row]]) -> _Proof:
-    view = setting.view
-    is_standard = candidate.is_listed and not candidate.counts_holes
-    # With any acceptances, any station's jobs can be refused.
-    may_refuse = not any(remembers_refusals(view, i) for i in range(view.size))
-    has_curves = is_standard and may_refuse and (view.room.min() < UNLIMITED or view.limits)
-    for free in [True] * bool(has_curves) + [False]:
-        try:
-            kind, failing, count = _prove(Equations(setting, candidate, free), options, free)
-        except (ModelError, SymbolicConditionError, TypeError) as error:
-            cause = str(error).partition("\n")[0].removeprefix("undecided: ").rstrip(".")
-            return _Proof("", 0, False, [], f"a factor has no value at a symbolic n: {cause}")
-        if not failing:
-            return _Proof(kind, count, free, [], None)
-    doubt = f"{len(failing)} cases could be neither proved nor refuted"
-    return _Proof(kind, count, False, failing, doubt)
+def _remarks(
+    network: NetworkFamily, family: Family, expressions: Expressions, found: Proved
+) -> list[str]:
+    remarks, names = list(network.reading.remarks), network.view.names
+    states = [own for own in found.attempt.states if not network.is_plain(family, expressions, own)]
+    if states and not remarks:
+        remarks.append(f"on the states with {' and '.join(f'({written(own)})' for own in states)}")
+    if network.reads_the_state:
+        remarks.append("for the sizes at which its expressions have valid values in every state")
+    if network.ordered:
+        stations = listing([names[i] for i in network.ordered])
+        remarks.append(f"with equal shares for all orders of the jobs at {stations}")
+    if not are_bounded(family, found.attempt.logic):
+        remarks.append("it is the distribution wherever its sum is finite")
+    return remarks
 
 
-def _doubt_of_weights(setting: Setting, candidate: Candidate) -> str | None:
-    """The cases hold ratios of weights, which say nothing where a factor is 0 or has no value."""
-    view, domain = setting.view, setting.domain
-    for i, formula in (candidate.formulas or {}).items():
-        counts: list[Any] = [0, sympy.Symbol("n", integer=True, positive=True)]
-        if i is None:
-            counts = counts[view.is_closed or has_floor(view) :]
-        elif (end := _last_count(setting, i)) is not None:
-            counts = list(range(end + 1))
-        candidate.scopes[i].applied.clear()
-        try:
-            is_positive = all(domain.sign(formula(n)) == 1 for n in counts)
-        except (ModelError, SymbolicConditionError):
-            is_positive = False
-        if not (is_positive and all(domain.has_value(*own) for own in candidate.scopes[i].applied)):
-            name = "the total's factor" if i is None else f"the factor of {view.names[i]}"
-            return f"{name} could not be shown to be positive and defined at every count"
-    return None
+def _notes(network: NetworkFamily, family: Family) -> list[Premise]:
+    view, sizes = network.view, network.sizes
+    meanings = [f"{name} is {size.key}" for name, size in sizes.sizes.items()]
+    counted = f"{sizes.counts[0]} counts the jobs at {view.pair_name(0)}, and so on"
+    notes: list[Premise] = [(f"{'; '.join([counted, *meanings])}.", [])]
+    notes += [(f"{own[0].upper()}{own[1:]}.", []) for own in network.reading.remarks]
+    if network.ordered:
+        notes.append((_ORDERS.format(listing([view.names[i] for i in network.ordered])), []))
+    rates = (
+        applied("if", own.when, own.rate, 0) if own.when != ONE else own.rate
+        for own in family.rules
+    )
+    notes += [
+        (f"The move {own.name} has the rate", [rate])
+        for own, rate in zip(family.rules, rates, strict=True)
+    ]
+    return notes + [("It is given that", family.given)] * bool(family.given)
 
 
-def _last_count(setting: Setting, i: int) -> int | None:
-    """That at which a station's acceptance is 0, whatever its capacity."""
-    curve, room = setting.view.stations[i].acceptance, int(setting.view.room[i])
-    if not curve or room > _MOST_LISTED:
+def _wishes(network: NetworkFamily) -> list[list[Node]]:
+    """Instances where every station has a job and a free place, and some where limits bind."""
+    view, sizes = network.view, network.sizes
+    jobs = [sum_of(named(sizes.counts[p]) for p in own) for own in view.at]
+    spare = [applied("<", jobs[i], named(room)) for i, room in sizes.rooms.items()]
+    wishes = [[*spare, *(applied(">=", own, 1) for own in jobs)]]
+    for more in (1, 2) if view.is_closed and sizes.rooms else ():
+        binding = applied(">=", sizes.aliases["N"], sum_of([sizes.aliases["B_max"], more]))
+        wishes += [[binding, applied(">=", sizes.aliases["B_min"], least)] for least in (1, 2, 3)]
+    return wishes + [[applied(">=", sum_of(jobs), least)] for least in (2, 3)]
+
+
+def _in_one_state(
+    setting: Setting, prover: Prover, weight: Weight, point: Point
+) -> Counterexample | None:
+    if (sides := prover.sides_at(weight, point)) is None:
         return None
-    value = setting.quantities.scope.value(curve[min(room, len(curve) - 1)], lambda _: room)
-    return room if value == 0 else None
-
-
-def _prove(
-    equations: Equations, options: list[list[Row]], hasty: bool
-) -> tuple[str, list[tuple[Case, list[Row]]], int]:
-    kinds: dict[str, int | None] = {"detailed": 0, "station": 1, "global": None}
-    failing, count = [], 0
-    for case in equations.cases():
-        equations.setting.tick(f"proving case {count + 1}")
-        if not (systems := _systems(equations.setting, case, options)):
-            continue
-        count, flows = count + 1, equations.flows(case)
-        while not equations.balances(flows, next(iter(kinds.values()))):
-            if len(kinds) == 1:
-                failing += [(case, rows) for rows in systems]
-                break
-            kinds.pop(next(iter(kinds)))
-        if failing and hasty:
-            break
-    return next(iter(kinds)), failing, count
+    symbols = {own.name: own for own in setting.domain.symbols}
+    inflow, outflow = (sympy.factor(to_sympy(own.tree, symbols)) for own in sides)
+    at_point = {own: sympy.S(point[name]) for name, own in symbols.items()}
+    residual = sympy.factor(inflow - outflow)
+    if (value := residual.xreplace(at_point)).is_zero is not False:
+        return None
+    counts = enumerate(setting.sizes.counts)
+    state = {setting.view.pair_name(p): int(point[count]) for p, count in counts}
+    return Counterexample(state, inflow, outflow, residual, setting.values_at(at_point), value)

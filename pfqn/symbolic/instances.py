@@ -1,169 +1,135 @@
-"""Finite instances of a claim for every size: they refute it, and they check its proof."""
+"""Finite instances of a network's claim for every size: they refute it, and check its proof."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from fractions import Fraction
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
+from pfqn.catalog.forms import form_of
 from pfqn.errors import ModelError, NotApplicableError, TimeLimitError, TooLargeError
-from pfqn.model.expressions.evaluation import Scope
-from pfqn.model.expressions.parser import Expression, ExpressionError, Node
-from pfqn.structure.stations import UNLIMITED
-from pfqn.symbolic.assumptions import Row, smallest_solution
+from pfqn.model.expressions.evaluation import SymbolicConditionError
+from pfqn.model.expressions.parser import Node
+from pfqn.model.network import Network
+from pfqn.structure.view import View
 from pfqn.symbolic.candidates import Candidate, candidate_of, of_form
+from pfqn.symbolic.families.exposition import Point
 from pfqn.symbolic.finite import verify_finite
 from pfqn.symbolic.setting import Setting
-from pfqn.symbolic.verdict import Verdict
-
-Sizes = dict[str, int]
+from pfqn.symbolic.verdict import Counterexample
 
 _MOST_STATES = 1500
 _MOST_JOBS = 5000
-_MOST_CONSTANTS = 16
+_CUT = "population_limits.max"
 
 
-class Instances(NamedTuple):
-    """`factors`, `total` and `assume` are as the user gave them."""
+class _TooManyStatesError(Exception):
+    """The chain of an instance is too large to list."""
 
-    setting: Setting
-    candidate: Candidate
-    factors: Any
-    total: Any
-    assume: Any
 
-    def sizes(self, solution: Sequence[int], at_floor: bool = False, at_top: bool = False) -> Sizes:
-        """Those of a network that has a state with these jobs and holes at each station."""
-        view, size = self.setting.view, self.setting.view.size
-        jobs, limits = sum(solution[:size]), view.limits
-        sizes = {
-            f"stations.{name}.capacity": solution[i] + solution[size + i]
-            for i, name in enumerate(view.names)
-            if view.room[i] < UNLIMITED
+class Instances:
+    """`given` has the factors, the total and the weight, and `assume`, as the user wrote them.
+
+    `locally` holds one state against its balance equation, taking all the states to be reached.
+    """
+
+    def __init__(self, setting: Setting, candidate: Candidate, given: Sequence[Any]) -> None:
+        self.setting, self.candidate, self.given = setting, candidate, given
+        self.locally: Callable[[Point], Counterexample | None] | None = None
+        self._seen: set[Any] = set()
+
+    def check(self, point: Point, _: Sequence[Node]) -> Counterexample | bool:
+        setting, view, known = self.setting, self.setting.view, self.setting.sizes
+        sizes = {size.key: int(point[name]) for name, size in known.sizes.items()}
+        sizes = dict(sorted(sizes.items(), key=lambda own: not own[0].endswith("population")))
+        values = {f"parameters.{k}": int(point[own[0]]) for k, own in known.parameters.items()}
+        rates = {
+            f"parameters.{name}": str(own.xreplace({s: point[s.name] for s in own.free_symbols}))
+            for name, own in setting.symbols.items()
         }
-        if view.is_closed:
-            return {"population": jobs} | sizes
-        if len(sizes) < size or (limits and limits.max is not None):
-            sizes["population_limits.max"] = jobs + (not at_top)
-        if limits and view.count(limits.min or 0):
-            sizes["population_limits.min"] = jobs - (not at_floor)
-        return sizes
-
-    def verdict(self, sizes: Sizes) -> Verdict | None:
-        """None if these sizes make no network that runs, or too large a one."""
-        setting, limits = self.setting, self.setting.view.limits
-        parameters = setting.assumptions.size_parameters
-        values = {
-            f"parameters.{name}": sizes[key] for name, key in parameters.items() if key in sizes
-        }
+        edge = math.inf
         try:
             network = setting.network.with_values(values | sizes)
-            other = Setting(network, self.assume, setting.view.budget, algebra=setting.algebra)
+            # A `max` that the claim does not have only cuts the chain off.
+            if not view.is_closed and max(View(network).most_at) > _MOST_JOBS and _CUT not in sizes:
+                edge = sizes[_CUT] = int(sum(point[count] for count in known.counts)) + 1
+                network = network.with_values({_CUT: edge})
+            if not _is_small(View(network)):
+                return self._locally(network.with_values(rates), point, sizes)
+        except (ModelError, NotApplicableError):
+            return False
+        try:
+            return self._checked(network, self.given[-1], sizes, edge)
+        except _TooManyStatesError:
+            return self._locally(network.with_values(rates), point, sizes)
+        except SymbolicConditionError:
+            pass
+        with suppress(_TooManyStatesError, SymbolicConditionError):
+            found = self._checked(network.with_values(rates), None, sizes, edge)
+            if not isinstance(found, Counterexample):
+                return found
+            values = setting.values_at({s: point[s.name] for s in setting.domain.symbols})
+            return replace(found, values=values)
+        return False
+
+    def _locally(
+        self, network: Network, point: Point, sizes: dict[str, int]
+    ) -> Counterexample | bool:
+        """Where a form of the catalog applies, all states within the limits are reached."""
+        if not (self.locally and form_of(View(network, self.setting.budget))):
+            return False
+        return replace(wrong, sizes=sizes) if (wrong := self.locally(point)) else False
+
+    def _checked(
+        self,
+        network: Network,
+        assume: Any,
+        sizes: dict[str, int],
+        edge: float,
+    ) -> Counterexample | bool:
+        setting = self.setting
+        if network in self._seen:
+            return False
+        try:
+            other = Setting(network, assume, setting.budget, algebra=setting.algebra)
+            other.most_states = _MOST_STATES
             _ = other.chain.recurrent
-        except TimeLimitError:
+        except (TimeLimitError, SymbolicConditionError):
             raise
-        except (ModelError, NotApplicableError, TooLargeError):
-            return None
-        # A `max` that the claim does not have only cuts the chain off.
-        has_top = limits is not None and limits.max is not None
-        edge = math.inf if has_top else sizes.get("population_limits.max", math.inf)
+        except TooLargeError:
+            raise _TooManyStatesError from None
+        except (ModelError, NotApplicableError):
+            self._seen.add(network)
+            return False
         try:
             candidate = (
                 of_form(other, self.candidate.form)
                 if self.candidate.is_listed
-                else candidate_of(other, self.factors, self.total)
+                else candidate_of(other, *self.given[:-1])
             )
-            found = verify_finite(other, candidate, edge)
+            wrong = verify_finite(other, candidate, edge).counterexample
         except ModelError as error:
             where = ", ".join(f"{key} = {size}" for key, size in sizes.items())
             faults = (own._replace(cause=f"with {where}, {own.cause}") for own in error.faults)
             raise ModelError(faults, error.source) from None
-        except TimeLimitError:
+        except (TimeLimitError, SymbolicConditionError):
             raise
         except (NotApplicableError, TooLargeError):
-            return None
-        wrong = found.counterexample
-        return replace(found, counterexample=wrong and replace(wrong, sizes=sizes))
-
-    def smallest(self, rows: Sequence[Row]) -> list[int] | None:
-        """The least jobs and holes that meet the rows, and make a valid network."""
-        view = self.setting.view
-        servers = (1 if n >= UNLIMITED else n for n in view.servers.tolist())
-        valid = [self._at_least([i, view.size + i], n) for i, n in enumerate(servers)]
-        return smallest_solution([*rows, *valid, self._at_least(range(view.size), 1)])
-
-    def _at_least(self, unknowns: Sequence[int], least: int) -> Row:
-        return (*(int(k in unknowns) for k in range(2 * self.setting.view.size)), -least)
-
-    def around_the_constants(self, options: Sequence[Sequence[Row]]) -> list[Sizes]:
-        """Small instances, and some on both sides of each constant that a count is held against."""
-        size = self.setting.view.size
-        everywhere = range(size)
-        # Each is a count, and the stations that must hold it together.
-        wanted = {(count, tuple(everywhere)) for count in (1, 2, 3)}
-        for i, constants in self._constants().items():
-            for constant in sorted(constants)[:_MOST_CONSTANTS]:
-                counts = range(max(constant - (i is None), 1), constant + 2)
-                wanted |= {(n, tuple(everywhere) if i is None else (i,)) for n in counts}
-        systems = [[self._at_least([k], 1) for k in range(2 * size)]]
-        for count, stations in sorted(wanted):
-            reach = self._at_least(stations, count)
-            systems.append([reach])
-            systems.append([reach, *(self._at_least([i, size + i], count) for i in everywhere)])
-        has_a_hole = self._at_least(range(size, 2 * size), 1)
-        solutions = (
-            self.smallest([*own, *rows, has_a_hole]) for rows in systems for own in options
-        )
-        found = {
-            tuple(self.sizes(own).items()): own for own in solutions if own and self._fits(own)
-        }
-        return [dict(sizes) for sizes in sorted(found, key=lambda own: sum(found[own][:size]))]
-
-    def _fits(self, solution: list[int]) -> bool:
-        """Whether its states are few."""
-        view, size = self.setting.view, self.setting.view.size
-        jobs = sum(solution[:size]) + (not view.is_closed)
-        if jobs > _MOST_JOBS:
             return False
-        ways = [1] + [0] * jobs
-        for i in range(size):
-            room = solution[i] + solution[size + i] if view.room[i] < UNLIMITED else jobs
-            sums = [0, *accumulate(ways)]
-            ways = [sums[n + 1] - sums[max(n - room, 0)] for n in range(jobs + 1)]
-        return (ways[-1] if view.is_closed else sum(ways)) <= _MOST_STATES
-
-    def _constants(self) -> dict[int | None, set[int]]:
-        """By station, with None for the total."""
-        view, scope = self.setting.view, self.setting.network.scope
-        limits = view.limits
-        curves: dict[int | None, Any] = {
-            i: (own.rate_factors, own.acceptance) for i, own in enumerate(view.stations)
-        }
-        curves[None] = (limits.arrival_factors, limits.departure_factors) if limits else ()
-        found: dict[int | None, set[int]] = {}
-        for i, own in curves.items():
-            trees = [v.tree for curve in own for v in curve or () if isinstance(v, Expression)]
-            trees += [self.candidate.trees[i]] if i in self.candidate.trees else []
-            counts = {math.ceil(abs(c)) for tree in trees for c in _constants_of(tree, scope)}
-            counts |= {len(curve) for curve in own if curve}
-            counts |= set() if i is None else {int(view.servers[i])}
-            found[i] = {count for count in counts if 1 < count < _MOST_JOBS}
-        return found
+        self._seen.add(network)
+        return replace(wrong, sizes=sizes) if wrong else True
 
 
-def _constants_of(node: Node, scope: Scope) -> Iterator[Fraction]:
-    """The values of the parts that stand beside a count, but for the bases of its powers."""
-
-    def reads(tree: Node) -> bool:
-        return any(leaf.op == "n" for leaf in tree.leaves())
-
-    for k, arg in enumerate(node.args if reads(node) else ()):
-        if reads(arg):
-            yield from _constants_of(arg, scope)
-        elif not (node.op == "pow" and k == 0):
-            with suppress(ExpressionError):
-                yield scope.evaluate(arg)
+def _is_small(view: View) -> bool:
+    """Whether the ways to spread the jobs over the stations are few."""
+    jobs = min(view.jobs, sum(view.most_at))
+    if jobs > _MOST_JOBS:
+        return False
+    ways = [1] + [0] * jobs
+    for room in view.most_at:
+        sums = [0, *accumulate(ways)]
+        ways = [sums[n + 1] - sums[max(n - room, 0)] for n in range(jobs + 1)]
+    return (ways[-1] if view.is_closed else sum(ways)) <= _MOST_STATES

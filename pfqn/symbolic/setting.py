@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cached_property
@@ -25,10 +26,10 @@ from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 from pfqn.symbolic.algebra import Algebra, Exact
 from pfqn.symbolic.assumptions import Assumptions
-from pfqn.symbolic.domain import Relation
+from pfqn.symbolic.domain import Domain, Relation
+from pfqn.symbolic.sizes import Sizes
 
 SUPPORTS = BASIC
-_MOST_STATES = 200_000
 
 
 def _is_open(value: Any) -> bool:
@@ -47,11 +48,47 @@ def deciding(time_limit: float | None) -> Iterator[Budget]:
         raise TimeLimitError(f"undecided: {str(error).removeprefix('undecided: ')}") from None
 
 
-class Setting:
+class Values(ABC):
+    """The values that the symbols of a model may take, and the rates of its chain in them."""
+
+    symbols: dict[str, Any]
+    domain: Domain
+    has_ranges: bool
+    budget: Budget
+    progress: Progress
+
+    @property
+    @abstractmethod
+    def rates(self) -> list[dict[int, Exact]]:
+        """The generator on the recurrent states, without its diagonal."""
+
+    @property
+    def generality(self) -> str:
+        """The values of the symbols that a claim is for, as a clause."""
+        clause = f", for all positive {', '.join(self.symbols)}" * bool(self.symbols)
+        return clause + " that make the model valid" * self.has_ranges
+
+    def tick(self, message: str) -> None:
+        if self.budget.seconds < 0:
+            raise TimeLimitError(f"undecided: the time limit ran out ({message}).\n  Raise it.")
+        self.progress.show(message)
+
+    @abstractmethod
+    def points(self, values: Iterable[Any]) -> Iterator[dict[Any, Any]]:
+        """Small rational values of the symbols, under which the model is valid."""
+
+    def values_at(self, point: dict[Any, Any]) -> dict[str, Any]:
+        values = {symbol.name: value for symbol, value in point.items()}
+        return values | {name: own.subs(point) for name, own in self.symbols.items()}
+
+
+class Setting(Values):
     """Counts, such as the population and the capacities, must have values.
 
     In a `general` claim, a parameter that stands for a size is a symbol wherever else it is used.
     """
+
+    most_states = 200_000
 
     def __init__(
         self,
@@ -74,14 +111,17 @@ class Setting:
             name: sympy.Symbol(name, positive=True)
             for name in sorted(names - network.parameters.keys())
         }
-        self.assumptions = Assumptions(assume, network, free)
+        self.budget, self.sizes = budget, Sizes(self.view)
+        values = bind(network.parameters, EXACT, free).values
+        names = self.sizes.aliases.keys() - (values.keys() - self.sizes.parameters)
+        self.assumptions = Assumptions(assume, values, names)
         valid = list(self._validity(bind(network.parameters, EXACT, free))) if free else []
-        self._has_ranges = bool(valid)
+        self.has_ranges = bool(valid)
         equal, self.domain = self.assumptions.resolved(free.values(), valid)
         self.symbols = {name: s.subs(equal) for name, s in free.items()}
         varying = {
             name: sympy.Symbol(name, positive=True, integer=True)
-            for name in (self.assumptions.size_parameters if general else ())
+            for name in (self.sizes.parameters if general else ())
         }
         self.bound = self.symbols | varying
         self.quantities = Quantities(self.view, self.algebra.number, self.bound, EXACT)
@@ -100,17 +140,6 @@ class Setting:
             yield from (Relation(">=", gap) for gap in rests if _is_open(gap))
 
     @property
-    def generality(self) -> str:
-        """The values of the symbols that a claim is for, as a clause."""
-        clause = f", for all positive {', '.join(self.symbols)}" * bool(self.symbols)
-        return clause + " that make the model valid" * self._has_ranges
-
-    def tick(self, message: str) -> None:
-        if self.view.budget.seconds < 0:
-            raise TimeLimitError(f"undecided: the time limit ran out ({message}).\n  Raise it.")
-        self.progress.show(message)
-
-    @property
     def is_finite(self) -> bool:
         return max(self.view.most_at) < UNLIMITED
 
@@ -118,7 +147,7 @@ class Setting:
     def chain(self) -> Chain:
         if not self.is_finite:
             raise NotApplicableError("The chain is infinite.\n  Give capacities, or a `max`.")
-        return Chain(self.view, self.algebra.number, self.symbols, _MOST_STATES, EXACT)
+        return Chain(self.view, self.algebra.number, self.symbols, self.most_states, EXACT)
 
     @cached_property
     def rates(self) -> list[dict[int, Exact]]:
@@ -158,7 +187,6 @@ class Setting:
         return visits
 
     def points(self, values: Iterable[Any]) -> Iterator[dict[Any, Any]]:
-        """Small rational values of the symbols, under which the model is valid."""
         rates = {rate.expr for row in self.chain.transitions for rate, *_ in row}
         rates |= {self.algebra.number(1 - v).expr for v in self._acceptances()} - {sympy.S.Zero}
         free = set().union(*(value.free_symbols for value in (*rates, *values)))

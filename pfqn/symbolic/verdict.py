@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
 from pfqn.model.description import html_facts
+from pfqn.symbolic.proof import Proof
 
 
 def plain(value: Any) -> Any:
@@ -20,7 +21,9 @@ def plain(value: Any) -> Any:
     return value if value is None or isinstance(value, bool | int | str) else str(value)
 
 
-def _pairs(values: dict[str, Any]) -> str:
+def _pairs(values: Any) -> str:
+    if not isinstance(values, dict):  # a state of a process's function
+        return repr(values)
     return ", ".join(f"{name} = {value}" for name, value in values.items())
 
 
@@ -53,7 +56,7 @@ class Counterexample:
     `weight` is its value in the state, and `value` what that comes to.
     """
 
-    state: dict[str, int]
+    state: Any
     inflow: Any
     outflow: Any
     residual: Any
@@ -65,13 +68,17 @@ class Counterexample:
 
 @dataclass(frozen=True)
 class Verdict(_Answer):
-    """`balance` is the strongest kind that holds: "detailed", "station" or "global"."""
+    """`balance` is the strongest kind that holds: "detailed", "station" or "global".
+
+    A claim that was proved case by case has its `proof`.
+    """
 
     holds: bool
     scope: str
     balance: str | None = None
     counterexample: Counterexample | None = None
     general: bool = False
+    proof: Proof | None = field(default=None, repr=False, compare=False)
 
     def __bool__(self) -> bool:
         return self.holds
@@ -98,21 +105,34 @@ class Discovery(_Answer):
     `factors` maps each station, and "total" in an open network, to its value at each count.
     `witness` has states and exponents, whose product of probabilities would have to be 1.
     `trivial` says that any distribution on so few states would factor.
+
+    `formulas` has each factor as an expression in n, and `general_formulas` has the sizes in them
+    as symbols. They are a guess unless they are `proved`, and `formulas_scope` says for what. They
+    may hold only under the `formulas_conditions`.
     """
 
     exists: bool
     scope: str
     factors: dict[str, dict[Any, Any]] | None = None
     conditions: list[Any] = field(default_factory=list)
-    witness: list[tuple[dict[str, int], int]] = field(default_factory=list)
+    witness: list[tuple[Any, int]] = field(default_factory=list)
     trivial: bool = False
+    formulas: dict[str, Any] | None = None
+    general_formulas: dict[str, Any] | None = None
+    proved: bool = False
+    formulas_scope: str | None = None
+    formulas_conditions: list[Any] = field(default_factory=list)
+    proof: Proof | None = field(default=None, repr=False, compare=False)
 
     def __bool__(self) -> bool:
         return self.exists
 
     def facts(self) -> Iterator[tuple[str, Any]]:
         yield from super().facts()
-        for name, own in (self.factors or {}).items():
+        yield from ((f"{name}(n)", own) for name, own in (self.general_formulas or {}).items())
+        yield from [("Formulas", self.formulas_scope)] if self.formulas_scope else ()
+        yield from (("Provided that", condition) for condition in self.formulas_conditions)
+        for name, own in ({} if self.proved and self.exists else self.factors or {}).items():
             yield from ((f"{name}({n})", value) for n, value in own.items())
         yield from (("Exists if", condition) for condition in self.conditions)
         if self.witness:

@@ -8,11 +8,13 @@ from contextlib import contextmanager
 
 from pfqn.errors import Fault, ModelError
 from pfqn.model.network import Network
+from pfqn.model.process import Process
 from pfqn.structure.stations import UNLIMITED
-from pfqn.symbolic.candidates import Formula, Jobs, candidate_of
+from pfqn.symbolic.assumptions import texts_of
+from pfqn.symbolic.candidates import Formula, candidate_of
 from pfqn.symbolic.finite import verify_finite
 from pfqn.symbolic.general import verify_general
-from pfqn.symbolic.instances import Instances
+from pfqn.symbolic.process_claims import verify_process
 from pfqn.symbolic.setting import Setting, deciding
 from pfqn.symbolic.verdict import Verdict
 
@@ -31,29 +33,32 @@ def _uncollected() -> Iterator[None]:
 
 @_uncollected()
 def verify(
-    network: Network,
-    factors: Mapping[str, Formula] | Callable[[Jobs], Formula] | str | None = None,
+    network: Network | Process,
+    factors: Mapping[str, Formula] | Callable[..., Formula] | str | None = None,
     total: Formula | None = None,
     general: bool = False,
     assume: str | Iterable[str] | None = None,
     time_limit: float | None = None,
+    weight: Formula | Callable[..., Formula] | None = None,
 ) -> Verdict:
     """Prove or refute that π ∝ total(n) · Π factor_i(n_i) is the stationary distribution.
 
     Args:
-        network: The model. A parameter with no value is a positive symbol.
-        factors: An expression for each station, in `n`, `n[CLASS]`, the parameters and the visit
-            ratio `x`; or a function of the job counts; or the name of a form. By default the form
-            that the catalog finds.
+        network: A `Network` or a `Process`. A parameter with no value is a positive symbol.
+        factors: An expression for each station or count, in `n` and the parameters, and for a
+            station also `n[CLASS]` and the visit ratio `x`; or a function of the job counts; or the
+            name of a form. For a network, by default the form that the catalog finds.
         total: An expression in `n`, the jobs in the whole network.
-        general: Make the claim for every population and all capacities.
-        assume: Conditions on the parameters, such as "a > b"; with `general`, also linear ones on
-            `N`, `H`, `B_STATION`, `B_min`, `B_max` and `B_sum`.
+        general: Make the claim for every population and all capacities; for a process, for every
+            value of the whole parameters that limit its counts.
+        assume: Conditions on the parameters, such as "a > b"; with `general`, also on the sizes,
+            which in a network are `N`, `H`, `B_STATION`, `B_min`, `B_max` and `B_sum`.
         time_limit: Seconds, after which `TimeLimitError` is raised. By default there is none.
+        weight: In place of factors, any expression in the counts, or a function of the state.
 
     Returns:
         `holds` is the answer, and `scope` says what it covers. If it is no, there is a
-        `counterexample`.
+        `counterexample`. A general yes has a `proof`, to print or to write as LaTeX.
 
     Raises:
         NotApplicableError, TimeLimitError: The question stays undecided.
@@ -69,11 +74,14 @@ def verify(
         Global balance, in exact arithmetic; see docs/proofs.md.
     """
     with deciding(time_limit) as budget:
+        if isinstance(network, Process):
+            return verify_process(network, (factors, total, weight), general, assume, budget)
+        assume = texts_of(assume)
         setting = Setting(network, assume, budget, general)
-        candidate = candidate_of(setting, factors, total)
+        candidate = candidate_of(setting, factors, total, weight)
         # With no capacity at all, the general claim is the only one.
         if general or (not setting.is_finite and setting.view.room.min() == UNLIMITED):
-            return verify_general(Instances(setting, candidate, factors, total, assume))
+            return verify_general(setting, candidate, (factors, total, weight, assume))
         if setting.assumptions.on_sizes:
             fault = Fault("assume", "the sizes are given.", "Use `general` to let them vary.")
             raise ModelError(fault)

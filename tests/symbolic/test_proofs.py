@@ -145,8 +145,14 @@ def test_pf2_is_refuted_past_its_condition_by_a_real_instance(assume):
 
 
 def test_a_finite_check_is_never_passed_off_as_general():
-    with pytest.raises(pfqn.NotApplicableError, match="job counts alone"):
-        pfqn.verify(complete(3, "BAS"), general=True)
+    network = complete(3, "BAS")
+    assert pfqn.verify(network).holds
+    wrong = pfqn.verify(network, general=True).counterexample
+    assert not pfqn.verify(network.with_values(wrong.sizes)).holds
+    erlang = {"stations.s1.service": {"distribution": "erlang", "mean": 1, "phases": 2}}
+    shared = pfqn.cyclic([1, 2], None, 2).with_values(erlang | {"stations.s1.discipline": "PS"})
+    with pytest.raises(pfqn.NotApplicableError, match="undecided.*exponential"):
+        pfqn.verify(shared, general=True)
 
 
 def test_an_assumed_equation_is_used():

@@ -1,0 +1,1 @@
+"""Product forms on states that linear limits bound, as in a loss network."""
