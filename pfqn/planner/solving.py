@@ -93,7 +93,7 @@ def solve(
         from pfqn.planner.processes import solve_process
 
         budget = Budget.of(threads, max_memory, time_limit)
-        return solve_process(network, _method(method), arithmetic_for(digits), budget)
+        return solve_process(network, _method(method), arithmetic_for(digits), budget, exact)
     options = method, digits, threads, max_memory, seed, time_limit, exact, precision, symmetry
     return run(request_of(network, *options))
 
