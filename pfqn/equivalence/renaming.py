@@ -16,8 +16,8 @@ import numpy as np
 from pfqn.dynamics.labelled import Arcs, exact_scope
 from pfqn.equivalence.lumping import refined
 from pfqn.equivalence.matching import Colours, matchings, numbered
+from pfqn.model import features
 from pfqn.model.expressions.parser import Expression, ExpressionError
-from pfqn.model.features import BASIC, CALENDAR_FAILURES, SIZES, SKIP
 from pfqn.model.network import Network
 from pfqn.model.schema import EXIT, Station
 from pfqn.model.service import Service
@@ -26,7 +26,20 @@ from pfqn.numerics.rates import Rates, canonical
 from pfqn.structure.view import View
 
 # In these, only the routing, the regions and `jobs[...]` name a station.
-SUPPORTS = BASIC | CALENDAR_FAILURES | SIZES | SKIP
+SUPPORTS = features.BASIC.union(
+    features.CALENDAR_FAILURES,
+    features.SKIP,
+    features.SIZES,
+    features.CLASS_MAX,
+    features.WAITING_OUTSIDE,
+    features.ARRIVALS,
+    features.PATIENCE,
+    features.BALKING,
+    features.SERVICE_BY_LOAD,
+    features.PRIORITIES,
+    features.WEIGHTS,
+    features.NORMAL_AND_PARETO,
+)
 _SEEN_APART = {"routing", "blocking", "waiting_room"}
 _NO_MATTER = {"name", "source", "reference", "parameters", "blocking", "stations"}
 

@@ -32,14 +32,15 @@ from pfqn.dynamics.labelled import (
 from pfqn.dynamics.lowering import RANDOM
 from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.start import SEVERAL_CLASSES, long_runs
-from pfqn.errors import ModelError, NotApplicableError, TooLargeError
-from pfqn.markov.encoding import Encoding, NotCompiledError
+from pfqn.errors import ModelError, NotApplicableError, TooLargeError, printable
+from pfqn.markov.encoding import Encoding
 from pfqn.markov.packed import column
 from pfqn.markov.recurrence import closed_sets
+from pfqn.markov.rows import NotCompiledError
 from pfqn.markov.size import log_placements, spelt
+from pfqn.model import features
 from pfqn.model.expressions.evaluation import EXACT
 from pfqn.model.expressions.parser import Expression, Node, uses_state
-from pfqn.model.features import BASIC
 from pfqn.model.mechanisms import Blocking, Discipline
 from pfqn.model.phases import Phases
 from pfqn.numerics.arithmetic import Array
@@ -49,9 +50,22 @@ from pfqn.structure.scaling import Scaling
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
-SUPPORTS = BASIC
-# The features whose rates the kernel is known to form by multiplying alone.
-_COMPILED = BASIC
+# One event must end one service at most, and every number must be read exactly.
+SUPPORTS = features.BASIC.union(
+    features.CALENDAR_FAILURES,
+    features.SKIP,
+    features.SIZES,
+    features.CLASS_MAX,
+    features.WAITING_OUTSIDE,
+    features.ARRIVALS,
+    features.PATIENCE,
+    features.BALKING,
+    features.PRIORITIES,
+    features.WEIGHTS,
+    features.CHOICES,
+)
+# The features whose rates the kernel can form by multiplying alone.
+_COMPILED = features.BASIC | features.CALENDAR_FAILURES
 # Below this, a product and one division are still told from all others.
 _LARGEST_PRODUCT = 2**48
 _REPEATED = -1
@@ -67,6 +81,10 @@ def labelled_chain(view: View, rates: Rates) -> LabelledChain:
     view.require_no_deadlock()
     exact = Quantities(view, None, symbols_of(view.network), EXACT)
     services = exact.services
+    for key, value in view.network.expressions():
+        is_rounded = key.endswith((".balking", ".weight"))
+        if is_rounded and not isinstance(exact.scope.value(value), Fraction):
+            raise NotApplicableError(f"{printable(key)} must be a fraction to be compared exactly.")
     if max(view.most_at) >= UNLIMITED:
         raise NotApplicableError("The chain is infinite.\n  Give capacities, or a `max`.")
     try:
@@ -158,7 +176,13 @@ class _CodedView(View):
 
 
 def _only_multiplies(view: View) -> bool:
-    """The kernel takes a chance from 1 where it refuses at random, and adds up those that vary."""
+    """The kernel takes a chance from 1 where it refuses at random. It adds up chances that vary,
+    and the shares of a server that fails by its work.
+    """
+    is_divided = (view.servers > 1) | (view.destinations > 1) | (len(view.classes) > 1)
+    for station, divided in zip(view.stations, is_divided, strict=True):
+        if station.failure_modes and (divided or station.discipline is Discipline.PS):
+            return False
     chances = (g for p in view.pairs for g in (*view.filters[p], *view.departure_control(p)))
     recirculates = Blocking.RECIRCULATE in view.mechanisms and any(
         map(view.departure_control, view.pairs)

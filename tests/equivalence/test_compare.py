@@ -378,3 +378,12 @@ def test_the_rules_explain_the_equivalent_pairs_of_random_networks():
     explained = [is_explained for is_explained, *_ in rules.outcomes(range(500, 506))]
     assert len(explained) > 20
     assert sum(explained) >= rules.TARGET * len(explained)
+
+
+def test_a_line_that_fails_has_the_throughput_of_its_reverse():
+    line = tandem([1, 2, 3], [1, 2, 1], blocking="BAS")
+    line = line.with_values({"stations.s1.mtbf": 20, "stations.s1.mttr": 3})
+    turned = pfqn.rewrite(line, "reversed").network
+    for method in ("auto", "chains"):
+        found = compare(line, turned, method)
+        assert (found.equivalent, found.same_throughputs) == (False, True)

@@ -4,18 +4,21 @@ import random
 from contextlib import suppress
 from fractions import Fraction
 
+import numpy as np
 import pytest
 
 import pfqn
 from pfqn.dynamics.labelled import Arcs
 from pfqn.dynamics.quantities import Quantities
 from pfqn.equivalence.lumping import lumped
-from pfqn.markov.labelled import compiled_chain, readable_chain
+from pfqn.markov.labelled import compiled_chain, labelled_chain, readable_chain
 from pfqn.model.expressions.evaluation import EXACT
+from pfqn.numerics.budget import Budget
 from pfqn.numerics.rates import Rates
 from pfqn.structure.view import View
 from tests.equivalence.naive import blocks_of
 from tests.networks import valid, varied
+from tests.policies import with_policies
 
 
 def arcs_of(rows, rates):
@@ -53,7 +56,8 @@ def test_rates_that_agree_modulo_the_first_prime_are_still_told_apart():
 @pytest.mark.filterwarnings("ignore::pfqn.PfqnWarning")
 def test_the_compiled_chain_has_the_labels_and_the_exact_rates_of_the_readable_one():
     count = 0
-    for network in valid(map(varied, range(120))):
+    failing = [with_policies(seed, ["failures"]) for seed in range(60)]
+    for network in valid([*map(varied, range(80)), *failing]):
         view, rates = View(network), Rates()
         with suppress(pfqn.PfqnError):
             exact = Quantities(view, digits=EXACT)
@@ -64,3 +68,30 @@ def test_the_compiled_chain_has_the_labels_and_the_exact_rates_of_the_readable_o
                 assert set(blocks[: ours.size]) == set(blocks[ours.size :]), network.to_dict()
                 count += 1
     assert count > 25
+
+
+def flows_of(chain, rates):
+    """The stationary rate of each station's label."""
+    arcs, size = chain.arcs, chain.arcs.size
+    values = np.array([float(value) for value in rates.values])[arcs.rates]
+    balance = np.zeros((size, size))
+    np.add.at(balance, (arcs.targets, arcs.sources), values)
+    np.add.at(balance, (arcs.sources, arcs.sources), -values)
+    balance[0] = 1
+    chances = np.linalg.solve(balance, np.eye(size)[0])
+    flows = np.bincount(arcs.labels, chances[arcs.sources] * values, 2 * len(chain.stations) + 1)
+    return flows[1::2]
+
+
+@pytest.mark.filterwarnings("ignore::pfqn.PfqnWarning")
+def test_each_label_happens_as_often_as_its_station_finishes_a_job(seeds=range(70)):
+    count = 0
+    for network in valid(map(with_policies, seeds)):
+        rates = Rates()
+        with suppress(pfqn.PfqnError):
+            chain = labelled_chain(View(network, Budget.of(1, "3MB")), rates)
+            if chain.arcs.size < 300:
+                expected = pfqn.solve(network, "markov").stations.columns["throughput"]
+                assert flows_of(chain, rates) == pytest.approx(expected), network.to_dict()
+                count += 1
+    assert count > 15

@@ -79,3 +79,12 @@ def test_a_model_that_names_no_mechanism_can_be_ranked(tmp_path, capsys):
         capsys.readouterr()
         assert main(["compare", str(path), "--mechanisms", "--format", layout]) == 0
     assert json.loads(capsys.readouterr().out)[0]["mechanisms"] == ["BAS"]
+
+
+def test_skip_is_ranked_with_the_others():
+    """A job that skips the one other station is back at its own, and its service counts."""
+    groups = by_name(pfqn.compare_mechanisms(pfqn.cyclic([1, 2], [2, 1], 2, "RS-RD")))
+    # The first station never rests, and under RS-RD it works in vain a third of the time.
+    assert groups["Skip"].throughput == pytest.approx(1)
+    assert groups["RS-RD"].throughput == pytest.approx(2 / 3)
+    assert groups["Skip"].rank == 1
