@@ -90,18 +90,23 @@ def _reversed(view: View) -> Step:
     """p*_ij = μ_j p_ji / μ*, where μ* is the largest row sum, so that no p*_ii is negative."""
     rows: list[dict[str, Fraction]] = [{} for _ in view.names]
     for i, station in enumerate(view.stations):
-        speed = view.scope.value((station.rate_factors or (1,))[0], lambda _: 1) / view.means[i]
-        shares = {j: view.scope.value(share) for j, share in view.routes[i].items()}
-        for j in shares.keys() - {i}:
-            rows[j][view.names[i]] = speed * shares[j] / sum(shares.values())
+        speed, route = 1 / view.means[i], view.routes[i]
+        if station.rate_factors:
+            speed *= view.scope.value(station.rate_factors[0], lambda _: 1)
+        flows = dict.fromkeys(route, speed)
+        if len(route) > 1:
+            shares = {j: view.scope.value(share) for j, share in route.items()}
+            flows = {j: speed * share / sum(shares.values()) for j, share in shares.items()}
+        for j in flows.keys() - {i}:
+            rows[j][view.names[i]] = flows[j]
     rate = max(sum(row.values()) for row in rows)
-    changes = {}
+    changes, service = {}, _at_rate(rate)
     for name, row in zip(view.names, rows, strict=True):
         row[name] = Fraction(rate - sum(row.values()))
         routing = {
             to: 1 if flow == rate else parse(str(flow / rate)) for to, flow in row.items() if flow
         }
-        changes[name] = _at_rate(rate) | {"routing": FrozenMap(routing)}
+        changes[name] = service | {"routing": FrozenMap(routing)}
     return _unlimited(view, changes, -1)
 
 

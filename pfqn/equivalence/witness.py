@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from fractions import Fraction
 from itertools import groupby, islice, product
 from typing import Any, NamedTuple
@@ -23,7 +23,8 @@ ORDINALS = ("first", "second")
 # Each search ends after about so many steps over arcs.
 _MOST_WORK = 1.5e7
 _WORK_PER_RUN = 1500
-_MOST_EVENTS_SHOWN = 12
+_MOST_STATES_READ = 1000
+_MOST_EVENTS_SHOWN, _MOST_RATES_SHOWN = 12, 5
 
 
 class Side:
@@ -53,9 +54,12 @@ class Side:
         text = states.describe(k)
         return f"the state {text}" if is_unique else f"one of the states with {text}"
 
-    def spelt(self, numbers: Sequence[int | None]) -> str:
-        texts = {"0" if k is None else spelt(self.rates.values[k]) for k in numbers}
-        return listing(sorted(texts, key=lambda text: (len(text), text))).replace(", ", " or ")
+    def spelt(self, numbers: Iterable[int | None], last: Container[int | None] = ()) -> str:
+        """A few of these rates, where None is 0. Those among `last` are left out first."""
+        texts = {k: "0" if k is None else spelt(self.rates.values[k]) for k in numbers}
+        order = sorted(texts, key=lambda k: (k in last, len(texts[k]), texts[k]))
+        shown, left = order[:_MOST_RATES_SHOWN], len(order) - _MOST_RATES_SHOWN
+        return " or ".join([*map(texts.__getitem__, shown), *[f"{left:,} more"] * (left > 0)])
 
 
 def witness(first: Side, second: Side, noun: str) -> str | None:
@@ -100,18 +104,19 @@ def _unmatched(sides: tuple[Side, Side], traits: list[Any], noun: str) -> str:
     i = next(i for i in range(size) if counts[0][traits[i]] > counts[1][traits[i]])
     j = next(j for j in range(size) if counts[1][traits[size + j]] > counts[0][traits[size + j]])
 
-    def said(side: Side, station: int, trait: Any) -> str:
+    def said(side: Side, station: int, trait: Any, other: Any) -> str:
         labels, name = (service_at(station), arrival_at(station)), side.chain.stations[station]
         parts = [
-            f"{event_name(name, label, noun)} has the rate {side.spelt(list(own) or [None])}"
-            for label, own in zip(labels, trait, strict=True)
+            f"{event_name(name, label, noun)} has the rate {side.spelt(own or [None], shared)}"
+            for label, own, shared in zip(labels, trait, other, strict=True)
             if own or label % 2
         ]
         return f"In the {side.ordinal} model, {' and '.join(parts)}"
 
     return (
-        f"{said(sides[0], i, traits[i])}, when it can happen. "
-        f"{said(sides[1], j, traits[size + j])}. Neither {noun} has a partner with its rates."
+        f"{said(sides[0], i, traits[i], traits[size + j])}, when it can happen. "
+        f"{said(sides[1], j, traits[size + j], traits[i])}. "
+        f"Neither {noun} has a partner with its rates."
     )
 
 
@@ -193,7 +198,10 @@ def _by_sequence(views: tuple[_Seen, _Seen]) -> str | None:
             if (lone := (values[k] != 0) & ~np.isin(values[k], values[1 - k])).any():
                 seen, other, state = views[k], views[1 - k], int(np.argmax(lone))
                 states = np.unique(values[1 - k], return_index=True)[1].tolist()
-                theirs = [rates.number(other.rate_of(t, events)) for t in states[:50]]
+                theirs = [
+                    rates.number(other.rate_of(t, events))
+                    for t in timed(states[:_MOST_STATES_READ])
+                ]
                 return (
                     f"In the {seen.side.ordinal} model, from {seen.side.where(state)}, the "
                     f'sequence "{seen.said(events)}" has the rate '

@@ -96,9 +96,8 @@ def compare_mechanisms(
 
     Example:
         >>> loop = pfqn.cyclic([1, 2, 3], capacities=2, population=4, blocking="RS-RD")
-        >>> best = pfqn.compare_mechanisms(loop)[0]
-        >>> best.mechanisms, best.rank
-        (('BAS',), 1)
+        >>> [group.mechanisms[0] for group in pfqn.compare_mechanisms(loop) if group.rank]
+        ['Skip', 'BAS', 'BBS-SO', 'BBS-SNO']
 
     Source:
         Balsamo's survey of queueing networks with finite capacities, which leaves this question

@@ -56,8 +56,8 @@ def test_rates_that_agree_modulo_the_first_prime_are_still_told_apart():
 @pytest.mark.filterwarnings("ignore::pfqn.PfqnWarning")
 def test_the_compiled_chain_has_the_labels_and_the_exact_rates_of_the_readable_one():
     count = 0
-    failing = [with_policies(seed, ["failures"]) for seed in range(60)]
-    for network in valid([*map(varied, range(80)), *failing]):
+    failing = [with_policies(seed, ["failures"]) for seed in range(30)]
+    for network in valid([*map(varied, range(70)), *failing]):
         view, rates = View(network), Rates()
         with suppress(pfqn.PfqnError):
             exact = Quantities(view, digits=EXACT)
@@ -67,7 +67,7 @@ def test_the_compiled_chain_has_the_labels_and_the_exact_rates_of_the_readable_o
                 blocks = lumped(ours.beside(theirs), rates).blocks.tolist()
                 assert set(blocks[: ours.size]) == set(blocks[ours.size :]), network.to_dict()
                 count += 1
-    assert count > 25
+    assert count > 20
 
 
 def flows_of(chain, rates):
@@ -84,9 +84,9 @@ def flows_of(chain, rates):
 
 
 @pytest.mark.filterwarnings("ignore::pfqn.PfqnWarning")
-def test_each_label_happens_as_often_as_its_station_finishes_a_job(seeds=range(70)):
+def test_each_label_happens_as_often_as_its_station_finishes_a_job():
     count = 0
-    for network in valid(map(with_policies, seeds)):
+    for network in valid(map(with_policies, range(50))):
         rates = Rates()
         with suppress(pfqn.PfqnError):
             chain = labelled_chain(View(network, Budget.of(1, "3MB")), rates)

@@ -78,7 +78,7 @@ def test_a_model_that_names_no_mechanism_can_be_ranked(tmp_path, capsys):
     for layout in ("table", "csv", "json"):
         capsys.readouterr()
         assert main(["compare", str(path), "--mechanisms", "--format", layout]) == 0
-    assert json.loads(capsys.readouterr().out)[0]["mechanisms"] == ["BAS"]
+    assert ["BAS"] in [row["mechanisms"] for row in json.loads(capsys.readouterr().out)]
 
 
 def test_skip_is_ranked_with_the_others():
