@@ -17,6 +17,7 @@ from contextlib import suppress
 
 import pfqn
 from pfqn.equivalence.identities import IDENTITIES
+from pfqn.equivalence.shifts import SPARE_ROOM
 from pfqn.model.mechanisms import REDRAWS, Blocking
 from pfqn.productform.multichain import METHODS as FOR_CLASSES
 from pfqn.results import MEASURES
@@ -135,7 +136,7 @@ def rules_against_compare(network, _, seed):
     chance = random.Random(seed)
 
     def is_chosen(rule):
-        return chance.random() < (0.1 if rule in IDENTITIES.values() else 0.7)
+        return chance.random() < (0.1 if rule in (*IDENTITIES.values(), SPARE_ROOM) else 0.7)
 
     for name in held_against_compare(network, is_chosen):
         yield f"rule {name} against compare"
