@@ -1,4 +1,4 @@
-"""The errors of the approximations against the exact chain: `python -m benchmarks.accuracy`."""
+"""The errors of the approximations against better methods: `python -m benchmarks.accuracy`."""
 
 from __future__ import annotations
 
@@ -8,7 +8,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 import pfqn
+from benchmarks import line_families
 from pfqn import Network
+from pfqn.simulation.line_plan import line_plan
+from pfqn.simulation.lines import LineRun
+from pfqn.structure.view import View
 
 SEEDS = range(100)
 # The service process of the QRF paper.
@@ -78,6 +82,28 @@ def errors(family: Callable[[random.Random], Network], seeds: range) -> Iterator
         yield float(abs(found / exact - 1).max())
 
 
+def simulated_throughput(network: Network, precision: float) -> float:
+    """It does not wait, as `solve` does, until the queue lengths are known too."""
+    plan = line_plan(View(network))
+    assert plan is not None
+    run = LineRun(plan, seed=0)
+    run.advance(blocks := 2 * run.first_blocks)
+    while True:
+        latest = run.advance(blocks := 2 * blocks)
+        flows = latest.totals["leaving"][:, 0] / latest.duration
+        if 2 * flows.std() / len(flows) ** 0.5 < precision * flows.mean():
+            return float(flows.mean())
+
+
+def line_errors(
+    family: Callable[[random.Random], Network], seeds: range, precision: float = 0.002
+) -> Iterator[float]:
+    """As `errors`, against a simulation."""
+    for network in (family(random.Random(seed)) for seed in seeds):
+        found = pfqn.solve(network, "decomposition").system.throughput
+        yield abs(found / simulated_throughput(network, precision) - 1)
+
+
 def qrf_models() -> dict[str, Network]:
     """Those of the paper's sections 6.1, 7.3 and 7.4."""
     hub = {
@@ -96,8 +122,8 @@ def qrf_models() -> dict[str, Network]:
 
 def main() -> None:
     print("| family | mean | worst |\n| --- | --- | --- |")
-    for name, family in FAMILIES.items():
-        found = list(errors(family, SEEDS))
+    for name, family in (FAMILIES | line_families.FAMILIES).items():
+        found = list((errors if name in FAMILIES else line_errors)(family, SEEDS))
         print(f"| {name} | {np.mean(found):.2%} | {max(found):.2%} |")
     print("\n| model | widest bounds | MEM | MMI |\n| --- | --- | --- | --- |")
     for name, network in qrf_models().items():

@@ -13,21 +13,28 @@ from graphlib import CycleError, TopologicalSorter
 import numpy as np
 
 from pfqn._kernels.markov.decomposition import FIELDS, sweep
+from pfqn.approximate.line_constants import FOR_LINES, FOR_OTHERS
+from pfqn.approximate.repairs import completion_moments
 from pfqn.errors import NotApplicableError
 from pfqn.model.mechanisms import REDRAWS, Blocking, Discipline
-from pfqn.model.moments import scv_of
 from pfqn.numerics.arithmetic import Array
 from pfqn.results.measures import Totals
 from pfqn.structure.stability import overload, require_capacity
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
-# The weight of variability in a buffer's length. It was fitted on lines other than those of
-# benchmarks/accuracy.py.
-_STEADINESS = 1.25
 _TOLERANCE = 1e-7
 _MOST_SWEEPS = 200_000
+# Where a line has stretches that are almost equally slow, the flows between them settle last, and
+# the throughput hardly depends on them. So a line gets few sweeps, and its flows may differ a bit.
+LINE_GAP = 0.01
+_LONG, _LONG_SWEEPS, _SHORT_SWEEPS = 60, 146, 2000
 _MOST_SERVERS = 100_000
+
+
+def schedule(stations: int) -> tuple[bool, int]:
+    """Whether a line is swept as a long one, and the most sweeps that it gets."""
+    return (True, _LONG_SWEEPS) if stations > _LONG else (False, _SHORT_SWEEPS)
 
 
 def _order(view: View) -> list[int]:
@@ -53,12 +60,12 @@ def _require_supported(view: View) -> None:
         | view.refuses_at_random
         | (np.minimum(view.servers, view.room) > _MOST_SERVERS)
     )
+    repeating = view.refusable & ~view.uses(Blocking.BAS, Blocking.LOSS)
     for i, station in enumerate(view.stations):
-        service, repeats = (
-            view.service(i),
-            view.refusable[i] and not view.uses(Blocking.BAS, Blocking.LOSS)[i],
-        )
+        service, repeats = view.service(i), repeating[i]
         in_order = station.discipline in (Discipline.FCFS, Discipline.RAND) and service.is_renewal()
+        if modes := station.failure_modes:
+            unfit[i] |= repeats or not in_order or any(own.clock != "work" for own in modes)
         unfit[i] |= bool(station.rate_factors) or not (
             service.is_exponential(view.scope) or (in_order and not repeats)
         )
@@ -84,15 +91,15 @@ def decompose_line(view: View) -> tuple[Totals, str]:
             "Decomposition needs the senders of a station to block alike.\n  Use simulation."
         )
     saturated = np.array([station.saturated for station in view.stations])
-    scvs = {service: scv_of(service, view.scope) for service in map(view.service, view.pairs)}
+    means, scvs = completion_moments(view)
     given = {
-        "mean": 1 / view.rates,
-        "scv": [scvs[view.service(i)] for i in view.pairs],
+        "mean": means,
+        "scv": scvs,
         "servers": np.minimum(view.servers, view.room),
         "room": np.where(saturated, 0, np.where(view.room < UNLIMITED, view.room, -1)),
         "arrivals": [view.arrival_rates.get(i, 0) for i in view.pairs],
         "extra": extra,
-        "service": 1 / view.rates,
+        "service": means,
     }
     table = np.column_stack(
         [np.asarray(given.get(name, 0 * rank), float)[order] for name in FIELDS]
@@ -100,27 +107,44 @@ def decompose_line(view: View) -> tuple[Totals, str]:
     links = np.column_stack([rank[senders], rank[targets], chances, lossy]).reshape(-1, 4)
     by_sender, edges = np.argsort(rank[senders], kind="stable"), np.arange(view.size + 1)
     ends = np.searchsorted(rank[targets], edges), np.searchsorted(rank[senders][by_sender], edges)
-    sweeps, change = sweep(table, links, by_sender, *ends, _STEADINESS, _TOLERANCE, _MOST_SWEEPS)
-    if not (change < _TOLERANCE and np.isfinite(table).all()):
+    is_line = len(view.entries) == 1 and len(set(senders)) == len(senders) and not lossy.any()
+    constants = FOR_LINES if is_line and holds.all() else FOR_OTHERS
+    is_line &= (view.destinations == 1).all() and (view.room[order[1:]] < UNLIMITED).all()
+    is_long, most = schedule(view.size) if is_line else (False, _MOST_SWEEPS)
+    sweeps, change = sweep(table, links, by_sender, *ends, constants, is_long, _TOLERANCE, most)
+    found = dict(zip(FIELDS, table[rank].T, strict=True))
+    is_near = is_line and max(np.ptp(found["flow"]) / found["flow"].max(), change) < LINE_GAP
+    if not ((change < _TOLERANCE or is_near) and np.isfinite(table).all()):
         raise NotApplicableError(
             f"The decomposition did not converge in {sweeps:,} sweeps.\n  Use simulation."
         )
-    found = dict(zip(FIELDS, table[rank].T, strict=True))
+    if is_line and change >= _TOLERANCE:
+        _with_flow(found, order[0], float(np.median(found["flow"])))
     loads = found["offers"] * found["service"] / found["servers"]
     for i in (i for i in order if found["room"][i] < 0 and loads[i] >= 1):
         cause = overload(view, i, loads[i], True).faults[0].cause
         raise NotApplicableError(f"By decomposition, {cause}\n  Use simulation.")
-    return _totals(
-        found, senders, targets, chances, lossy
-    ), f"two-station subsystems, {sweeps:,} sweeps"
+    totals = _totals(found, senders, targets, chances, lossy)
+    if any(fails := [bool(station.failure_modes) for station in view.stations]):
+        working = np.minimum(totals["leaving"] / view.rates.astype(float), totals["useful"])
+        totals |= {"useful": working, "down": (totals["useful"] - working) * fails}
+    return totals, f"two-station subsystems, {sweeps:,} sweeps"
+
+
+def _with_flow(found: dict[str, Array], first: int, flow: float) -> None:
+    """Give a line's first station the flow on which the others agree."""
+    if found["room"][first] > 0:
+        found["admitted"][first] = min(flow / found["arrivals"][first], 1)
+    found["flow"][first] = flow
 
 
 def _totals(
     found: dict[str, Array], senders: Array, targets: Array, chances: Array, lossy: Array
-) -> Totals:
+) -> dict[str, Array]:
     """Flows are carried down from the sources, so that they are conserved exactly."""
     flow = np.where(found["room"] == 0, found["flow"], found["arrivals"] * found["admitted"])
     lost = found["arrivals"] * (1 - found["admitted"])
+    entering = flow.copy()
     for i, j, chance, loses in zip(senders, targets, chances, lossy, strict=True):
         share = found["admitted"][j] if loses else 1
         flow[j] += flow[i] * chance * share
@@ -135,4 +159,6 @@ def _totals(
         "wasted": busy - useful,
         "leaving": flow,
         "lost": lost,
+        "admitted": entering,
+        "offered": np.maximum(entering, found["arrivals"]),
     }

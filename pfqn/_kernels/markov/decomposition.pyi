@@ -10,7 +10,8 @@ def sweep(
     order: NDArray[Any],
     into: NDArray[Any],
     out_of: NDArray[Any],
-    steadiness: float,
+    constants: NDArray[Any],
+    is_long: bool,
     tolerance: float,
     most: int,
 ) -> tuple[int, float]: ...

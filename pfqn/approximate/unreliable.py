@@ -1,0 +1,180 @@
+"""Decomposition of a line whose machines fail, or whose cycle times are almost fixed.
+
+Parts flow as a fluid. Each buffer lies between two equivalent machines, whose waits for the rest
+of the line count as failures (Dallery, David and Xie 1989) and as a lower speed (Burman 1995).
+Repairs of different lengths stay apart, as modes of their own (Levantesi, Matta and Tolio 2003).
+The random part of a cycle time is one more mode, of many short stops.
+
+The constants here and in the kernel were fitted to 950 simulated lines of the families in
+benchmarks/line_families.py, with seeds from 10,000. The manual's errors are from other seeds.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+
+import numpy as np
+
+from pfqn._kernels.markov.continuous_flow import MOST_MODES, sweep
+from pfqn.approximate.lines import LINE_GAP, schedule
+from pfqn.approximate.repairs import repairs_of, service_moments
+from pfqn.errors import NotApplicableError
+from pfqn.numerics.arithmetic import Array
+from pfqn.results.measures import Totals
+from pfqn.structure.stability import require_capacity
+from pfqn.structure.stations import UNLIMITED
+from pfqn.structure.view import View
+
+_TOLERANCE = 1e-6
+# The mean lengths of the modes are about this factor apart, and span at most the other.
+_STEP, _RANGE = 2.5, 1e4
+# Stands for a buffer with no limit.
+_ENDLESS = 1e9
+_TIMES = [("fixed", float), ("down", float, MOST_MODES)]
+# The kernel's struct.
+_MACHINE = np.dtype(
+    [
+        *((name, _TIMES) for name in ("own", "calendar")),
+        *((name, float) for name in ("room", "room_after", "noise")),
+        *((name, _TIMES) for name in ("starved", "blocked")),
+        *((name, float) for name in ("level", "period")),
+    ]
+)
+
+
+class FluidLine:
+    """The stations in their `order`, after a machine that stands for any arrivals.
+
+    Times are for one part that reaches the last station, which takes `visits` at each.
+    """
+
+    def __init__(self, view: View, order: list[int]) -> None:
+        self.view, self.order, self.first = view, order, int(bool(view.arrivals))
+        means, scvs = (own[order] for own in service_moments(view))
+        self.ratio, self.length, self.by_calendar = (own[order] for own in repairs_of(view))
+        kept = [float(view.chances[i][j]) for i, j in pairwise(order)]
+        self.visits = np.append(1 / np.cumprod(kept[::-1])[::-1], 1)
+        self.means, self.scvs = means, scvs
+        if self.first:
+            gap = float(1 / view.arrival_rates[order[0]])
+            self.means, self.scvs = np.append(gap, means), np.append(1, scvs)
+            self.visits = np.append(self.visits[0], self.visits)
+            self.ratio, self.length, self.by_calendar = (
+                np.concatenate([np.full_like(own[:1], fill), own])
+                for own, fill in ((self.ratio, 0), (self.length, 1), (self.by_calendar, False))
+            )
+        self.machines = np.zeros(len(self.means), _MACHINE)
+
+    def solve(self, servers: Array, places: Array) -> tuple[float, int]:
+        """The flow through the last station, and the sweeps. Both arrays are in line order."""
+        servers = np.append([1] * self.first, servers).astype(float)
+        places = np.minimum(np.append([0] * self.first, places), _ENDLESS)
+        machines, cycles = self.machines, self.means / servers
+        machines[...] = 0
+        machines["noise"] = noise = 0.95 * self.scvs / (self.scvs + 0.012)
+        machines["own"]["fixed"] = cycles * self.visits * (1 - noise)
+        # Of several servers, seldom more than one is down. A short buffer feels that as many
+        # short stops, and a long one as one server's repairs.
+        around = (np.append(places[1], places[1:]) + np.append(places[1:], places[-1])) / 2
+        cover = (around * cycles)[:, None] / self.length
+        lengths = self.length * servers[:, None] ** (1.275 * cover / (1 + cover) - 2)
+        stops = cycles * (self.scvs + 0.012) / 1.98 * servers**0.18
+        rates = self._spread(
+            np.column_stack([self.ratio, noise]), np.column_stack([lengths, stops]), cycles
+        )
+        machines["room"][1:] = machines["room_after"][:-1] = self._rooms(servers, places, cycles)
+        table = machines.view(float).reshape(len(machines), -1)
+        is_long, most = schedule(len(machines))
+        sweeps, gap = sweep(table, rates, is_long, _TOLERANCE, most)
+        if not (gap < LINE_GAP and np.isfinite(table).all()):
+            raise NotApplicableError(
+                f"The decomposition did not converge in {sweeps:,} sweeps.\n  Use simulation."
+            )
+        return float(1 / (np.median if is_long else np.max)(machines["period"][1:])), sweeps
+
+    def _spread(self, ratios: Array, lengths: Array, cycles: Array) -> Array:
+        """Share each mode between the two nearest of a few, so that its mean length is kept.
+
+        Gives the repair rates of those.
+        """
+        used = lengths[ratios > 0] if ratios.any() else cycles
+        longest = _STEP * used.max()
+        shortest = max(used.min(), longest / _RANGE)
+        count = min(MOST_MODES, math.ceil(math.log(longest / shortest, _STEP) - 1e-9) + 1)
+        grid = np.geomspace(shortest, longest, count)
+        above = np.clip(np.searchsorted(grid, lengths), 1, count - 1)
+        share = np.clip((lengths - grid[above - 1]) / (grid[above] - grid[above - 1]), 0, 1)
+        rows, calendar = np.arange(len(cycles))[:, None], np.zeros(ratios.shape)
+        calendar[:, :-1] = self.by_calendar * self.ratio
+        for name, times in (
+            ("own", ratios * (cycles * self.visits)[:, None]),
+            ("calendar", calendar),
+        ):
+            np.add.at(self.machines[name]["down"], (rows, count - 1 - above), times * share)
+            np.add.at(self.machines[name]["down"], (rows, count - above), times * (1 - share))
+        rates: Array = 1 / grid[::-1]
+        return rates
+
+    def _rooms(self, servers: Array, places: Array, cycles: Array) -> Array:
+        """The fluid's buffers. Parts on the machines give some slack beyond the waiting places."""
+
+        def both(own: Array) -> Array:
+            found: Array = own[1:] + own[:-1]
+            return found
+
+        places, noise, times = places[1:], self.machines["noise"], cycles * self.visits
+        unequal = abs(np.diff(times)) / np.maximum(times[1:], times[:-1])
+        varied, further = both(np.minimum(self.scvs, 1)), both(servers - 1)
+        slack = further * (0.11 + 0.24 * varied)
+        if self.ratio.any():
+            slack += 0.34 + 0.485 * unequal + 0.22 * both(np.log(np.maximum(self.scvs, 1)))
+            slack += np.sqrt(varied) * (0.05 + 0.64 / (1 + places) - 0.56 * unequal)
+            slack -= 0.37 * np.minimum(noise[1:], noise[:-1]) / (1 + 3 * places)
+        else:
+            slack += 0.02 + 0.05 * unequal - 0.3 * varied - 0.12 * places
+            slack += np.sqrt(varied) * (1.17 - 0.09 / (1 + places) - 0.27 * unequal)
+        # An arrival that finds no room is lost, and does not wait as a blocked part does.
+        slack[: self.first] -= 1
+        rooms: Array = np.maximum(places + slack, 1e-3) / self.visits[1:]
+        return rooms
+
+
+def decompose_unreliable(view: View, order: list[int]) -> tuple[Totals, str]:
+    require_capacity(view)
+    line, servers, rooms = FluidLine(view, order), view.servers[order], view.room[order]
+    places = np.where(rooms < UNLIMITED, rooms - servers, _ENDLESS)
+    flow, sweeps = line.solve(servers, places)
+    machines, inside = line.machines, slice(line.first, None)
+    flows, ratio, by_calendar = (
+        flow * line.visits[inside],
+        line.ratio[inside],
+        line.by_calendar[inside],
+    )
+    useful = flows * line.means[inside]
+    at_work = useful * (ratio * ~by_calendar).sum(axis=1)
+    calendar = (ratio * by_calendar).sum(axis=1)
+    down = at_work + (servers - at_work) * calendar / (1 + calendar)
+    starved, blocked = (_total(machines[name])[inside] for name in ("starved", "blocked"))
+    waiting = np.maximum(servers - useful - down, 0) / np.maximum(starved + blocked, 1e-300)
+    idle, wasted = starved * waiting, blocked * waiting
+    busy = servers - idle * (1 + calendar)
+    room, level = machines["room"][inside], machines["level"][inside]
+    for k in np.flatnonzero((places == _ENDLESS) & (level > room / 2)).tolist():
+        cause = f"the queue at {view.names[order[k]]} grows without end."
+        raise NotApplicableError(f"By decomposition, {cause}\n  Use simulation.")
+    queues = np.clip(level, 0, room) * places / np.maximum(room, 1e-300)
+    totals = {"jobs": busy + queues, "busy": busy, "useful": useful, "wasted": wasted}
+    totals |= {"down": down, "idle": idle, "leaving": flows, "lost": 0 * flows}
+    if line.first and rooms[0] < UNLIMITED:
+        totals["lost"][0] = flow * _total(machines["blocked"][0]) / line.means[0]
+    if not ratio.any():
+        del totals["down"]
+    back = np.argsort(order)
+    note = f"two-machine lines of continuous flow, {sweeps:,} sweeps"
+    return {name: own[back] for name, own in totals.items()}, note
+
+
+def _total(times: Array) -> Array:
+    found: Array = times["fixed"] + times["down"].sum(axis=-1)
+    return found
