@@ -15,6 +15,7 @@ from pfqn.errors import DeadlockError, NotApplicableError, TooLargeError, printa
 from pfqn.model.features import (
     BALKING,
     BASIC,
+    CALENDAR_FAILURES,
     MARKOVIAN,
     NORMAL_AND_PARETO,
     PATIENCE,
@@ -200,7 +201,7 @@ EXACT = {
 # Simulation comes first, since it has intervals.
 APPROXIMATE = {
     "simulation": Route(simulation, MARKOVIAN | SIMULATED_ONLY),
-    "decomposition": Route(decomposition, BASIC),
+    "decomposition": Route(decomposition, BASIC | CALENDAR_FAILURES),
 }
 METHODS = {
     **{
