@@ -50,7 +50,7 @@ class ProcessEncoding:
             np.array([(i, i + 1, 0) for i in range(len(fields))], np.int64),
             np.zeros((1, 8), np.int64),
             np.array(self._steps or [(0, 0)], np.int64),
-            np.arange(len(fields), dtype=np.int64),
+            np.array([(i, 1) for i in range(len(fields))], np.int64),
             np.ones(1),
             np.array(self._numbers or [np.longdouble(0)], np.longdouble),
             self._depth,
