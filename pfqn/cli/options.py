@@ -12,7 +12,7 @@ from typing import Any
 from pfqn.cli.progress import clear_progress
 from pfqn.errors import Fault, ModelError, quote
 from pfqn.formats import json_format
-from pfqn.formats.files import dumps, format_of, loads, save
+from pfqn.formats.files import dumps, format_of, model_of, save
 from pfqn.formats.spreadsheet import rows_csv
 from pfqn.formats.text import read_content, write_text
 from pfqn.model.network import Network
@@ -105,10 +105,11 @@ def read_model(options: Namespace, *trials: dict[str, Any]) -> Any:
     source = "standard input" if is_piped else options.model
     text = read_content(sys.stdin.buffer if is_piped else Path(source), source, options.encoding)
     language, values = format_of(Path(options.model)), values_of(options)
+    place = source, options.sheet, None if is_piped else Path(source).parent
     for trial in trials:
         with suppress(ModelError):
-            return loads(text, language, values=values | trial, source=source, sheet=options.sheet)
-    return loads(text, language, values=values, source=source, sheet=options.sheet)
+            return model_of(text, language, values | trial, *place)
+    return model_of(text, language, values, *place)
 
 
 def write_model(network: Network, output: str | None, language: str | None) -> None:

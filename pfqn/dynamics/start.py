@@ -99,6 +99,14 @@ def _saturated(view: View) -> Integers:
     return counts
 
 
+def _may_start(view: View) -> np.ndarray:
+    """No job starts among the tasks of a fork."""
+    if not view.has_forks:
+        return np.ones(view.pair_count, bool)
+    pairs = ((view.names[view.station_of[p]], view.classes[view.class_of[p]]) for p in view.pairs)
+    return np.array([pair not in view.forks.with_tasks for pair in pairs])
+
+
 def standard_order(view: View) -> list[int]:
     """The pairs, along the routing from the first station by name."""
     by_name = sorted(range(view.size), key=view.names.__getitem__)
@@ -120,7 +128,7 @@ def first_counts(view: View, ties: np.random.Generator | None = None) -> Counts:
         )
     for c, chain in enumerate(view.chains):
         if chain.population:
-            members = order[np.array(view.chain_of)[order] == c]
+            members = order[(np.array(view.chain_of) == c)[order] & _may_start(view)[order]]
             members = ties.permutation(members) if ties else members
             counts[members] = _levelled(np.array(view.most_in)[members], chain.population)
     return tuple(counts.tolist())
@@ -187,7 +195,8 @@ def _within_limits(view: View, order: Integers, costs: np.ndarray) -> Counts:
     low += [region.least for region in sized]
     high += [np.inf if region.most >= UNLIMITED else region.most for region in sized]
     fixed = [*_saturated(view)[order].tolist(), 0]
-    ranges = fixed, [n or np.inf for n in fixed]
+    free = [*np.where(_may_start(view)[order], np.inf, 0).tolist(), np.inf]
+    ranges = fixed, [n or most for n, most in zip(fixed, free, strict=True)]
     found = cheapest([*costs, 1], matrix, (low, high), ranges, view.pair_count, gap=0.1)
     if found is None:
         fault = Fault("population", "no placement of the jobs meets all limits.", "Widen them.")

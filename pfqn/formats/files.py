@@ -21,6 +21,7 @@ from pfqn.formats.text import (
     too_large,
     write_text,
 )
+from pfqn.formats.traces import with_traces
 from pfqn.model import process
 from pfqn.model.network import Network, require_network
 from pfqn.model.overrides import overridden
@@ -76,7 +77,7 @@ def load(
     """
     file = _path(path)
     text = read_content(file, str(path), encoding)
-    return loads(text, format or format_of(file), values=values, source=str(path), sheet=sheet)
+    return model_of(text, format or format_of(file), values or {}, str(path), sheet, file.parent)
 
 
 def loads(
@@ -110,13 +111,25 @@ def loads(
     Source:
         docs/model-format.md, and docs/other-files.md for spreadsheets and JMT.
     """
+    return model_of(text, format, values or {}, source, sheet, None)
+
+
+def model_of(
+    text: str | bytes,
+    format: str | None,
+    values: Mapping[str, object],
+    source: str | None,
+    sheet: str | None,
+    folder: Path | None,
+) -> Any:
+    """As `loads`, for a text whose traces lie in `folder`."""
     if len(text) > MAX_BYTES:
         raise too_large(source)
     try:
         reader, data = _parsed(text, format, source, sheet)
         if is_process(data):
-            return Process.from_dict(process.overridden(data, values or {}), source)
-        data = overridden(data, values or {})
+            return Process.from_dict(process.overridden(data, values), source)
+        data = with_traces(overridden(data, values), folder, values)
     except ModelError as error:
         raise ModelError(error.faults, source) from None
     return getattr(reader, "network_of", Network.from_dict)(data, source)

@@ -41,7 +41,7 @@ BASIC = Support().union(
     support("classes.", f"population {_LIMITS}"),
     support("regions.", "stations min max"),
     support("stations.", f"{_WORKLOAD} servers waiting_room blocking discipline saturated"),
-    support("stations.", "classes groups"),
+    support("stations.", "source classes groups"),
     support("stations.classes.", _WORKLOAD),
     support("stations.groups.", "classes capacity acceptance"),
     support("blocking=", "BAS BBS-SO BBS-SNO BBS-O RS-RD RS-FD Stop Recirculate Loss"),

@@ -24,10 +24,14 @@ def has_forks(network: Specification) -> bool:
 
 
 class Forks:
-    """`ends` has, for each fork, the joins and the exit that its own tasks can come to."""
+    """`ends` has, for each fork, the joins and the exit that its own tasks can come to.
+
+    `with_tasks` are the pairs on their way there.
+    """
 
     def __init__(self, network: Specification) -> None:
         self.network = network
+        self.with_tasks: set[Pair] = set()
         self.ends: dict[Pair, set[Pair]] = {}
         # For a task at a join, the classes in which jobs go on from there.
         self._parents: dict[Pair, dict[str | None, None]] = {}
@@ -73,6 +77,7 @@ class Forks:
             frontier += [own for own in dict.fromkeys(onward) if own not in seen]
             seen.update(onward)
         self.ends[fork] = ends
+        self.with_tasks |= seen
         return ends
 
     def join_of(self, fork: Pair) -> str | None:
@@ -80,8 +85,8 @@ class Forks:
 
     def routing(self, name: str, job_class: str | None) -> Mapping[str, Value] | None:
         """A station's own; but a task that is joined in another class leads to that class."""
-        routing: Mapping[str, Value] | None
-        routing = self.network.stations[name].setting("routing", job_class)
+        station = self.network.stations[name]
+        routing: Mapping[str, Value] | None = station.setting("routing", job_class)
         parents = self._parents.get((name, job_class))
         if not parents or list(parents) == [job_class]:
             return routing

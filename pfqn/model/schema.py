@@ -100,7 +100,10 @@ class Failure:
 
 @dataclass(frozen=True, kw_only=True)
 class Station(Workload):
-    """One queue. `servers` is `math.inf` for a delay station."""
+    """One queue. `servers` is `math.inf` for a delay station.
+
+    A saturated station that is a `source` stands outside: a job arrives when it leaves there.
+    """
 
     servers: Value = 1
     waiting_room: Value | None = number_key(COUNT, unlimited=True)
@@ -108,6 +111,7 @@ class Station(Workload):
     discipline: Discipline = Discipline.FCFS
     ties: Discipline | None = None
     saturated: bool = False
+    source: bool = False
     max_forked: Value | None = number_key(AT_LEAST_ONE, unlimited=True)
     mtbf: Value | None = number_key(POSITIVE, unlimited=True)
     mttr: Value | None = number_key(POSITIVE)

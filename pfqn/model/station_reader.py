@@ -60,11 +60,15 @@ class StationReader:
             or Discipline.FCFS,
             ties=fields.choice(table.get("ties"), f"{key}.ties", "discipline", Discipline),
             saturated=fields.flag(table.get("saturated"), f"{key}.saturated"),
+            source=fields.flag(table.get("source"), f"{key}.source"),
             failures=read_failures(fields, table["failures"], key) if "failures" in table else (),
             classes=self._classes(table, key) if "classes" in table else EMPTY,
             groups=self._groups(table["groups"], key) if "groups" in table else EMPTY,
         )
         self._check_room(station, "capacity" in table and "waiting_room" in table, key)
+        if station.source and not station.saturated:
+            fix = "Add `saturated = true`, or give `arrivals`."
+            fields.fault(f"{key}.source", "only a saturated station makes jobs.", fix)
         if ("mtbf" in table) != ("mttr" in table) and not is_unlimited(table.get("mtbf")):
             given, missing = ("mtbf", "mttr") if "mtbf" in table else ("mttr", "mtbf")
             fields.fault(f"{key}.{given}", f"there is no {missing}.", "Give both, or neither.")

@@ -91,6 +91,11 @@ def _open(view: View, chain: Chain, classes: Mapping[int, Columns]) -> dict[int,
             offered = sum(exits.values()) + sum(lost.values())
         if admitted is None and (dropped := _dropped(view, chain, classes)) is not None:
             admitted = sum(exits.values()) + sum(abandoned.values()) + dropped
+    if sources := [i for i, station in enumerate(view.stations) if station.source]:
+        inside = ~np.isin(np.arange(view.size), sources)
+        jobs = {r: (classes[r]["queue_length"] * inside).sum(axis=-1) + surplus[r] for r in classes}
+        turned = _refused_from(view, chain, classes, sources)
+        admitted = None if admitted is None or turned is None else admitted - turned
     return {
         r: Flows(
             exits[r] + 0 * jobs[r] if exits else None,
@@ -101,6 +106,22 @@ def _open(view: View, chain: Chain, classes: Mapping[int, Columns]) -> dict[int,
         )
         for r in classes
     }
+
+
+def _refused_from(
+    view: View, chain: Chain, classes: Mapping[int, Columns], sources: list[int]
+) -> Any:
+    """The jobs of these stations that are lost at once, if they can be told from the others."""
+    targets: dict[bool, set[int]] = {True: set(), False: set(view.entry_pairs) & set(view.arrivals)}
+    for p in chain.pairs:
+        i = view.station_of[p]
+        if view.mechanisms[i] is Blocking.LOSS or view.network.regions or i in sources:
+            targets[i in sources] |= view.routes[p].keys() - {p, view.pair_count}
+    losses = {
+        q: classes[view.class_of[q]]["loss_rate"][..., view.station_of[q]] for q in targets[True]
+    }
+    is_mixed = any(np.any(losses[q]) for q in targets[True] & targets[False])
+    return None if is_mixed else sum(losses.values())
 
 
 def _offered(view: View, chain: Chain, classes: Mapping[int, Columns]) -> Any:

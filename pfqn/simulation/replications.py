@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -43,6 +43,9 @@ class Round(NamedTuple):
         )
 
 
+Rounds = Generator[tuple[Round, int], float | None, None]
+
+
 def starts_of(view: View) -> list[Counts]:
     """Every other replication starts with the jobs piled up, at different stations.
 
@@ -51,7 +54,7 @@ def starts_of(view: View) -> list[Counts]:
     first = first_counts(view)
     is_controlled = any(view.arrival_control(p) for p in view.arrivals)
     is_ordered = keeps_order(view) or view.buried or view.may_keep_order
-    if may_deadlock(view) or view.adaptive.any() or is_controlled or is_ordered:
+    if may_deadlock(view) or view.adaptive.any() or is_controlled or is_ordered or view.has_forks:
         return [first] * REPLICATIONS
     order, piles = standard_order(view), REPLICATIONS // 2
     fullest = [min(n, _FULLEST) * (n < UNLIMITED) for n in view.most_in]
@@ -62,9 +65,10 @@ def starts_of(view: View) -> list[Counts]:
     return [own for k in heads for own in (first, found[k])]
 
 
-def rounds_of(plan: Plan, seed: int, starts: Sequence[Counts]) -> Iterator[tuple[Round, int]]:
+def rounds_of(plan: Plan, seed: int, starts: Sequence[Counts]) -> Rounds:
     """Each round, with the events so far, until the next would pass the time limit.
 
+    A round is twice as long as the last, unless the caller sends another duration.
     Each replication has its own stream of random numbers, so the threads change nothing.
     """
     view, watch, jobs = plan.view, Watch(), max(map(sum, starts))
@@ -89,17 +93,19 @@ def rounds_of(plan: Plan, seed: int, starts: Sequence[Counts]) -> Iterator[tuple
             # A replication that has come to a stop never ends its first round.
             duration = float(np.median([min(own[0], 1e300) for own in run(1e300, events)]))
             duration = duration if 0 < duration < 1e300 else 1.0
+            wanted = None
             while True:
                 spent, began = time.monotonic() - began, time.monotonic()
-                share = min(2.0, 0.9 * budget.seconds / max(spent, 1e-9))
-                if share < 0.5 or duration > 1e300:
+                share = wanted / duration if wanted else 2.0
+                least, share = share / 4, min(share, 0.9 * budget.seconds / max(spent, 1e-9))
+                if share < min(least, 0.5) or duration > 1e300:
                     return
                 duration *= share
                 _, totals, histograms, ends = zip(*run(duration, -1), strict=True)
                 named = dict(zip(TOTALS, np.moveaxis(np.array(totals), -1, 0), strict=True))
                 named["busy"] = named["busy"] + named["useful"] + named["wasted"]
                 budget.require(_BYTES_PER_JOB * np.sum(ends), "Simulation of these growing queues")
-                yield (
+                wanted = yield (
                     Round(duration, named, np.sum(histograms, axis=0), np.array(ends)),
                     sum(own.services for own in runs),
                 )

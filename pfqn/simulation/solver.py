@@ -1,12 +1,14 @@
 """The method `simulation`: independent replications, in rounds that double in length.
 
-Only the last two rounds count, so the first quarter of each replication is its warm-up.
+Only the last two rounds count, so the first quarter of each replication is its warm-up. Once the
+precision is near, that warm-up is long enough, and the run is only extended.
 """
 
 from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable
+from contextlib import closing
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from pfqn.errors import (
     TimeLimitError,
 )
 from pfqn.markov.solver import on_order, quantities_of
+from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.progress import Progress
 from pfqn.results import Figures, Law, Result
 from pfqn.results.building import by_class
@@ -30,7 +33,7 @@ from pfqn.simulation.line_plan import LinePlan, line_plan
 from pfqn.simulation.lines import LineLaw, LineRun
 from pfqn.simulation.observed import ObservedLaw
 from pfqn.simulation.plan import Plan
-from pfqn.simulation.replications import REPLICATIONS, Round, rounds_of, starts_of
+from pfqn.simulation.replications import REPLICATIONS, Round, Rounds, rounds_of, starts_of
 from pfqn.structure.deadlock import may_deadlock
 from pfqn.structure.stability import require_capacity
 from pfqn.structure.view import View
@@ -90,30 +93,65 @@ def _by_events(
     steps = on_order(view)
     try:
         rounds = rounds_of(plan, seed, starts_of(view))
-        estimate, events = _run(view, rounds, precision, is_done, True)
+        estimate, events = _extended(view, rounds, precision, is_done, True)
     except BadStartError as error:
         rounds = rounds_of(plan, seed, [error.counts] * REPLICATIONS)
-        estimate, events = _run(view, rounds, precision, is_done, False)
+        estimate, events = _extended(view, rounds, precision, is_done, False)
         steps.append(OTHER_START)
     law = ObservedLaw(estimate.kept.histogram, view.most_at)
     return estimate, law, f"{events:,} events in {REPLICATIONS} replications", steps
 
 
+def _extended(
+    view: View,
+    rounds: Rounds,
+    precision: float,
+    is_done: Callable[[Estimate], bool],
+    checks_deadlock: bool,
+) -> tuple[Estimate, int]:
+    """A network that may deadlock is watched in every round, so its rounds go on doubling."""
+    with closing(rounds):
+        if may_deadlock(view):
+            return _run(view, rounds, precision, is_done, checks_deadlock)
+        estimate, events = _run(view, rounds, precision, _nearly(is_done, precision), False)
+        while estimate.doubt or not is_done(estimate):
+            try:
+                latest, events = rounds.send(estimate.kept.duration * _lack(estimate, precision))
+            except StopIteration:
+                break
+            growth = check_growth(view, estimate.kept, latest, np.zeros(view.size))
+            with view.budget.suspended():
+                estimate = _doubting(Estimate.of(view, estimate.kept, latest, precision), growth)
+    require_departures(view, estimate.kept)
+    return estimate, events
+
+
+def _nearly(is_done: Callable[[Estimate], bool], precision: float) -> Callable[[Estimate], bool]:
+    return lambda own: is_done(own) or precision_of(own.figures()) <= _NEAR * precision
+
+
+def _lack(estimate: Estimate, precision: float) -> float:
+    """The share by which a run is to be extended."""
+    lacking = (precision_of(estimate._replace(doubt=None).figures()) / precision) ** 2
+    return 1 if estimate.doubt or lacking <= 1 else min(max(1.1 * lacking - 1, 0.2), 2)
+
+
+def _doubting(estimate: Estimate, growth: Array) -> Estimate:
+    if estimate.doubt or not growth.any():
+        return estimate
+    name = estimate.view.names[int(np.argmax(growth))]
+    return estimate._replace(doubt=f"the queue at {name} was still growing")
+
+
 def _by_recursion(
     plan: LinePlan, seed: int, precision: float, is_done: Callable[[Estimate], bool]
 ) -> tuple[Estimate, Law, str, list[str]]:
-    """Once the precision is near, the warm-up is long enough, and the run is only extended."""
     require_capacity(plan.view)
     run, view = LineRun(plan, seed), plan.view
-
-    def is_near(estimate: Estimate) -> bool:
-        return is_done(estimate) or precision_of(estimate.figures()) <= _NEAR * precision
-
-    estimate, _ = _run(view, run.rounds(), precision, is_near, False)
+    estimate, _ = _run(view, run.rounds(), precision, _nearly(is_done, precision), False)
     kept = 0.75 * run.parts
     while estimate.doubt or not is_done(estimate):
-        lacking = (precision_of(estimate._replace(doubt=None).figures()) / precision) ** 2
-        more = kept * (1 if estimate.doubt or lacking <= 1 else max(1.1 * lacking - 1, 0.2))
+        more = kept * _lack(estimate, precision)
         if not (latest := run.within_the_limit(more)):
             break
         with view.budget.suspended():
@@ -143,10 +181,7 @@ def _run(
             continue
         growth = check_growth(view, rounds[-2], latest, growth)
         with view.budget.suspended():
-            estimate = Estimate.of(view, rounds[-2], latest, precision)
-        if growth.any() and not estimate.doubt:
-            name = view.names[int(np.argmax(growth))]
-            estimate = estimate._replace(doubt=f"the queue at {name} was still growing")
+            estimate = _doubting(Estimate.of(view, rounds[-2], latest, precision), growth)
         found = estimate, events
         progress.show(f"simulating: {events:,} events")
         if is_done(estimate._replace(doubt=None)):

@@ -1,9 +1,13 @@
 # Choices by the state, skipping, balking, and waiting outside a region. Part of simulator.pyx.
 
+from libc.math cimport frexp, ldexp, round
+
+
 cdef const double* chosen(Replication self, int64_t p, double* shares) noexcept nogil:
     """The chance of each arc. The job that chooses does not count itself."""
     cdef const Pair* pair = self.pairs + p
     cdef int64_t a, q, j, jobs
+    cdef int exponent
     for a in range(pair.arcs.first, pair.arcs.end):
         q = self.arcs[a].target
         j = self.pairs[q].station
@@ -16,12 +20,15 @@ cdef const double* chosen(Replication self, int64_t p, double* shares) noexcept 
             shares[a] = 0
             if q != self.outside:
                 shares[a] = utilization(jobs, self.stations[j].servers, self.stations[j].sharing)
-        elif jobs == self.lines[j].held:
-            shares[a] = -1
-        elif pair.choice == SHORTEST_RESPONSE:
-            shares[a] = self.memories[q].last_response
         else:
             shares[a] = self.memories[q].last_service
+            if pair.choice == SHORTEST_RESPONSE:
+                shares[a] = self.memories[q].last_response
+            # Times that differ by rounding are tied. Empty stations come first, in the same order.
+            shares[a] = round(ldexp(frexp(shares[a], &exponent), 24))
+            shares[a] = ldexp(shares[a], exponent - 24)
+            if jobs == self.lines[j].held:
+                shares[a] = -1 / (shares[a] + 1e-300)
     keep_the_least(shares, pair.arcs)
     return shares
 

@@ -11,11 +11,14 @@ from pfqn.formats.jmt.jsim import read_jsim
 
 
 def parse(text: str) -> dict[str, Any]:
-    root, findings = root_of(text), Findings()
+    root = root_of(text)
     simulation = root if root.tag == "sim" else root.find("sim")
     if root.tag != "model" and simulation is None:
         cause = f"this XML starts with {quote(root.tag)}, so it is no model of JMT."
         raise ModelError(Fault("", cause, "Give a .jmva, .jsimg or .jsimw file."))
-    data = read_jmva(root, findings) if simulation is None else read_jsim(simulation, findings)
+    if simulation is None:
+        data = read_jmva(root, findings := Findings())
+    else:
+        data, findings = read_jsim(simulation)
     findings.conclude()
     return data

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterable
+from fractions import Fraction
 from typing import Any
 from xml.etree.ElementTree import Element, ParseError, TreeBuilder
 
@@ -13,6 +14,8 @@ from defusedxml.ElementTree import DefusedXMLParser
 
 from pfqn.errors import Fault, ModelError, PfqnWarning, quote
 
+# A node's name, and a class.
+Pair = tuple[str, str]
 _DEEPEST = 40
 
 
@@ -57,6 +60,12 @@ def number(text: str | None, key: str, least: float = -math.inf) -> Any:
     return int(value) if value.is_integer() and abs(value) < 2**53 else value
 
 
+def plain(share: Fraction) -> Any:
+    """A third stays exact."""
+    exact = share.denominator > 10**6 or Fraction(repr(float(share))) == share
+    return float(share) if exact else str(share)
+
+
 def by_name(elements: Iterable[Element], what: str) -> dict[str, Element]:
     named: dict[str, Element] = {}
     for element in elements:
@@ -76,7 +85,7 @@ def gathered(common: dict[str, Any], classes: dict[str, dict[str, Any]]) -> dict
     return services[0] | common | {"classes": rest}
 
 
-_SERVICE = ("rate", "mean", "service", "rate_factors")
+_SERVICE = ("rate", "mean", "service", "rate_factors", "service_by_load")
 
 
 class Findings:
