@@ -6,12 +6,12 @@ from collections.abc import Iterator
 
 from pfqn.errors import printable
 from pfqn.model.description import station_facts
-from pfqn.model.features import BASIC, require_support
+from pfqn.model.features import MARKOVIAN, SIMULATED_ONLY, require_support
 from pfqn.model.network import Network
 from pfqn.model.routes import is_entry, taken
 from pfqn.model.schema import EXIT
 
-SUPPORTS = BASIC
+SUPPORTS = MARKOVIAN | SIMULATED_ONLY
 
 
 def _label(*lines: object) -> str:
@@ -41,10 +41,14 @@ def _statements(network: Network) -> Iterator[str]:
                 target, becomes = network.target(key)
                 if target == EXIT:
                     yield f"from_{node} [shape=point]"
-                words = job_class, becomes and f"as {becomes}", share != 1 and str(share)
+                by = workload.choice or (share != 1 and str(share))
+                words = job_class, becomes and f"as {becomes}", by
                 label = _label(" ".join(word for word in words if word))
                 yield f"{node} -> {nodes.get(target, f'from_{node}')} [{label}]"
     for k, (name, region) in enumerate(network.regions.items()):
         members = "; ".join(nodes[own] for own in region.stations)
-        limits = f"{region.min or 0} to {region.max or 'any number of'} jobs"
+        unit = "places" if region.sizes else "jobs"
+        limits = f"{region.min or 0} to {region.max or 'any number of'} {unit}"
+        limits += "".join(f", {most} of {own}" for own, most in region.class_max.items())
+        limits += "; others wait outside" * bool(region.waiting)
         yield f"subgraph cluster_{k} {{ {_label(name, limits)}; {members} }}"

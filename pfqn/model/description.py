@@ -9,6 +9,7 @@ from typing import Any
 
 from pfqn.errors import printable
 from pfqn.model.schema import Specification, Station
+from pfqn.model.service import Service
 
 # A notebook shows this many rows.
 MOST_ROWS = 60
@@ -27,12 +28,31 @@ def station_facts(network: Specification, station: Station) -> dict[str, str]:
         "waiting room": station.waiting_room,
         "blocking": network.mechanism(station),
         "discipline": station.discipline != "FCFS" and station.discipline,
+        "ties": station.ties,
+        "weight": station.weight,
         "arrival rate": station.arrival_rate,
+        "arrivals": _time(station.arrivals),
         "saturated": station.saturated and "yes",
+        "source": station.source and "yes",
+        "service by load": bool(station.service_by_load) and "yes",
+        "patience": _time(station.patience),
+        "balking": bool(station.balking) and "yes",
+        "choice": station.choice,
+        "max forked": station.max_forked,
+        "join": "all" if station.join == math.inf else station.join,
+        "mtbf": station.mtbf,
+        "mttr": station.mttr,
+        "failure modes": len(station.failures) or None,
         "visits": station.visits,
         "classes": ", ".join(station.classes) or None,
     }
     return {key: str(own) for key, own in facts.items() if own is not None and own is not False}
+
+
+def _time(time: Service | None) -> str | None:
+    if time and time.kind == "plain":
+        return " ".join(map(str, time.settings[0]))
+    return time and time.kind
 
 
 def figure(value: Any) -> str:
@@ -72,7 +92,8 @@ def network_html(network: Specification) -> str:
     rows = []
     for name, station in list(network.stations.items())[:MOST_ROWS]:
         shares = list((station.routing or {}).items())
-        routing = ", ".join(to if p == 1 else f"{to} ({p})" for to, p in shares[:8])
+        ways = (to if p == 1 or station.choice else f"{to} ({p})" for to, p in shares[:8])
+        routing = ", ".join(ways)
         routing += ", …" * (len(shares) > 8)
         rows.append({"station": name, **station_facts(network, station), "routing": routing})
     title = f"<p><b>{_cell(repr(network)[1:-1])}</b></p>"

@@ -99,11 +99,12 @@ MARKOVIAN = BASIC.union(
     WEIGHTS,
     CHOICES,
 )
+TRACES = frozenset({"service=trace", "arrivals=trace"})
 # No Markov chain of pfqn has these.
 SIMULATED_ONLY = Support().union(
     NORMAL_AND_PARETO,
     *(support(f"{key}=", "normal pareto") for key in ("up", "down", "arrivals", "patience")),
-    {"service=trace", "arrivals=trace"},
+    TRACES,
     *(support(f"{key}=", "SJF LJF SRPT") for key in ("discipline", "ties")),
     support("choice=", "shortest-response-time fastest-service fork"),
     _of_workloads("tasks join"),

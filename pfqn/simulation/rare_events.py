@@ -7,7 +7,7 @@ the same thing.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -55,6 +55,7 @@ def unseen(
     headroom = float((np.array(view.most_at) / np.maximum(jobs, 1)).max())
     found = (*_of_routing(view, services), *_of_services(view, services, max(headroom, 1)))
     found += (*_of_failures(view, services, max(headroom, 1)), *_of_arrivals(view, services))
+    found += tuple(_of_tasks(view, services))
     return max((*found, *_of_queues(view, services, loads, longest)), default=Unseen(0, ""))
 
 
@@ -88,7 +89,10 @@ def _behind(view: View, rows: Rows, counts: Array, times: Array) -> tuple[float,
 
 
 def _of_routing(view: View, services: Array) -> Iterator[Unseen]:
-    outside = view.pair_count
+    outside, services = view.pair_count, services.copy()
+    for tasks in (list(own) for own in view.at if view.has_forks and own):
+        if view.setting(tasks[0], "join"):  # it counts tasks, whose jobs go on in their own class
+            services[tasks] = services[tasks].sum()
     for chain in view.chains:
         if chain.population == 0 or any(map(view.is_adaptive, chain.pairs)):
             continue
@@ -161,6 +165,17 @@ def _of_arrivals(view: View, services: Array) -> Iterator[Unseen]:
         count, headroom = max(float(services[p]), _SEEN), UNLIMITED * (time.kind == "map")
         share = _unseen_share(view, time, count, headroom)
         yield Unseen(share, f"the rarest arrivals at {view.pair_name(p)}")
+
+
+def _of_tasks(view: View, services: Array) -> Iterator[Unseen]:
+    """A queue grows with the square of the number of tasks that come at once."""
+    for p in view.pairs if view.has_forks else ():
+        for given in (own for own in view.setting(p, "tasks") or () if isinstance(own, Mapping)):
+            chances = np.array([float(view.value(chance)) for chance in given.values()])
+            squares = chances * np.array([int(count) for count in given]) ** 2
+            rare = squares[chances * services[p] < _SEEN].sum()
+            share = float(rare / squares.sum()) if rare else 0
+            yield Unseen(share, f"the largest numbers of tasks at {view.pair_name(p)}")
 
 
 def _long_share(view: View, service: Service, count: float, order: int) -> float:

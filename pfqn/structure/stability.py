@@ -68,6 +68,9 @@ def conserves_jobs(view: View) -> bool:
 def overload(view: View, i: int, load: Any, blocked: bool = False) -> UnstableError:
     how = "as blocking lets it pass them on" if blocked else "as it can serve them"
     cause = f"the network is unstable: jobs reach {view.names[i]} {float(load):.6g} times as fast"
+    if view.orders[i].is_ranked:
+        last = max(view.at[i], key=view.ranks.__getitem__)
+        how += f", and the class {view.classes[view.class_of[last]]} comes last"
     fault = Fault(f"stations.{view.names[i]}", f"{cause} {how}.", relief(view, i, blocked))
     return UnstableError(fault, view.network.source)
 

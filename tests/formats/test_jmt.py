@@ -68,19 +68,6 @@ def test_public_simulations_have_their_textbook_values(name, station, length):
     assert result.stations.columns["queue_length"][station] == pytest.approx(length)
 
 
-@public
-@pytest.mark.parametrize(
-    ("name", "words"),
-    [
-        ("bas_open_rr", "Preparing: .*Round Robin"),
-        ("drop_closed_2class_lcfs_line", "Queue 2: .*LCFS"),
-    ],
-)
-def test_public_simulations_with_features_that_we_lack_are_refused(name, words):
-    with pytest.raises(pfqn.ModelError, match=words):
-        pfqn.load(PUBLIC / f"{name}.jsimg")
-
-
 def test_jmva_is_read_in_its_declared_encoding_and_takes_another_population():
     network = pfqn.loads(JMVA.encode("latin-1"))
     # The weights of 0, 1 and 2 jobs at b are 2, 2 and 1/4.
@@ -148,8 +135,7 @@ def test_a_region_that_drops_limits_its_stations_together():
     </blockingRegion>"""
     text = edited(lambda simulation: simulation.append(ElementTree.fromstring(region)))
     assert columns(pfqn.loads(text))[1] == pytest.approx(1 / (1.25 + 1 + 0.5))
-    with pytest.raises(pfqn.ModelError, match=r"region r: .*wait outside"):
-        pfqn.loads(text.replace('dropThisClass="true"', 'dropThisClass="false"'))
+    assert pfqn.loads(text.replace('Class="true"', 'Class="false"')).regions["r"].waiting
 
 
 def test_a_waiting_queue_is_an_unlimited_one():
@@ -162,9 +148,9 @@ def test_a_waiting_queue_is_an_unlimited_one():
     ("old", "new", "words"),
     [
         ('className="Server"', 'className="Fork"', "node s1: .*Fork"),
-        ("Strategies.TailStrategy", "Strategies.SJFStrategy", "node s2: .*SJF"),
-        ('random.Exponential"', 'random.Pareto"', "node Source: .*Pareto"),
-        (">drop<", ">BAS blocking<", "node s1: .*BAS blocking of a source"),
+        ("Strategies.TailStrategy", "Strategies.EDFStrategy", "node s2: .*EDF"),
+        ('random.Exponential"', 'random.StudentT"', "node Source: .*StudentT"),
+        ("GetStrategies.FCFSstrategy", "GetStrategies.GatedPollingGetStrategy", "node s1: .*Poll"),
         (">drop<", ">retrial<", "node s1: .*retrial"),
         ('name="numberOfVisits"', 'name="setupTimes"', "node s1: .*setupTimes"),
         ("<value>2.0<", "<value>2,0<", "node s2, lambda: '2,0' is not a number"),
@@ -178,15 +164,15 @@ def test_what_cannot_be_read_is_named_with_its_node(old, new, words):
         pfqn.loads(TEXT.replace(old, new))
 
 
-def test_priorities_are_refused_only_where_they_differ():
+def test_priorities_are_read_only_where_they_differ():
     network = next(valid([{
         "classes": {"a": {"population": 1}, "b": {"population": 2}},
         "stations": {"x": {"rate": 1, "routing": "y"}, "y": {"rate": 2, "routing": "x"}},
     }]))  # fmt: skip
     text = pfqn.dumps(network, "jsimg").replace(".TailStrategy", ".TailStrategyPriority")
     assert columns(pfqn.loads(text)) == pytest.approx(columns(network))
-    with pytest.raises(pfqn.ModelError, match=r"node x: .*priorities"):
-        pfqn.loads(text.replace('priority="0"', 'priority="2"', 1))
+    ranked = pfqn.loads(text.replace('priority="0"', 'priority="2"', 1))
+    assert (ranked.stations["x"].discipline, ranked.classes["a"].priority) == ("priority", 2)
 
 
 def test_what_jmt_lacks_is_not_written(tmp_path):

@@ -1,4 +1,6 @@
-"""JSIM's Java classes for disciplines and routing, with pfqn's words for them."""
+"""JSIM's Java classes for disciplines and routing, and its functions, in pfqn's words."""
+
+import re
 
 from pfqn.model.mechanisms import Choice, Discipline
 
@@ -29,3 +31,12 @@ SHARINGS = {
     "DPSStrategy": Discipline.DPS,
     "GPSStrategy": Discipline.GPS,
 }
+# Besides the exponential, these keep their shape when JMT sets their mean.
+SHAPE_KEEPING = ("erlang", "gamma", "deterministic", "pareto", "uniform")
+_FORMULA = re.compile(r"(?:\d+\.?\d*(?:e[-+]?\d+)?|\.\d+|\bn\b|\bsqrt\b|[-+*/^()\s])++")
+_UNCLEAR_POWER = re.compile(r"\^.*\^|(?:^|[-+*/(])\s*-.*\^|\*\*")
+
+
+def is_read_alike(function: str) -> bool:
+    """The two programs differ on powers of powers, and of negative numbers."""
+    return bool(_FORMULA.fullmatch(function)) and not _UNCLEAR_POWER.search(function)

@@ -71,6 +71,8 @@ class Node:
         """A setting that is not read must be switched off, at least for the `visitors`."""
         settings = [*self.entrance.parts, *self.server.parts * (self.server.kind in SERVERS)]
         names = [own.name for own in settings if not _is_harmless(own, visitors)]
+        if (taking := self.entrance.find("FCFSstrategy").kind) not in ("", "FCFSstrategy"):
+            names.append(taking)
         for name in (*names, *(own.tag for own in self.element if own.tag not in _TAGS)):
             findings.lacks(self.key, f"the setting {quote(name)}")
 

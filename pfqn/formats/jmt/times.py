@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable
 from pathlib import PureWindowsPath
 from typing import Any
 
 from pfqn.errors import Fault, ModelError, quote
 from pfqn.formats.jmt.elements import Findings
+from pfqn.formats.jmt.names import is_read_alike
 from pfqn.formats.jmt.parameters import Parameter
 
 Law = dict[str, Any]
 IMMEDIATE = {"service": {"distribution": "immediate"}}
-# What both programs read alike. They differ on powers of powers, and of negative numbers.
-_FORMULA = re.compile(r"(?:\d+\.?\d*(?:e[-+]?\d+)?|\.\d+|\bn\b|\bsqrt\b|[-+*/^()\s])++")
-_UNCLEAR_POWER = re.compile(r"\^.*\^|(?:^|[-+*/(])\s*-.*\^|\*\*")
 
 
 def _named(distribution: str, **settings: Any) -> Law:
@@ -128,7 +125,7 @@ def _load(entry: Parameter, findings: Findings) -> dict[str, Any]:
     law, text = law_of(entry, findings), entry.find("function").text.strip().lower()
     if text in ("", "null") or not law:
         return as_service(law)
-    if not _FORMULA.fullmatch(text) or _UNCLEAR_POWER.search(text):
+    if not is_read_alike(text):
         fix = "Use numbers, n, + - * /, sqrt and at most one ^."
         findings.lacks(entry.key, f"the function {quote(text)}", fix)
     if (unit := _with_unit_mean(law)) is None:

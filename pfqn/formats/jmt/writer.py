@@ -1,310 +1,177 @@
-"""A network as a .jsimg file. JMT reads parameters by position, so their order matters."""
+"""A network as a .jsimg file."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Iterator
 from xml.etree.ElementTree import Element, indent, tostring
 
 from pfqn.errors import Fault, NotApplicableError, PfqnWarning, printable
-from pfqn.formats.jmt.differences import Party, bas_differences
-from pfqn.formats.jmt.objects import (
-    STRATEGIES,
-    element,
-    java,
-    per_class,
-    routing,
-    switch_matrix,
-    timing,
-    value,
-)
-from pfqn.model.features import BASIC, require_support
-from pfqn.model.mechanisms import Blocking, Discipline
+from pfqn.formats.jmt.differences import bas_differences
+from pfqn.formats.jmt.objects import element
+from pfqn.formats.jmt.obstacles import obstacles
+from pfqn.formats.jmt.outline import Outline
+from pfqn.formats.jmt.sections import Sections, put_strategy
+from pfqn.model import features
+from pfqn.model.mechanisms import PREEMPTIVE
 from pfqn.model.network import Network
-from pfqn.model.schema import Station
-from pfqn.model.service import Service
+from pfqn.model.schema import Region
 from pfqn.model.unbound import require_values
+from pfqn.results.flows import reference_of
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 from pfqn.structure.visits import with_routing
 
-SUPPORTS = BASIC
-_ORDERS = {Discipline.RAND: "RandStrategy", Discipline.LCFS_PR: "LCFSPRStrategy"}
-_SERVERS = {Discipline.PS: "PSServer", Discipline.LCFS_PR: "PreemptiveServer"}
+SUPPORTS = features.BASIC.union(
+    features.SIZES,
+    features.CLASS_MAX,
+    features.WAITING_OUTSIDE,
+    features.ARRIVALS,
+    features.PATIENCE,
+    features.BALKING,
+    features.IMMEDIATE_SERVICE,
+    features.SERVICE_BY_LOAD,
+    features.PRIORITIES,
+    features.WEIGHTS,
+    features.CHOICES,
+    features.SIMULATED_ONLY - features.TRACES,
+)
 _SCHEMA = "xsi:noNamespaceSchemaLocation"
 _INSTANCE = "http://www.w3.org/2001/XMLSchema-instance"
 
 
 def write(network: Network) -> str:
-    require_support(network, SUPPORTS, "the JMT writer")
+    features.require_support(network, SUPPORTS, "the JMT writer")
     require_values(network)
     if not View(network).has_routing:
         network = with_routing(network)
-    writer = _Writer(View(network))
-    if faults := [Fault(key, f"JMT cannot express {what}.") for key, what in writer.obstacles()]:
+    outline = Outline(View(network))
+    if faults := [Fault(key, f"JMT cannot express {what}.") for key, what in obstacles(outline)]:
         lines = [fault.describe(network.source) for fault in faults[:50]]
         fix = "  Write TOML instead, or look for an equivalent model with `pfqn rewrite`."
         raise NotApplicableError("\n".join([*lines, fix]))
-    root = writer.archive()
-    for fault in bas_differences(writer.parties()):
+    root = _archive(outline)
+    for fault in (*bas_differences(outline.parties()), *_too_new(outline)):
         warnings.warn(fault.describe(network.source), PfqnWarning, stacklevel=3)
     indent(root)
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, "unicode")}\n'
 
 
-class _Writer:
-    def __init__(self, view: View) -> None:
-        self.view, self.network = (view, view.network)
-        self.classes = {name or "Class1": name for name in view.classes}
-        self.source, self.sink = (self._unused(name) for name in ("Source", "Sink"))
-        self.rules: dict[int, set[Blocking | None]] = {j: set() for j in range(view.size)}
-        for i, j in view.arc_list(view.refusable_arcs):
-            self.rules[j].add(view.mechanisms[i])
-        for j in (j for j in view.entries if view.refuses[j]):
-            self.rules[j].add(Blocking.LOSS)
-        # JMT 1.2.1 switches classes only at a node of its own, so each such arc gets one.
-        ends = [*view.names, self.sink]
-        self.switches = {
-            (i, j): self._unused(f"Switch {i + 1} to {j + 1}")
-            for p, route in enumerate(view.routes)
-            for q in route
-            if q < view.pair_count and view.class_of[q] != view.class_of[p]
-            for i, j in [(view.station_of[p], view.station_of[q])]
-        }
-        self.next_node = {arc: self.switches.get(arc, ends[arc[1]]) for arc in self._arcs()}
+def _too_new(outline: Outline) -> Iterator[Fault]:
+    for i, name in enumerate(outline.view.names):
+        rule = outline.discipline(i)
+        if rule in PREEMPTIVE and put_strategy(outline, i) != "LCFSPRStrategy":
+            yield Fault(f"node {name}", f"{rule} needs a later JMT than 1.2.1.")
 
-    def parties(self) -> dict[str, Party]:
-        view, names = self.view, [*self.view.names, self.sink]
-        holding = view.refusable_arcs & view.uses(Blocking.BAS)[view.senders]
-        targets, awaited = (view.successors(arcs) for arcs in (view.senders >= 0, holding))
-        return {
-            names[i]: Party(
-                self._discipline(i) is Discipline.PS,
-                view.servers[i] == UNLIMITED == view.room[i],
-                frozenset(names[j] for j in targets[i]),
-                frozenset(names[j] for j in awaited[i]),
-            )
-            for i in range(view.size)
-        }
 
-    def _discipline(self, i: int) -> Discipline:
-        """With a server for every job, none matters."""
-        is_delay = self.view.servers[i] == UNLIMITED
-        return Discipline.FCFS if is_delay else self.view.stations[i].discipline
-
-    def _unused(self, name: str) -> str:
-        return self._unused(f"{name}'") if name in self.view.index else name
-
-    def obstacles(self) -> Iterable[tuple[str, str]]:
-        network, view = self.network, self.view
-        controls = [network.population_limits, *network.classes.values()]
-        if any(
-            c and (c.min or c.max or c.arrival_factors or c.departure_factors) for c in controls
-        ):
-            yield "population_limits", "limits on the population"
-        yield from ((f"regions.{name}", "this region") for name in view.regions)
-        if network.deadlock == "swap":
-            yield "deadlock", "swaps"
-        for name in (*view.names, *self.classes):
-            if printable(name) != name:
-                yield name, "a name with control characters"
-        for i, (name, station) in enumerate(zip(view.names, view.stations, strict=True)):
-            key, workloads = f"stations.{name}", [station, *station.classes.values()]
-            features = {
-                "rate_factors": any(own.rate_factors for own in workloads),
-                "acceptance": any(own.acceptance for own in workloads),
-                "a capacity for some classes": view.limits_classes[i],
-                "routing that reads the state": view.adaptive[i],
-                "a saturated station": station.saturated,
-                "a class switch on the way to a station that blocks after service": any(
-                    Blocking.BAS in self.rules[j] for sender, j in self.switches if sender == i
-                ),
-                "a full station that blocks some jobs and drops others": len(self.rules[i]) > 1,
-            }
-            yield from ((key, feature) for feature, is_used in features.items() if is_used)
-            if view.refusable[i] and view.mechanisms[i] not in (Blocking.BAS, Blocking.LOSS):
-                yield key, f"{view.mechanisms[i]} blocking"
-
-    def archive(self) -> Element:
-        view, title = self.view, printable(self.network.name or "model")
-        nodes = [self._node(i, station) for i, station in enumerate(view.stations)]
-        nodes += [self._switch(*arc) for arc in self.switches]
-        arcs = [(view.names[i], name) for (i, _), name in self.next_node.items()]
-        arcs += [(name, view.names[j]) for (_, j), name in self.switches.items()]
-        if not view.is_closed:
-            sink = element("node", element("section", className="JobSink"), name=self.sink)
-            nodes = [self._source(), *nodes, sink]
-            arcs += [(self.source, view.names[j]) for j in view.entries]
-        measures = [
-            element(
-                "measure", alpha="0.01", precision="0.03", name=f"{name}_{kind}", type=kind,
-                nodeType="station", referenceNode=name, referenceUserClass="",
-            )
-            for name in view.names
-            for kind in ("Throughput", "Number of Customers")
-        ]  # fmt: skip
-        simulation = element(
-            "sim",
-            *map(self._class, self.classes),
-            *nodes,
-            *measures,
-            *(element("connection", source=a, target=b) for a, b in arcs),
-            *self._preload(),
-            **{"name": title, "maxSamples": "1000000", _SCHEMA: "SIMmodeldefinition.xsd"},
+def _archive(outline: Outline) -> Element:
+    view, sections = outline.view, Sections(outline)
+    title = printable(outline.network.name or "model")
+    written = [i for i in range(view.size) if i not in outline.makers]
+    parts = {outline.source: sections.of_arrivals()} if outline.entries else {}
+    parts |= {view.names[i]: sections.of_station(i) for i in written}
+    parts |= {name: sections.of_switch(*arc) for arc, name in outline.switches.items()}
+    parts |= {} if view.is_closed else {outline.sink: [element("section", className="JobSink")]}
+    arcs = [(view.names[i], name) for (i, _), name in outline.next_node.items()]
+    arcs += [(name, view.names[j]) for (_, j), name in outline.switches.items()]
+    arcs += [(outline.source, view.names[j]) for j in outline.entries]
+    measures = [
+        element(
+            "measure", alpha="0.01", precision="0.03", name=f"{name}_{kind}", type=kind,
+            nodeType="station", referenceNode=name, referenceUserClass="",
         )
-        picture = element(
-            "jmodel",
-            *(element("userClass", name=name, color="#FF0000FF") for name in self.classes),
-            *(
-                element("station", _position(k), name=node.get("name", ""))
-                for k, node in enumerate(nodes)
-            ),
-            **{_SCHEMA: "JModelGUI.xsd"},
-        )
-        settings = {"xmlns:xsi": _INSTANCE, _SCHEMA: "Archive.xsd", "name": title, "timestamp": ""}
-        return element("archive", simulation, picture, **settings)
+        for name in (view.names[i] for i in written if i not in outline.streams)
+        for kind in ("Throughput", "Number of Customers")
+    ]  # fmt: skip
+    simulation = element(
+        "sim",
+        *_classes(outline),
+        *(element("node", *own, name=name) for name, own in parts.items()),
+        *measures,
+        *(element("connection", source=a, target=b) for a, b in arcs),
+        *(_region(outline, *own) for own in outline.network.regions.items()),
+        *_preload(outline),
+        **{"name": title, "maxSamples": "1000000", _SCHEMA: "SIMmodeldefinition.xsd"},
+    )
+    picture = element(
+        "jmodel",
+        *(element("userClass", name=name, color="#FF0000FF") for name in outline.classes),
+        *(element("station", _position(k), name=name) for k, name in enumerate(parts)),
+        **{_SCHEMA: "JModelGUI.xsd"},
+    )
+    settings = {"xmlns:xsi": _INSTANCE, _SCHEMA: "Archive.xsd", "name": title, "timestamp": ""}
+    return element("archive", simulation, picture, **settings)
 
-    def _arcs(self) -> list[tuple[int, int]]:
-        return self.view.arc_list(self.view.senders >= 0)
 
-    def _pair(self, i: int, job_class: str) -> int | None:
-        kind = list(self.classes).index(job_class)
-        return next((p for p in self.view.at[i] if self.view.class_of[p] == kind), None)
-
-    def _class(self, name: str) -> Element:
-        owner = self.network.classes.get(name) or self.network
+def _classes(outline: Outline) -> Iterator[Element]:
+    """JMT's priorities are whole, and start at 0."""
+    view, network = outline.view, outline.network
+    given = [network.scope.value(own.priority or 0) for own in network.classes.values()] or [0]
+    for r, name in enumerate(outline.classes):
+        owner = network.classes.get(name) or network
+        settings = {"name": name, "priority": str(sorted(set(given)).index(given[r]))}
         if owner.population is None:
-            return element(
-                "userClass", name=name, type="open", priority="0", referenceSource=self.source
-            )
-        visited = (i for i in range(self.view.size) if self._pair(i, name) is not None)
-        return element(
-            "userClass",
-            name=name,
-            type="closed",
-            priority="0",
-            customers=str(self.view.count(owner.population)),
-            referenceSource=self.view.names[next(visited, 0)],
+            others = (own for c in outline.classes for own in outline.sources_of(c))
+            source = next(iter(outline.sources_of(name) or others), outline.source)
+            yield element("userClass", **settings, type="open", referenceSource=source)
+            continue
+        visited = [i for i, own in enumerate(outline.visitors) if name in own] or [0]
+        chains = (own for own in view.chains if r in own.classes and own.pairs)
+        reference = next((reference_of(view, own) for own in chains), 0)
+        station = view.names[reference if reference in visited else visited[0]]
+        jobs = str(view.count(owner.population))
+        yield element(
+            "userClass", **settings, type="closed", customers=jobs, referenceSource=station
         )
 
-    def _preload(self) -> list[Element]:
-        """Each closed class fills the stations that it visits, in their order."""
-        view, room, placed = self.view, self.view.room.copy(), []
-        owners = {name: self.network.classes.get(name) or self.network for name in self.classes}
-        left = {name: view.count(owner.population or 0) for name, owner in owners.items()}
-        for i, station in enumerate(view.names):
-            own = []
-            for name in (c for c in self.classes if self._pair(i, c) is not None):
-                if jobs := min(left[name], int(room[i])):
-                    own.append(element("classPopulation", refClass=name, population=str(jobs)))
-                    left[name], room[i] = left[name] - jobs, room[i] - jobs
-            placed += [element("stationPopulations", *own, stationName=station)] * bool(own)
-        if any(left.values()):
-            raise NotApplicableError("No start was found for JMT that has room for every job.")
-        return [element("preload", *placed)] * bool(placed)
 
-    def _each(self, kind: str, name: str, entry: Callable[[str], Element]) -> Element:
-        return per_class(kind, name, {own: entry(own) for own in self.classes})
+def _region(outline: Outline, title: str, region: Region) -> Element:
+    """JMT counts a class's limit in places, as it does the region's."""
+    view = outline.view
 
-    def _router(self, shares: Callable[[str], dict[str, Any]]) -> Element:
-        kind = f"{STRATEGIES}.RoutingStrategy"
-        strategy = self._each(kind, "RoutingStrategy", lambda own: routing(shares(own)))
-        return element("section", strategy, className="Router")
+    def limit(most: int, size: int = 1) -> str:
+        return str(most * size if most < UNLIMITED else -1)
 
-    def _source(self) -> Element:
-        scope, rates = self.network.scope, {}
-        for name, job_class in self.classes.items():
-            pairs = {i: self._pair(i, name) for i in self.view.entries}
-            rates[name] = {
-                self.view.names[i]: scope.value(
-                    self.view.stations[i].setting("arrival_rate", job_class)
-                )
-                for i, p in pairs.items()
-                if p in self.view.arrivals
-            }
-        totals = {name: sum(own.values()) for name, own in rates.items()}
+    def each(tag: str, attribute: str, entries: dict[str, str]) -> list[Element]:
+        return [element(tag, jobClass=name, **{attribute: own}) for name, own in entries.items()]
 
-        def times(name: str) -> Element:
-            rate = float(totals[name])
-            return timing(Service("plain", (("rate", rate),)) if rate else None, scope)
+    classes = outline.classes
+    sizes = {k: view.count(region.size(region.stations[0], own)) for k, own in classes.items()}
+    limits = {k: limit(view.count(region.class_max.get(k)), sizes[k]) for k in classes}
+    drops = {k: str(not region.keeps(own)).lower() for k, own in classes.items()}
+    return element(
+        "blockingRegion",
+        *(element("regionNode", nodeName=name) for name in region.stations),
+        element("globalConstraint", maxJobs=limit(view.count(region.max))),
+        element("globalMemoryConstraint", maxMemory="-1"),
+        *each("classConstraint", "maxJobsPerClass", limits),
+        *each("classMemoryConstraint", "maxMemoryPerClass", dict.fromkeys(classes, "-1")),
+        *each("dropRules", "dropThisClass", drops),
+        *each("classWeight", "weight", {k: str(size) for k, size in sizes.items()}),
+        *each("classSize", "size", dict.fromkeys(classes, "1")),
+        name=title,
+        type="default",
+    )
 
-        arrivals = self._each(f"{STRATEGIES}.ServiceStrategy", "ServiceStrategy", times)
-        return element(
-            "node",
-            element("section", arrivals, className="RandomSource"),
-            element("section", className="ServiceTunnel"),
-            self._router(lambda name: {k: r / totals[name] for k, r in rates[name].items()}),
-            name=self.source,
-        )
 
-    def _queue(self, room: int, rule: str, order: str) -> Element:
-        return element(
-            "section",
-            value("size", room if room < UNLIMITED else -1),
-            self._each("java.lang.String", "dropStrategies", lambda _: value("dropStrategy", rule)),
-            java(f"{STRATEGIES}.QueueGetStrategies.FCFSstrategy", "FCFSstrategy"),
-            self._each(
-                f"{STRATEGIES}.QueuePutStrategy",
-                "QueuePutStrategy",
-                lambda _: java(f"{STRATEGIES}.QueuePutStrategies.{order}", order),
-            ),
-            className="Queue",
-        )
-
-    def _ways(self, i: int, job_class: str) -> dict[int, dict[str, Any]]:
-        """The probability of each class at each next station."""
-        view, names = self.view, [*self.classes, job_class]
-        ways: dict[int, dict[str, Any]] = {}
-        if (p := self._pair(i, job_class)) is not None:
-            for q, share in view.routes[p].items():
-                becomes = names[view.class_of[q] if q < view.pair_count else -1]
-                ways.setdefault(view.station_of[q], {})[becomes] = self.network.scope.value(share)
-        return ways
-
-    def _node(self, i: int, station: Station) -> Element:
-        rule = "BAS blocking" if Blocking.BAS in self.rules[i] else "drop"
-        order = _ORDERS.get(self._discipline(i), "TailStrategy")
-
-        def shares(name: str) -> dict[str, Any]:
-            return {
-                self.next_node[i, j]: sum(own.values()) for j, own in self._ways(i, name).items()
-            }
-
-        queue = self._queue(int(self.view.room[i]), rule, order)
-        sections = queue, self._server(i, station), self._router(shares)
-        return element("node", *sections, name=self.view.names[i])
-
-    def _switch(self, i: int, j: int) -> Element:
-        ways = {name: self._ways(i, name).get(j, {name: 1}) for name in self.classes}
-        rows = {c: {k: x / sum(own.values()) for k, x in own.items()} for c, own in ways.items()}
-        return element(
-            "node",
-            self._queue(UNLIMITED, "drop", "TailStrategy"),
-            element("section", switch_matrix(rows), className="ClassSwitch"),
-            self._router(lambda _: {self.view.names[j]: 1}),
-            name=self.switches[i, j],
-        )
-
-    def _server(self, i: int, station: Station) -> Element:
-        def times(name: str) -> Element:
-            service = station.setting("service", self.classes[name])
-            return timing(service or Service("plain", (("rate", 1),)), self.network.scope)
-
-        service = self._each(f"{STRATEGIES}.ServiceStrategy", "ServiceStrategy", times)
-        # JMT ignores the capacity of a delay, so one that has any gets a server for each place.
-        if (servers := int(min(self.view.servers[i], self.view.room[i]))) == UNLIMITED:
-            return element("section", service, className="Delay")
-        visits = self._each("java.lang.Integer", "numberOfVisits", lambda _: value("visits", 1))
-        settings = [value("maxJobs", servers), visits, service]
-        if self._discipline(i) is Discipline.PS:
-            equal = f"{STRATEGIES}.PSStrategies.EPSStrategy", "EPSStrategy"
-            settings += [
-                self._each(f"{STRATEGIES}.PSStrategy", "PSStrategy", lambda _: java(*equal)),
-                self._each("java.lang.Double", "serviceWeights", lambda _: value("weight", 1.0)),
-            ]
-        kind = _SERVERS.get(self._discipline(i), "Server")
-        return element("section", *settings, className=kind)
+def _preload(outline: Outline) -> list[Element]:
+    """Each closed class fills the stations that it visits, but none in a region or a fork."""
+    view, network = outline.view, outline.network
+    room, placed = view.room.copy(), []
+    owners = {name: network.classes.get(name) or network for name in outline.classes}
+    left = {name: view.count(owner.population or 0) for name, owner in owners.items()}
+    shut = {name for own in network.regions.values() for name in own.stations}
+    shut |= {name for name, _ in view.forks.with_tasks}
+    for i, station in enumerate(view.names):
+        own = []
+        for name in outline.visitors[i] if station not in shut and not outline.is_fork(i) else ():
+            if jobs := min(left[name], int(room[i])):
+                own.append(element("classPopulation", refClass=name, population=str(jobs)))
+                left[name], room[i] = left[name] - jobs, room[i] - jobs
+        placed += [element("stationPopulations", *own, stationName=station)] * bool(own)
+    if any(left.values()):
+        raise NotApplicableError("No start was found for JMT that has room for every job.")
+    return [element("preload", *placed)] * bool(placed)
 
 
 def _position(k: int) -> Element:
