@@ -11,7 +11,7 @@ import numpy as np
 from pfqn.catalog.conditions import has_fixed_routing, has_no_regions, is_closed, not_exponential
 from pfqn.catalog.form import Property, Verdict, condition
 from pfqn.catalog.forms import form_of
-from pfqn.equivalence.conditions import has_no_classes, is_plain
+from pfqn.equivalence.conditions import has_limit, has_no_classes, is_plain, limited_arcs
 from pfqn.equivalence.identities import takes_a_place
 from pfqn.equivalence.mapping import with_totals
 from pfqn.equivalence.rule import (
@@ -164,10 +164,13 @@ def _one_more(view: View) -> Step:
 
 
 def _enlarges_all(view: View, _: Step) -> bool:
-    """Whether no finite destination of a BAS station is passed over for having room to spare."""
-    finite = np.append(view.room < UNLIMITED, False)[view.targets] & view.moves
-    left = finite & view.uses(Blocking.BAS)[view.senders] & ~view.refusable_arcs
-    return not (left.any() or view.has_classes or view.uses(Blocking.BBS_SNO).any())
+    """Whether no condition is met only because a limit, or a swap, is out of reach."""
+    holds = view.uses(Blocking.BAS)
+    left = limited_arcs(view) & holds[view.senders] & ~view.refusable_arcs
+    hubs = holds & view.refusable & (view.destinations > 1)
+    may_swap = view.network.deadlock == "swap"
+    has_others = view.has_classes or view.uses(Blocking.BBS_SNO).any()
+    return not (left.any() or has_limit(view)[hubs].any() or may_swap or has_others)
 
 
 def _one_fewer(view: View, waits: dict[int, list[int]], result: Result) -> Result:

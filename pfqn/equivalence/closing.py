@@ -9,7 +9,7 @@ from functools import partial
 from pfqn.catalog.conditions import has_no_regions, is_not_saturated
 from pfqn.catalog.form import Verdict, condition
 from pfqn.dynamics.quantities import Quantities
-from pfqn.equivalence.conditions import has_no_classes, has_routing
+from pfqn.equivalence.conditions import has_limit, has_no_classes, has_routing
 from pfqn.equivalence.identities import EVERYTHING
 from pfqn.equivalence.mapping import with_totals
 from pfqn.equivalence.rule import Counts, Rule, Step
@@ -20,7 +20,6 @@ from pfqn.model.schema import EXIT
 from pfqn.results import Result
 from pfqn.results.measures import totals_of
 from pfqn.structure.scaling import Scaling
-from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
 _MOST_JOBS = 100_000
@@ -101,8 +100,11 @@ def _without_outside(view: View, result: Result) -> Result:
     return replace(with_totals(result, view, result.stations.law, totals), product_form=None)
 
 
-def _has_no_capacities(view: View, _: Step) -> bool:
-    return bool(view.room.min() >= UNLIMITED)
+def _has_only_counts(view: View, _: Step) -> bool:
+    """A limit could bind with a larger `max`, and a(n) and d(n) are copied only as far as this."""
+    limits = view.limits
+    has_curves = limits and (limits.arrival_factors or limits.departure_factors)
+    return not (has_limit(view).any() or has_curves)
 
 
 CLOSING = Rule(
@@ -120,5 +122,5 @@ CLOSING = Rule(
     ),
     apply=_closed,
     supports=BASIC,
-    is_general=_has_no_capacities,
+    is_general=_has_only_counts,
 )

@@ -7,6 +7,7 @@ import numpy as np
 from pfqn.catalog.conditions import not_exponential, nowhere
 from pfqn.catalog.form import Verdict, condition
 from pfqn.numerics.arithmetic import Flags
+from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View, finding
 
 
@@ -46,3 +47,17 @@ def is_plain(view: View) -> Flags:
 @condition("single exponential servers of constant rate")
 def are_plain(view: View) -> Verdict:
     return nowhere(view, ~is_plain(view), "at every station", "{} has more than that")
+
+
+@finding
+def has_limit(view: View) -> Flags:
+    """The stations that could refuse a job if there were more jobs, or fewer places."""
+    has_curve = np.array([station.acceptance is not None for station in view.stations])
+    found: Flags = (view.room < UNLIMITED) | has_curve | view.limits_classes
+    return found
+
+
+def limited_arcs(view: View) -> Flags:
+    """The moves to those stations."""
+    found: Flags = view.moves & np.append(has_limit(view), False)[view.targets]
+    return found

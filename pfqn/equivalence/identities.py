@@ -11,7 +11,7 @@ from pfqn.catalog import classes
 from pfqn.catalog.conditions import has_no_regions, not_exponential
 from pfqn.catalog.form import Property
 from pfqn.catalog.forms import form_of, has_form
-from pfqn.equivalence.conditions import has_routing
+from pfqn.equivalence.conditions import has_limit, has_routing, limited_arcs
 from pfqn.equivalence.mapping import state_by_state
 from pfqn.equivalence.rule import (
     CHAIN,
@@ -27,7 +27,6 @@ from pfqn.model.features import BASIC
 from pfqn.model.mechanisms import DRAWS_FIRST, Blocking, Discipline
 from pfqn.model.network import Network
 from pfqn.numerics.arithmetic import Flags
-from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View, finding
 
 EVERYTHING = (CHAIN, DISTRIBUTION, THROUGHPUTS, MEASURES)
@@ -35,13 +34,8 @@ _BAS, _SO, _SNO, _O, _RD, _FD, _STOP, _RECIRCULATE, _LOSS, *_ = Blocking
 
 
 def takes_a_place(view: View) -> Flags:
-    """The stations at which BBS-SNO would differ from BBS-SO."""
-    senders, targets = view.senders[view.moves], view.targets[view.moves]
-    back = np.isin(targets * view.size + senders, senders * view.size + targets)
-    rooms = view.room[senders] + view.room[targets]
-    bites = (rooms < UNLIMITED) & (view.jobs >= rooms - back)
-    found: Flags = np.bincount(senders[bites], minlength=view.size) > 0
-    return found
+    """The stations at which BBS-SNO could differ from BBS-SO."""
+    return view.any_arc(view.tight_arcs)
 
 
 class Identity(NamedTuple):
@@ -75,10 +69,9 @@ def _identities(view: View, any_size: bool = False) -> list[Identity]:
     never_refused, is_open = ~view.can_be_refused, not view.is_closed
     spares_a_place = ~takes_a_place(view)
     if any_size:
-        is_finite = view.room < UNLIMITED
-        limited = np.append(is_finite | view.refuses, False)[view.targets] & view.moves
-        never_refused &= ~view.any_arc(limited) & (not view.network.regions)
-        spares_a_place &= ~(is_finite & view.any_arc(limited))
+        meets_limit = view.any_arc(limited_arcs(view))
+        never_refused &= ~meets_limit & (not view.network.regions)
+        spares_a_place &= ~(has_limit(view) & meets_limit)
     return [
         Identity("Tables IV and V; Table VI under condition B", _SO, _O, one_way),
         Identity("Tables IV and VI", _SO, _SNO, spares_a_place),
@@ -162,8 +155,17 @@ def _holds_at_any_size(view: View, step: Step) -> bool:
 def drawing_late(view: View) -> Network:
     """With no destination drawn before it matters, where that changes nothing that can be seen."""
     draws = view.uses(*DRAWS_FIRST) & ((view.destinations > 1) | view.has_classes)
-    if draws.any():
+    if draws.any() and view.is_within(BASIC):
         draws &= _alike_by(view, _in_one_order(view))[_FD]
+    elif draws.any():
+        # A server that repeats a service wears, and one that waits does not.
+        forgets = [
+            all(view.service(p).is_exponential(view.scope) for p in own)
+            and all(mode.clock == "calendar" for mode in station.failure_modes)
+            for own, station in zip(view.at, view.stations, strict=True)
+        ]
+        draws &= ~(view.adaptive | view.chooses | view.server_not_occupied)
+        draws &= np.array(forgets) | ~view.can_be_refused
     mechanisms = [_FD if new else old for new, old in zip(draws, view.mechanisms, strict=True)]
     return with_mechanisms(view.network, mechanisms) if draws.any() else view.network
 
@@ -178,7 +180,8 @@ def obstacle(view: View, target: Blocking) -> str:
     if _BAS in (own, target) or _LOSS in (own, target):
         why = "its jobs can be refused"
     elif _SNO in (own, target) and takes_a_place(view)[i]:
-        why = "there are enough jobs to fill it and its destination"
+        why = f"there {'may be' if view.hides_room.any() else 'are'} enough jobs to fill it"
+        why += " and its destination"
     elif view.destinations[i] > 1:
         why = "it has several destinations"
     else:

@@ -50,7 +50,7 @@ class Link(NamedTuple):
 
     @property
     def is_general(self) -> bool:
-        return all(rule.is_general(view, step) for rule, view, step in self.uses)
+        return all(rule.holds_at_any_size(view, step) for rule, view, step in self.uses)
 
     @property
     def stations(self) -> dict[str, str]:

@@ -41,7 +41,8 @@ SUPPORTS = features.BASIC.union(
     features.NORMAL_AND_PARETO,
 )
 _SEEN_APART = {"routing", "blocking", "waiting_room"}
-_NO_MATTER = {"name", "source", "reference", "parameters", "blocking", "stations"}
+_NO_MATTER = {"name", "source", "notes", "time_unit", "reference"}
+_NO_MATTER |= {"parameters", "blocking", "stations"}
 
 
 class Spelling:

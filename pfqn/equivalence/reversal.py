@@ -71,7 +71,7 @@ def _reversed(view: View, blocking: Blocking | None) -> Network:
     for i, j in pairwise(order):
         changes[view.names[i]] |= with_room(int(view.room[j]))
         changes[view.names[j]]["routing"] = FrozenMap({view.names[i]: 1})
-    changes[first] |= {"saturated": False, "routing": FrozenMap({EXIT: 1})}
+    changes[first] |= {"saturated": False, "source": False, "routing": FrozenMap({EXIT: 1})}
     changes[last] |= {"saturated": True} | with_room(view.stations[order[0]].capacity)
     return edited(view.network, changes, blocking=blocking)
 

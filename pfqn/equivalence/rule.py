@@ -104,6 +104,10 @@ class Rule(NamedTuple):
             return step._replace(network=replace(step.network, regions=EMPTY))
         return step
 
+    def holds_at_any_size(self, view: View, step: Step) -> bool:
+        drops_regions = has_no_regions in self.conditions and view.network.regions
+        return not drops_regions and self.is_general(view, step)
+
 
 @dataclass(frozen=True, eq=False)
 class Rewrite:

@@ -1,16 +1,16 @@
-"""Service times that are written differently and have the same distribution."""
+"""Times that are written differently and have the same distribution."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from fractions import Fraction
 from itertools import islice
 from typing import Any
 
 from pfqn.dynamics.labelled import exact_scope
-from pfqn.equivalence.rule import DISTRIBUTION, MEASURES, THROUGHPUTS, Rule, Step, always, edited
+from pfqn.equivalence.rule import DISTRIBUTION, MEASURES, THROUGHPUTS, Rule, Step, always
 from pfqn.errors import NotApplicableError
 from pfqn.model.expressions.evaluation import Scope
 from pfqn.model.expressions.parser import ExpressionError, Value, parse
@@ -18,6 +18,7 @@ from pfqn.model.features import BASIC
 from pfqn.model.frozen import FrozenMap
 from pfqn.model.network import Network
 from pfqn.model.phases import Phases, phases_of
+from pfqn.model.schema import Failure, Load, Station, Workload
 from pfqn.model.service import Service
 from pfqn.numerics.budget import timed
 from pfqn.numerics.rates import canonical
@@ -26,6 +27,14 @@ from pfqn.structure.view import View
 # The kinds in which the user states the phases, and so can state too many.
 _FREE_FORM = ("phase-type", "hyperexponential", "map")
 _MOST_PHASES = 50
+_PARTS = (Station, Workload, Failure, Load)
+# The keys of each part that hold a time, or a part that does.
+_KEYS_WITH_TIMES: dict[type, list[str]] = {
+    part: [
+        f.name for f in fields(part) if any(k.__name__ in str(f.type) for k in (Service, *_PARTS))
+    ]
+    for part in _PARTS
+}
 
 
 def _derivatives(phases: Phases) -> Iterator[Any]:
@@ -74,12 +83,11 @@ def _service_of(phases: Phases) -> Service:
 
 
 def _phases(network: Network) -> dict[Service, Phases]:
-    """Those of each service that has several."""
-    stations = network.stations.values()
-    services = (own.service for s in stations for own in (s, *s.classes.values()))
+    """Those of each time that has several."""
+    services = _times_in(network.stations)
     scope: Scope | None = None
     found = {}
-    for service in timed(dict.fromkeys(s for s in services if s and s.kind != "plain")):
+    for service in timed(dict.fromkeys(own for own in services if own.kind != "plain")):
         scope = scope or exact_scope(network)
         with suppress(NotApplicableError, ExpressionError):
             if 1 < (phases := phases_of(service, scope)).size <= _MOST_PHASES:
@@ -87,16 +95,38 @@ def _phases(network: Network) -> dict[Service, Phases]:
     return found
 
 
-def _with_services(network: Network, new: dict[Service, Service]) -> Network:
-    def changes(own: Any) -> dict[str, Any]:
-        return {"service": new[own.service]} if own.service in new else {}
+def _times_in(part: Any) -> Iterator[Service]:
+    """Of service, between arrivals, of patience, to a failure and of a repair."""
+    if isinstance(part, Service):
+        yield part
+    elif isinstance(part, dict):
+        for own in part.values():
+            yield from _times_in(own)
+    elif isinstance(part, tuple) and part and type(part[0]) in _KEYS_WITH_TIMES:
+        for own in part:
+            yield from _times_in(own)
+    elif type(part) in _KEYS_WITH_TIMES:
+        for own in filter(None, map(vars(part).get, _KEYS_WITH_TIMES[type(part)])):
+            yield from _times_in(own)
 
-    stations = {
-        name: changes(station)
-        | {"classes": FrozenMap({c: replace(w, **changes(w)) for c, w in station.classes.items()})}
-        for name, station in network.stations.items()
-    }
-    return edited(network, stations) if new else network
+
+def _with_times(part: Any, new: dict[Service, Service]) -> Any:
+    if not any(own in new for own in _times_in(part)):
+        return part
+    if isinstance(part, Service):
+        return new[part]
+    if isinstance(part, dict):
+        return FrozenMap({name: _with_times(own, new) for name, own in part.items()})
+    if isinstance(part, tuple):
+        return tuple(_with_times(own, new) for own in part)
+    keys = _KEYS_WITH_TIMES[type(part)]
+    return replace(part, **{key: _with_times(getattr(part, key), new) for key in keys})
+
+
+def _with_services(network: Network, new: dict[Service, Service]) -> Network:
+    if not new:
+        return network
+    return replace(network, stations=_with_times(network.stations, new), source=None)
 
 
 def undisguised(network: Network) -> Network:

@@ -60,6 +60,10 @@ class Case:
         if len(self.views) == 1:
             self.say("A process compares only with a process, and a network with a network.")
             return self.found
+        units = [unit for view in self.views if (unit := view.network.time_unit)]
+        if len(set(units)) > 1:
+            self.say(f"The units of time differ: {listing(units)}. Give both models the same one.")
+            return self.found
         with self.attempt("The search for rules", 1 if method == "rules" else 0.5):
             self.write_alike()
             if self.views and method != "chains":
@@ -121,7 +125,7 @@ class Case:
         networks = written_alike([view.network for view in self.views])
         if any(new is not view.network for new, view in zip(networks, self.views, strict=True)):
             self.views = [self._view(network) for network in networks]
-            self.say("service times with one distribution are given the same phases")
+            self.say("times with one distribution are given the same phases")
 
     def cite(self, link: Link) -> None:
         for ordinal, end in zip(ORDINALS, (link.first, link.second), strict=True):
@@ -146,7 +150,7 @@ class Case:
                 _map=link.state_map(),
             )
         ours, theirs = self.views
-        if ours.is_closed and theirs.is_closed and ours.jobs != theirs.jobs:
+        if all(map(_has_fixed_total, self.views)) and ours.jobs != theirs.jobs:
             self.learn(same_distribution=False)
         for relation, allows in (
             ("same_throughputs", links.keeps_throughputs),
@@ -251,3 +255,9 @@ class Case:
 
 def _is_fed_within(view: View) -> bool:
     return all(view.stations[i].saturated for i in view.entries)
+
+
+def _has_fixed_total(view: View) -> bool:
+    """Whether the stations together always hold the whole population."""
+    waits_outside = any(region.waiting for region in view.network.regions.values())
+    return view.is_closed and not (view.has_forks or waits_outside)

@@ -20,9 +20,8 @@ from pfqn.equivalence.identities import drawing_late
 from pfqn.equivalence.lumping import isomorphism, lumped
 from pfqn.equivalence.witness import ORDINALS, Side, witness
 from pfqn.errors import DeadlockError, NotApplicableError, PfqnError, printable
-from pfqn.markov.labelled import labelled_chain
+from pfqn.markov.labelled import SUPPORTS, labelled_chain
 from pfqn.model.expressions.evaluation import UnboundParameterError
-from pfqn.model.features import BASIC
 from pfqn.model.network import Network
 from pfqn.model.phases import phases_of
 from pfqn.model.process import Process
@@ -66,8 +65,9 @@ class ChainPair:
         if isinstance(model, Process):
             return labelled_process(model, self.rates, budget)
         assert isinstance(model, View)
+        model.require_support(SUPPORTS, "the comparison of chains")
         try:
-            network = drawing_late(model) if model.is_within(BASIC) else model.network
+            network = drawing_late(model)
         except UnboundParameterError:
             network = model.network
         return labelled_chain(View(network, budget), self.rates)
