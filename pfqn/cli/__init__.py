@@ -46,6 +46,7 @@ COMMANDS = {
         example,
     )
 }
+INTERNAL_ERROR = 70
 INTERRUPTED = 130
 PIPE_CLOSED = 141
 
@@ -99,3 +100,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
                 return PIPE_CLOSED
             print(f"The output cannot be written: {error.strerror}.", file=sys.stderr)
             return PfqnError.exit_code
+        except Exception:
+            # Python's own status would be 1, which is an answer: "no".
+            import traceback
+
+            traceback.print_exc()
+            print("This is a fault in pfqn, and says nothing of the model.", file=sys.stderr)
+            return INTERNAL_ERROR

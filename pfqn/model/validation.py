@@ -7,7 +7,7 @@ from collections import Counter
 from functools import cached_property
 from typing import Any
 
-from pfqn.errors import listing
+from pfqn.errors import Fault, listing
 from pfqn.model.expressions.curves import Tabulator, reads_classes
 from pfqn.model.expressions.evaluation import UnboundParameterError
 from pfqn.model.expressions.parser import ExpressionError
@@ -64,12 +64,22 @@ def most_jobs(network: Specification) -> Any:
     return min(overall, sum(bound(c.population, c.max) for c in network.classes.values()))
 
 
-def rule_bites(room: int, next_room: int, next_feeds_back: bool, jobs: float) -> bool:
+def rule_bites(room: Any, next_room: Any, next_feeds_back: Any, jobs: float) -> Any:
     """Whether BBS-SNO can differ from BBS-SO at a station, given its destination's room.
 
     A sender must hold a job while the station is one short of full and its destination is full.
     """
     return jobs >= room + next_room - next_feeds_back
+
+
+def not_defined(name: str, target: str) -> Fault:
+    """For a station at which the rule of BBS-SNO bites, and has no meaning."""
+    return Fault(
+        f"stations.{name}.blocking",
+        f"BBS-SNO is not defined here: {name} and {target} are both finite, so "
+        f"{target} must be its only destination and have no other sender.",
+        "Use BBS-SO.",
+    )
 
 
 def _may_grow(network: Specification, region: Region, name: str) -> bool:
@@ -311,10 +321,5 @@ class _Limits:
             shared = len(self.targets[name]) > 1 or senders[target] > 1
             feeds_back = name in self.targets[target]
             if shared and sum(rooms) < math.inf and rule_bites(*rooms, feeds_back, self.jobs):
-                self.fields.fault(
-                    f"stations.{name}.blocking",
-                    f"BBS-SNO is not defined here: {name} and {target} are both finite, so "
-                    f"{target} must be its only destination and have no other sender.",
-                    "Use BBS-SO.",
-                )
+                self.fields.fault(*not_defined(name, target))
                 return

@@ -22,10 +22,8 @@ from pfqn.model.service import Service
 from pfqn.numerics.arithmetic import Arithmetic, Integers
 from pfqn.numerics.graph import closed_components, reachable, reversed_graph
 from pfqn.structure.scaling import Allowed, RegionLimit, Scaling
-from pfqn.structure.stations import UNLIMITED, StationArrays
+from pfqn.structure.stations import MOST_LOOKED, UNLIMITED, StationArrays
 
-# An acceptance with no end is searched this far for a zero.
-_MOST_LOOKED = 10_000
 _STACKS = {Discipline.LCFS, Discipline.LCFS_PR}
 
 
@@ -302,7 +300,7 @@ class PairArrays(StationArrays):
         if curve is None or reads_classes(curve):
             return scaling.most + 1
         try:
-            values = self._tabulator.acceptance(curve, min(most - 1, _MOST_LOOKED)).values
+            values = self._tabulator.acceptance(curve, min(most - 1, MOST_LOOKED)).values
         except ExpressionError:  # it is reported with its key if a job meets it
             return scaling.most + 1
         return len(values) - 1 if values[-1] == 0 else scaling.most + 1

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pfqn.errors import Fault, ModelError, NotApplicableError, listing, quote, suggestion
-from pfqn.model.expressions.curves import Curve, Table, Tabulator, reads_classes
+from pfqn.model.expressions.curves import Curve, Table, Tabulator, can_vanish, reads_classes
 from pfqn.model.expressions.evaluation import UnboundParameterError
 from pfqn.model.expressions.parser import Expression, ExpressionError, Value, uses_state
 from pfqn.model.features import Support, features_of, require_support
@@ -20,21 +20,24 @@ from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import Network
 from pfqn.model.routes import is_entry, taken
 from pfqn.model.schema import EXIT, Group, JobClass, Limits, Station, Workload
-from pfqn.model.validation import rule_bites
+from pfqn.model.validation import not_defined, rule_bites
 from pfqn.numerics.arithmetic import Arithmetic, Flags, Integers
 from pfqn.numerics.budget import Budget
 
 # Stands for infinity in integer arrays. It exceeds any population, and sums of it fit in 64 bits.
 UNLIMITED = 2**40
+# How far the first zero of an acceptance is sought, where nothing else limits the jobs.
+MOST_LOOKED = 10_000
 
 
 class StationArrays:
     """Stations are numbered in the file's order; `size` is the number of the outside.
 
     `jobs` is the most that the network can hold. `room` is the most that a station admits: its
-    capacity, or the first count at which its acceptance is zero. The arcs are the entries of the
-    routing tables, by sender, without those that are always zero. With several classes, an arc is
-    one that any of them takes, and `shares` means nothing. Unless the network `has_classes`, the
+    capacity, or the first count at which its acceptance is zero. Where that count may depend on a
+    symbol or lie too far out, the station `hides_room`. The arcs are the entries of the routing
+    tables, by sender, without those that are always zero. With several classes, an arc is one
+    that any of them takes, and `shares` means nothing. Unless the network `has_classes`, the
     `stations` and `limits` hold all of the settings.
     """
 
@@ -108,27 +111,65 @@ class StationArrays:
         capacity = np.array([self.count(station.capacity) for station in self.stations])
         self.room: Integers = np.minimum(capacity, waiting + self.servers)
         self.refuses_at_random = np.zeros(self.size, dtype=bool)
+        self.hides_room = np.zeros(self.size, dtype=bool)
         tabulator = Tabulator(self.network.scope, Arithmetic(), self.budget)
         for i, station in enumerate(self.stations):
+            if self.has_classes and len(self.classes) == 1:
+                for part in _parts(station):
+                    self.room[i] = min(self.room[i], self.count(part.capacity))
+                    if part.acceptance:
+                        self._seek_zero(i, part.acceptance, tabulator)
             if station.acceptance is None:
                 continue
-            most = min(int(self.room[i]), self.jobs)
-            endless = most == UNLIMITED and uses_state(station.acceptance[-1])
-            if endless or (len(self.classes) > 1 and reads_classes(station.acceptance)):
+            if len(self.classes) > 1 and reads_classes(station.acceptance):
                 self.refuses_at_random[i] = True  # there is no one table to look through
+                continue
+            if self.jobs == self.room[i] == UNLIMITED:
+                self._seek_zero(i, station.acceptance, tabulator)
+            most = min(int(self.room[i]), self.jobs)
+            if most == UNLIMITED and uses_state(station.acceptance[-1]):
+                self.refuses_at_random[i] = True
                 continue
             try:
                 values = self.table(i, "acceptance", tabulator.acceptance, most - 1).values
                 refusal = self.table(i, "acceptance", tabulator.refusal, most - 1).values
             except UnboundParameterError:
                 self.refuses_at_random[i] = True
+                self.hides_room[i] |= can_vanish(station.acceptance, self.network.scope)
                 continue
             if values[-1] == 0:
                 self.room[i] = len(values) - 1
+            elif self.jobs < self.room[i] and self._is_zero(station.acceptance, self.jobs):
+                self.room[i] = self.jobs  # it refuses no job, but BBS-SNO takes one of its places
             self.refuses_at_random[i] = (refusal[: self.room[i]] > 0).any()
         if self.is_closed and self.jobs > self.room.sum() and not self.has_forks:
             cause = f"{self.jobs} jobs do not fit into a total capacity of {self.room.sum()}."
             raise self.error("population", cause, "Lower the population, or add capacity.")
+
+    def _seek_zero(self, i: int, curve: Curve, tabulator: Tabulator) -> None:
+        """Lower the room to the first zero of an acceptance, or note that it may have one."""
+        if not can_vanish(curve, self.network.scope):
+            return
+        last = min(int(self.room[i]) - 1, self.jobs)
+        if not uses_state(curve[-1]):
+            last = min(last, len(curve) - 1)
+        looked = last if last < UNLIMITED - 1 else MOST_LOOKED
+        try:
+            end = tabulator.acceptance(curve, looked).end
+        except ExpressionError:  # it is reported with its key if a job meets it
+            end, looked = 0, -1
+        if self._is_zero(curve, end):
+            self.room[i] = end
+        elif looked < last:
+            self.hides_room[i] = True
+
+    def _is_zero(self, curve: Curve, count: int) -> bool:
+        """Exactly, since a table has a zero also where a value is too small for it."""
+        try:
+            value = self.network.scope.value(curve[min(count, len(curve) - 1)], lambda _: count)
+        except ExpressionError:
+            return False
+        return count > 0 and bool(value == 0)
 
     def _read_arcs(self) -> None:
         index = self.index | {EXIT: self.size}
@@ -257,9 +298,7 @@ class StationArrays:
     @cached_property
     def limits_classes(self) -> Flags:
         """The stations with a capacity or an acceptance for some of the classes."""
-        parts: list[list[Workload | Group]] = [
-            [*s.classes.values(), *s.groups.values()] for s in self.stations
-        ]
+        parts = map(_parts, self.stations)
         return np.array([any(p.capacity or p.acceptance for p in own) for own in parts])
 
     @cached_property
@@ -294,13 +333,30 @@ class StationArrays:
     def server_not_occupied(self) -> Flags:
         """The stations at which BBS-SNO can differ from BBS-SO."""
         bites = np.zeros(self.size, dtype=bool)
-        if Blocking.BBS_SNO in self.mechanisms:
-            arcs = set(self.arc_list(self.moves))
-            for i, j in arcs:
-                if self.mechanisms[i] is Blocking.BBS_SNO and self.room[[i, j]].max() < UNLIMITED:
-                    rooms = int(self.room[i]), int(self.room[j])
-                    bites[i] |= rule_bites(*rooms, (j, i) in arcs, self.jobs)
+        if Blocking.BBS_SNO not in self.mechanisms:
+            return bites
+        senders = np.bincount(self.targets[self.moves], minlength=self.size)
+        for i, j in self.arc_list(self.tight_arcs & self.uses(Blocking.BBS_SNO)[self.senders]):
+            for k in (own for own in (i, j) if self.hides_room[own]):
+                cause = f"BBS-SNO at {self.names[i]} depends on the first zero, which is not known."
+                fix = "State that count as the `capacity`, or use BBS-SO."
+                fault = Fault(f"stations.{self.names[k]}.acceptance", cause, fix)
+                raise NotApplicableError(fault.describe(self.network.source))
+            if self.destinations[i] > 1 or senders[j] > 1:
+                raise ModelError(not_defined(self.names[i], self.names[j]), self.network.source)
+            bites[i] = True
         return bites
+
+    @cached_property
+    def tight_arcs(self) -> Flags:
+        """The arcs on which BBS-SNO could differ from BBS-SO, wherever a hidden zero lies."""
+        least = np.append(np.where(self.hides_room, 1, self.room), UNLIMITED)
+        senders, targets, count = self.senders, self.targets, self.size + 1
+        back = np.isin(targets * count + senders, senders * count + targets)
+        is_finite = np.maximum(least[senders], least[targets]) < UNLIMITED
+        bites = rule_bites(least[senders], least[targets], back, self.jobs)
+        found: Flags = self.moves & is_finite & bites
+        return found
 
     @cached_property
     def regions(self) -> dict[str, tuple[list[int], int, int]]:
@@ -326,6 +382,10 @@ class StationArrays:
         for i, j in self.arc_list(arcs):
             successors[i].append(j)
         return successors
+
+
+def _parts(station: Station) -> list[Workload | Group]:
+    return [*station.classes.values(), *station.groups.values()]
 
 
 def _merged(network: Network, station: Station, job_class: str) -> Station:

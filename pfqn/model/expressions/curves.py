@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import groupby
 from typing import NamedTuple
 
@@ -33,6 +34,23 @@ def reads_classes(curve: Curve) -> bool:
     """Whether a curve depends on the counts of single classes, and not on one count alone."""
     expressions = (value for value in curve if isinstance(value, Expression))
     return any(leaf.value is not None for value in expressions for leaf in value.state)
+
+
+def can_vanish(curve: Curve, scope: Scope) -> bool:
+    """False only if its form shows that a curve is positive, for positive symbols and counts."""
+
+    def is_positive(tree: Node) -> bool:
+        if all(leaf.op in ("number", "name") for leaf in tree.leaves()):
+            with suppress(ExpressionError):
+                return bool(scope.evaluate(tree) > 0)
+        if tree.op in ("add", "mul", "inv", "min", "sqrt", "if"):
+            return all(map(is_positive, tree.args[tree.op == "if" :]))
+        if tree.op in ("max", "pow"):
+            return any(map(is_positive, tree.args[: 1 if tree.op == "pow" else None]))
+        is_symbol = tree.op == "name" and tree.value not in scope.values
+        return is_symbol or tree == Node("n") or tree.op in ("exp", "factorial")
+
+    return not all(is_positive(v.tree) if isinstance(v, Expression) else v > 0 for v in curve)
 
 
 def complement(curve: Curve) -> Curve:
