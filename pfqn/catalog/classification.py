@@ -17,6 +17,8 @@ from pfqn.structure.topology import SUPPORTS as SHAPED
 from pfqn.structure.topology import Topology, recognize
 from pfqn.structure.view import View
 
+_IN_ORDER = sorted(FORMS, key=lambda form: (form.name[0], len(form.name), form.name))
+
 
 @dataclass(frozen=True)
 class Classification:
@@ -72,11 +74,11 @@ def classify(network: Network) -> Classification:
         obstacle = Check("a plain routing table", False, str(error))
     except UnboundParameterError as error:
         obstacle = Undecided("known counts", False, f"the parameter {error.name} has no value")
-    return Classification([], {name: [obstacle] for name in sorted(f.name for f in FORMS)}, None)
+    return Classification([], {name: [obstacle] for name in (f.name for f in _IN_ORDER)}, None)
 
 
 def examine(view: View) -> Classification:
-    checks = {form.name: list(form.checks(view)) for form in sorted(FORMS)}
+    checks = {form.name: list(form.checks(view)) for form in _IN_ORDER}
     forms = [name for name, own in checks.items() if all(check.met for check in own)]
     shapes, insensitive = recognize(view) if view.is_within(SHAPED) else None, []
     if any(form.name in forms and Property.INSENSITIVE in form.properties for form in FORMS):

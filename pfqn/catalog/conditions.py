@@ -52,6 +52,7 @@ def insensitive_stations(view: View) -> Flags:
     repeats = acts_as_repeated_service(view) & ~holds.any()
     if view.has_classes:
         repeats = acts_as_repeated_service(view) | (holds & (view.size == 2))
+    repeats |= view.uses(Blocking.SKIP)  # it repeats no service
     insensitive: Flags = classes.is_symmetric(view) & repeats & ~held_for
     return insensitive
 

@@ -70,6 +70,7 @@ class Property(Enum):
     TRUNCATION = "a product form that is cut from one without blocking"
     EXCHANGEABLE = "a product form in which the order of the classes does not matter"
     CONTROL = "a product form that Stop and Recirculate share"
+    OWN_SOLVER = "a product form that has its own solver, where there are classes or regions"
 
 
 class ProductForm(NamedTuple):

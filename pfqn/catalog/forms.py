@@ -1,6 +1,16 @@
 """The catalog. The first form that applies is the one that a solve uses and names."""
 
-from pfqn.catalog import after_service, central_server, classes, control, holes, overall
+from pfqn.catalog import (
+    after_service,
+    central_server,
+    classes,
+    control,
+    holes,
+    mixed,
+    multirate,
+    overall,
+    skipping,
+)
 from pfqn.catalog.conditions import (
     SHARED,
     blocks_by,
@@ -19,7 +29,7 @@ from pfqn.catalog.connection import is_connected
 from pfqn.catalog.form import Condition, ProductForm, Property, Verdict
 from pfqn.catalog.tables import is_invariant
 from pfqn.catalog.weights import standard_weights
-from pfqn.model.features import BASIC
+from pfqn.model.features import BASIC, CLASS_MAX, SIZES, SKIP
 from pfqn.model.mechanisms import Blocking
 from pfqn.structure.view import View
 
@@ -183,10 +193,10 @@ PF8 = ProductForm(
 PF9 = ProductForm(
     name="PF9",
     summary="BBS-O that stops the whole network",
-    source="proved with `pfqn verify --general`",
+    source="pfqn's own; docs/product-forms.md has the proof",
     conditions=(
         has_one_class,
-        blocks_by(Blocking.BBS_O),
+        overall.stops_when_refused,
         overall.all_send_to_the_finite,
         overall.at_most_one_full,
         after_service.refuses_only_when_full,
@@ -198,9 +208,62 @@ PF9 = ProductForm(
     supports=BASIC,
     properties=(Property.FEWER_JOBS,),
 )
+PF10 = ProductForm(
+    name="PF10",
+    summary="a refused job skips the station",
+    source="known as skip-over or jump-over blocking; docs/product-forms.md has a proof",
+    conditions=(
+        skipping.always_skips,
+        has_fixed_routing,
+        is_insensitive,
+        skipping.lets_jobs_leave,
+        control.is_uniform,
+        classes.is_separable,
+        *SHARED,
+        skipping.is_connected,
+    ),
+    weights=skipping.skipping_weights,
+    supports=BASIC | SKIP | SIZES | CLASS_MAX,
+    properties=(Property.INSENSITIVE, Property.FEWER_JOBS, Property.OWN_SOLVER),
+)
+PF11 = ProductForm(
+    name="PF11",
+    summary="jobs of several sizes in a region",
+    source="the multirate loss model of Kaufman and of Roberts",
+    conditions=(
+        multirate.has_sizes,
+        multirate.is_truncated,
+        is_insensitive,
+        control.is_absent,
+        classes.is_separable,
+        *SHARED,
+        multirate.is_connected,
+    ),
+    weights=standard_weights,
+    supports=BASIC | SIZES | CLASS_MAX,
+    properties=(Property.INSENSITIVE, Property.OWN_SOLVER),
+)
+PF12 = ProductForm(
+    name="PF12",
+    summary="one refused job, under BAS and repeated service",
+    source="pfqn's own; docs/product-forms.md has the proof",
+    conditions=(
+        has_one_class,
+        after_service.at_most_one_blocked,
+        mixed.holds_or_repeats,
+        after_service.refuses_only_when_full,
+        has_fixed_routing,
+        is_exponential,
+        *CLOSED,
+        mixed.refusals_cancel,
+    ),
+    weights=after_service.after_service_weights,
+    supports=BASIC,
+    properties=(Property.FEWER_JOBS,),
+)
 
 # PF3 and PF6 follow PF4 and PF5, so that they are named only where they say more.
-FORMS = (BCMP, PF8, PF1, PF2, PF4, PF5, PF6, PF3, PF7, PF9)
+FORMS = (BCMP, PF8, PF1, PF2, PF4, PF5, PF6, PF3, PF7, PF9, PF10, PF11, PF12)
 
 
 def form_of(view: View, *properties: Property) -> ProductForm | None:

@@ -70,13 +70,17 @@ class BlockedStates(NamedTuple):
 
 
 class Weights(NamedTuple):
-    """`log_constant` is the logarithm of a factor that the theorem has and `factors` leaves out."""
+    """`log_constant` is the logarithm of a factor that the theorem has and `factors` leaves out.
+
+    With `one_full`, the states are only those in which at most one station is full.
+    """
 
     factors: Factors
     transfers: Transfers
     hub_routing: HubRouting | None = None
     blocked_sets: tuple[BlockedStates, ...] = ()
     log_constant: Any = 0
+    one_full: bool = False
 
 
 def standard_factors(view: View, visits: Array | None = None) -> Factors:

@@ -231,6 +231,18 @@ def hole_weights(setting: Setting) -> list[Exact]:
     return setting.stationary(rows)
 
 
+def held_share(setting: Setting, q: int) -> Exact:
+    """Of the flow into a station, the share whose senders use BAS. It alone can overfill it."""
+    view, one = setting.view, setting.algebra.one
+    senders = [p for p in view.pairs if p != q and q in view.routes[p]]
+    holding = [p for p in senders if view.mechanisms[view.station_of[p]] is Blocking.BAS]
+    if len(holding) in (0, len(senders)) or view.has_classes or view.adaptive.any():
+        return one
+    flows = {p: setting.visits[p] * setting.chances(p)[q] for p in senders}
+    share: Exact = sum(flows[p] for p in holding) / sum(flows.values())
+    return share
+
+
 class _Standard:
     """The standard factors, built up one job at a time. A job blocked after service is at its
     destination, which does not serve it, and takes a server from its sender.
@@ -264,6 +276,7 @@ class _Standard:
         before = self._at(i, fewer, p, held)
         accepted = self.quantities.factor(view.filters[p], before) if total <= real else self.one
         load = self.setting.visits[p] * self.setting.means[p]
+        accepted = held_share(self.setting, p) if total == real + 1 else accepted
         step: Exact = load * accepted * total / (speed * serving * own[k])
         return self._station(i, fewer) * step
 

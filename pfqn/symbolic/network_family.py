@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 from pfqn.catalog.axes import controls
@@ -28,7 +29,7 @@ from pfqn.model.expressions.trees import (
 from pfqn.model.mechanisms import SUSPENDS, Blocking, Discipline
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
-from pfqn.symbolic.candidates import Candidate, hole_weights, with_some_values
+from pfqn.symbolic.candidates import Candidate, held_share, hole_weights, with_some_values
 from pfqn.symbolic.families.family import Family, Rule
 from pfqn.symbolic.families.invariants import invariants_of
 from pfqn.symbolic.families.processes import definitions
@@ -120,7 +121,11 @@ class NetworkFamily:
             if chain.population is not None:
                 total = sum_of(named(sizes.populations[r]) for r in chain.classes)
                 yield applied(closed, expressions.total(jobs, chain.pairs), total)
-        for i, room in expressions.rooms.items():
+        holding = view.uses(Blocking.BAS)[view.senders] & view.moves
+        never_over = {
+            i: own for i, own in expressions.served.items() if i not in view.targets[holding]
+        }
+        for i, room in {**expressions.rooms, **never_over}.items():
             yield applied("<=", expressions.total(jobs, view.at[i]), room)
         for places, least, most in (*sizes.refusing, *sizes.controls.values()):
             total = expressions.total(jobs, places)
@@ -142,12 +147,15 @@ class NetworkFamily:
             for chance in (own for own in chances if own.op != "inv"):
                 if reads(chance, self.sizes.counts):
                     yield applied("or", applied("==", jobs[q], 0), applied(">", chance, 0))
-        for i in range(view.size):
-            if (k := expressions.is_in_line(i)) is not None:
-                totals = (
-                    (expressions.total(jobs, view.at[j]), expressions.rooms[j]) for j in (i, k)
-                )
-                yield applied("or", *(applied("<", *own) for own in totals))
+        # Two stations that stop each other are never both full, unless in a deadlock.
+        arcs = set(view.arc_list(view.moves))
+        stopping = [i for i in expressions.rooms if expressions.mechanisms[i] is Blocking.BBS_O]
+        pairs = [own for own in combinations(stopping, 2) if {own, own[::-1]} <= arcs]
+        pairs = pairs if len(view.classes) == 1 else []
+        pairs += [(i, k) for i in range(view.size) if (k := expressions.is_in_line(i)) is not None]
+        for pair in pairs:
+            totals = ((expressions.total(jobs, view.at[j]), expressions.rooms[j]) for j in pair)
+            yield applied("or", *(applied("<", *own) for own in totals))
 
     def _may_be_refused(self, expressions: Expressions, i: int) -> bool:
         view = self.view
@@ -249,14 +257,21 @@ class NetworkFamily:
         Counted there, it changes no rate: Onvural and Perros 1987, Theorems 1 and 2.
         """
         written = self._as_written
-        if holding != refused or not (self.view.is_closed and self._has_only_capacities):
+        is_mixed = holding != refused
+        if is_mixed and (self.view.has_classes or Blocking.BBS_SNO in self.view.mechanisms):
+            return None
+        if not (self.view.is_closed and self._has_only_capacities):
             return None
         jobs = self.sizes.aliases["N"]
         fits = (applied("<=", jobs, sum_of([room, 1])) for room in written.rooms.values())
         if not all(map(self.bare.implies, fits)):
             return None
         remark = f"{_MOVED_ON}, by the rule last-place, where the network cannot deadlock"
-        return Reading({}, written.mechanisms, written.rooms, [remark], [])
+        # Else a blocked job could fill its sender, which would then refuse though it counts none.
+        pairs = combinations(written.rooms.values(), 2) if is_mixed else ()
+        given = [applied(">", sum_of(own), jobs) for own in pairs]
+        remark += ", and no two stations can be full at once" * is_mixed
+        return Reading({}, written.mechanisms, written.rooms, [remark], given)
 
     def _one_more_place(self) -> Reading | None:
         """The rule is asked at sizes where every capacity binds. It then holds for all sizes."""
@@ -341,6 +356,9 @@ class NetworkFamily:
             before = expressions.shifted({p: -1})
             load = expressions.constant((setting.visits[p] * setting.means[p]).expr)
             rising = [load, *expressions.acceptances(view.pair_count, p, before)]
+            if room := expressions.served.get(view.station_of[p]):
+                share = expressions.constant(held_share(setting, p).expr)
+                rising += [applied("if", applied(">", jobs[p], room), share, 1)] * (share != ONE)
             trees[count] = over(
                 product_of([*rising, self._routed(expressions, p)]), expressions.work(p, jobs)
             )

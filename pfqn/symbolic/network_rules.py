@@ -47,7 +47,7 @@ class Expressions:
     """`values` has each parameter in the family's variables, and `rooms` each finite capacity.
 
     With `free`, each curve is a positive function about which nothing is known. A station serves
-    no more jobs than its entry in `served`.
+    no more jobs than its entry in `served`, and takes more only from senders that use BAS.
     """
 
     def __init__(
@@ -151,6 +151,8 @@ class Expressions:
     def admits(self, p: int, q: int, jobs: Jobs) -> Node:
         i, j = self.view.station_of[p], self.view.station_of[q]
         tests = [self._has_room(j, jobs)] if i != j and j in self.rooms else []
+        if j in self.served and i != j and self.mechanisms[i] is not Blocking.BAS:
+            tests.append(applied("<", self.total(jobs, self.view.at[j]), self.served[j]))
         for places, least, most in self.sizes.refusing:
             change = places.get(q, 0) - places.get(p, 0)
             after = sum_of([self.total(jobs, places), change])
@@ -275,4 +277,4 @@ class _Probe(Dynamics):
             if any(change):
                 jobs = 1 if p == view.pair_count else len(view.at[view.station_of[p]])
                 found[p, q] = found.get((p, q), 0) + event.rate.expr * jobs
-        return found
+        return {move: sympy.factor(rate) for move, rate in found.items()}

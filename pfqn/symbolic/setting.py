@@ -16,7 +16,7 @@ from pfqn.dynamics.state import State
 from pfqn.errors import Fault, ModelError, NotApplicableError, TimeLimitError
 from pfqn.model.expressions.evaluation import EXACT, Scope, UnboundParameterError, bind
 from pfqn.model.expressions.parser import uses_state
-from pfqn.model.features import BASIC, require_support
+from pfqn.model.features import BASIC, SIZES, SKIP, require_support
 from pfqn.model.network import Network, require_network
 from pfqn.numerics.budget import Budget
 from pfqn.numerics.progress import Progress
@@ -29,7 +29,7 @@ from pfqn.symbolic.assumptions import Assumptions
 from pfqn.symbolic.domain import Domain, Relation
 from pfqn.symbolic.sizes import Sizes
 
-SUPPORTS = BASIC
+SUPPORTS = BASIC | SKIP | SIZES
 
 
 def _is_open(value: Any) -> bool:

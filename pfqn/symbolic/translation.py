@@ -71,7 +71,7 @@ def from_sympy(given: Any) -> Node:
         for value, test in reversed(own.args[:-1]):
             tree = applied("if", from_sympy(test), from_sympy(value), tree)
         return tree
-    if own.is_Mul and own.args[0] == -1:
+    if own.is_Mul and own.args[0].is_Rational and own.args[0] < 0:
         return applied("neg", from_sympy(-own))
     if own.is_Pow and own.exp == -1:
         return applied("inv", from_sympy(own.base))

@@ -39,6 +39,8 @@ def over_populations(
     The weights are those at the last population, and must hold at the others. None says that
     separate solves are the better way.
     """
+    if weights.one_full:
+        return None
     factors, transfers = (weights.factors, weights.transfers)
     require_in_range(factors)
     rewards, terms, places = questions(view, weights)

@@ -15,6 +15,7 @@ from pfqn.numerics.budget import Budget
 from pfqn.productform.single_chain.compiled import MOST_FOR_BUZEN, Convolution, MeanValues
 from pfqn.productform.single_chain.engine import Engine
 from pfqn.productform.single_chain.measures import measure
+from pfqn.productform.single_chain.one_full import measure_one_full
 from pfqn.productform.single_chain.rewards import tightened
 from pfqn.productform.single_chain.shortcuts import plain_network
 from pfqn.results import Result
@@ -65,7 +66,10 @@ def solve_form(
     engine = engine_for(method, arithmetic, view.budget)
     engine.has_alternative = has_alternative
     with np.errstate(under="ignore"):
-        stations, log_g = measure(view, weights, engine)
+        if weights.one_full:
+            stations, log_g = measure_one_full(view, weights.factors, engine)
+        else:
+            stations, log_g = measure(view, weights, engine)
     engine.has_alternative = False  # the distributions must come from this engine
     steps = [f"{form.name} applies: {form.summary}", *(f"{method}: {n}" for n in engine.notes)]
     if caveat := _reversibility_caveat(view, form):

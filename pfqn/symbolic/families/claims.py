@@ -23,7 +23,7 @@ Check = Callable[[Point, Sequence[Node]], Counterexample | bool]
 
 # An attempt, and what keeps it from being a proof.
 Outcome = tuple[Attempt | None, str | None]
-_SMALL, _MOST_SMALLER = 4, 16
+_SMALL, _MOST_SMALLER, _MOST_SUSPECTS = 4, 16, 16
 
 
 class Proved(NamedTuple):
@@ -94,7 +94,7 @@ def decided(
         return wrong
     attempt, doubt = prove(states) if prove else tried(family, weight, states)
     points = [own for own in samples if own not in small]
-    points += suspects_of(family, attempt) if attempt else ()
+    points += in_order(family, suspects_of(family, attempt))[:_MOST_SUSPECTS] if attempt else ()
     if wrong := refutation(in_order(family, points)):
         return wrong
     if attempt and doubt and not prove and (more := states_of(family, True)) != states:

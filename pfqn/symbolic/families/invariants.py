@@ -113,7 +113,10 @@ def _from_rules(family: Family) -> Iterator[Node]:
 
 def enabling(family: Family, rule: Rule) -> list[Any]:
     """Formulas that hold wherever the rule can happen."""
-    tests = [rule.when, *(own for own in factors_of(rule.rate) if own.op != "inv")]
+    parts = factors_of(rule.rate)
+    for part in parts:
+        parts += factors_of(part.args[0]) if part.op == "neg" else ()
+    tests = [rule.when, *(own for own in parts if own.op not in ("inv", "neg"))]
     if rule.index:
         name, first, last = rule.index
         tests += [applied("<=", first, named(name)), applied("<=", named(name), last)]
