@@ -14,7 +14,7 @@ def is_never_refused(view: View, p: int, q: int) -> bool:
 def can_be_drained(view: View, skips: bool) -> Verdict:
     """To the outside, or for a closed chain to one pair, by moves that nothing can refuse.
 
-    A job that `skips` can go anywhere in its chain. The forms that ask this have no transient state.
+    A job that `skips` can go anywhere in its chain. No state may be transient.
     """
     outside = view.pair_count
     for chain in (own for own in view.chains if own.pairs):

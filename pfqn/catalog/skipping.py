@@ -1,7 +1,7 @@
 """PF10: where a refused job skips, the standard factors hold for any routing.
 
 Take one job out. It then walks along the routing until a station takes it, which is the routing
-chain watched only at the stations that do. That chain keeps the visit ratios, times the acceptances.
+chain watched only at the stations that do. Its law is the visit ratios times the acceptances.
 """
 
 from __future__ import annotations

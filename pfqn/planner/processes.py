@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from pfqn.dynamics.process import ProcessDynamics
-from pfqn.errors import NotApplicableError, TimeLimitError, TooLargeError
+from pfqn.errors import NotApplicableError, TimeLimitError, TooLargeError, printable
 from pfqn.markov.process_solver import solve_precisely, solve_process_chain
-from pfqn.model.process import Process
+from pfqn.model.process import Process, overridden
 from pfqn.numerics.arithmetic import Arithmetic
 from pfqn.numerics.budget import Budget
 from pfqn.results.process import ProcessResult
@@ -24,10 +26,7 @@ _QUICK_SECONDS, _SMALL_BYTES = 3.0, 50_000_000
 def solve_process(
     process: Process, method: str, arithmetic: Arithmetic, budget: Budget, exact: bool = False
 ) -> ProcessResult:
-    if method not in METHODS:
-        raise NotApplicableError(
-            f"The method {method} does not solve a process.\n  Use one of: {', '.join(METHODS)}."
-        )
+    _require_method(method)
     with budget.enforced("Solving the process"):
         dynamics = ProcessDynamics(process, digits=arithmetic.working_digits)
         if arithmetic.digits and method == "convolution":
@@ -44,6 +43,37 @@ def solve_process(
         fix = "Leave out `exact` to get the figures all the same."
         raise NotApplicableError(f"The result would not be exact: {result.steps[-1]}.\n  {fix}")
     return result
+
+
+def _require_method(method: str) -> None:
+    if method not in METHODS:
+        raise NotApplicableError(
+            f"The method {printable(method)} does not solve a process.\n"
+            f"  Use one of: {', '.join(METHODS)}."
+        )
+
+
+def _budget(options: Mapping[str, Any]) -> Budget:
+    return Budget.of(*map(options.get, ("threads", "max_memory", "time_limit")))
+
+
+def require_options(options: Mapping[str, Any]) -> None:
+    """Those of a sweep, which would spoil every point."""
+    _require_method(options["method"])
+    _budget(options)
+
+
+def figures_at(
+    data: Any, point: Mapping[str, Any], options: Mapping[str, Any], shares: int
+) -> tuple[str, bool, dict[str, float]]:
+    """One point of a sweep: its method, whether it is exact, and its columns."""
+    process, budget = Process.from_dict(overridden(data, point)), _budget(options).shared(shares)
+    result = solve_process(
+        process, options["method"], Arithmetic(), budget, options.get("exact", False)
+    )
+    figures = {f"{name}.mean": own.mean for name, own in result.counts.items()}
+    figures |= {f"{name}.rate": own.rate for name, own in result.transitions.items()}
+    return result.method, result.exact, figures
 
 
 def _by_form(process: Process, budget: Budget, seconds: float = math.inf) -> ProcessResult:

@@ -14,6 +14,9 @@ from pfqn.model.description import MOST_ROWS, html_facts, html_table
 from pfqn.numerics.arithmetic import Arithmetic, Array, Integers
 from pfqn.numerics.budget import Budget, whole_argument
 
+# Of a count, and of a transition.
+MEASURES = ("mean", "rate")
+
 
 class ProcessLaw(Protocol):
     """The stationary distribution, evaluated on demand. Counts go by their positions."""

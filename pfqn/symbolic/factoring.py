@@ -71,9 +71,11 @@ def factored(
     mixed = (f for f, _ in common.factor()[1] if len({c > 0 for c in f.coeffs()}) > 1)
     equations = (sympy.Eq(sympy.factor(expression(factor)), 0) for factor in mixed)
     conditions = [c for c in equations if isinstance(c, sympy.Eq) and _can_hold(setting, c.lhs)]
-    if setting.symbols:
+    if conditions:
         scope += "; it has one under each of the conditions"
         scope += ", and else only where several more equations hold at once"
+    elif setting.symbols:
+        scope += "; no single equation on the symbols that was tried gives one"
     return Discovery(
         False,
         f"no product form exists{' for all values' * bool(setting.symbols)} {scope}",

@@ -9,7 +9,7 @@ from typing import Any
 import sympy
 
 from pfqn.errors import NotApplicableError, listing
-from pfqn.model.expressions.parser import ONE, Node
+from pfqn.model.expressions.parser import Node
 from pfqn.model.expressions.trees import applied, named, sum_of
 from pfqn.model.expressions.writing import written
 from pfqn.symbolic.candidates import Candidate
@@ -142,14 +142,6 @@ def _notes(network: NetworkFamily, family: Family) -> list[Premise]:
     notes += [(f"{own[0].upper()}{own[1:]}.", []) for own in network.reading.remarks]
     if network.ordered:
         notes.append((_ORDERS.format(listing([view.names[i] for i in network.ordered])), []))
-    rates = (
-        applied("if", own.when, own.rate, 0) if own.when != ONE else own.rate
-        for own in family.rules
-    )
-    notes += [
-        (f"The move {own.name} has the rate", [rate])
-        for own, rate in zip(family.rules, rates, strict=True)
-    ]
     return notes + [("It is given that", family.given)] * bool(family.given)
 
 

@@ -17,6 +17,7 @@ from pfqn.model.expressions.trees import (
     names_in,
     product_of,
     substituted,
+    subtrees,
     sum_of,
     tree_of,
 )
@@ -110,12 +111,22 @@ class ProvedForm:
             elif closed != ONE:
                 parts.append(written(product_of([substituted(closed, {"n": named(count)})])))
         parts += ["..."] * (len(self.ratios) > _MOST_SHOWN)
-        states = written(all_of(self.attempt.states[:_MOST_SHOWN]))
+        states = written(all_of(map(_inclusive, self.attempt.states[:_MOST_SHOWN])))
         return (" * ".join(parts) or "1") + f", where {states}" * bool(self.attempt.states)
 
     @property
     def effort(self) -> str:
         return f"{self.attempt.kind} balance was proved in {count_of(self.attempt)} cases"
+
+
+def _inclusive(state: Node) -> Node:
+    """A sum of counts is at most 4000, rather than below 4001."""
+    left, right = state.args if state.op == "<" else (ONE, N)
+    is_whole = all(
+        own.op in ("name", "add", "mul") or (own.op == "number" and own.value % 1 == 0)
+        for own in (*subtrees(left), right)
+    )
+    return applied("<=", left, right.value - 1) if is_whole and right.op == "number" else state
 
 
 def _before(tree: Node) -> Node:

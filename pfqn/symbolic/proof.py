@@ -27,6 +27,15 @@ class Written(str):
         text.latex = latex(tree)
         return text
 
+    def where(self, conditions: list[Written]) -> Written:
+        """One of the cases of a function."""
+        if not conditions:
+            return self
+        text = Written(f"{self} if {' and '.join(conditions)}")
+        tests = r" \text{ and } ".join(own.latex for own in conditions)
+        text.latex = rf"{self.latex} \quad \text{{if }} {tests}"
+        return text
+
 
 @dataclass(frozen=True)
 class ProofCase:

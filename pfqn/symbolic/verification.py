@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import gc
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from fractions import Fraction
+from typing import Any
 
-from pfqn.errors import Fault, ModelError
+from pfqn.errors import Fault, ModelError, NotApplicableError
+from pfqn.model.frozen import FrozenMap
 from pfqn.model.network import Network
 from pfqn.model.process import Process
+from pfqn.numerics.budget import Budget
 from pfqn.structure.stations import UNLIMITED
 from pfqn.symbolic.assumptions import texts_of
 from pfqn.symbolic.candidates import Formula, candidate_of
@@ -17,6 +23,8 @@ from pfqn.symbolic.general import verify_general
 from pfqn.symbolic.process_claims import verify_process
 from pfqn.symbolic.setting import Setting, deciding
 from pfqn.symbolic.verdict import Verdict
+
+_RATES = (".rate", ".mean", ".arrival_rate")
 
 
 @contextmanager
@@ -78,11 +86,33 @@ def verify(
             return verify_process(network, (factors, total, weight), general, assume, budget)
         assume = texts_of(assume)
         setting = Setting(network, assume, budget, general)
+        given = factors, total, weight, assume
+        if general and (verdict := _for_any_rates(network, given, budget)):
+            return verdict
         candidate = candidate_of(setting, factors, total, weight)
         # With no capacity at all, the general claim is the only one.
         if general or (not setting.is_finite and setting.view.room.min() == UNLIMITED):
-            return verify_general(setting, candidate, (factors, total, weight, assume))
+            return verify_general(setting, candidate, given)
         if setting.assumptions.on_sizes:
             fault = Fault("assume", "the sizes are given.", "Use `general` to let them vary.")
             raise ModelError(fault)
         return verify_finite(setting, candidate)
+
+
+def _for_any_rates(network: Network, given: tuple[Any, ...], budget: Budget) -> Verdict | None:
+    """A general claim with symbols for the parameters that are nothing but rates, if it holds."""
+    *formulas, assume = given
+    others = {word for text in assume for word in re.findall(r"\w+", text)}
+    rates = set()
+    for key, own in network.expressions():
+        is_rate = key.startswith("stations.") and key.endswith(_RATES) and own.tree.op == "name"
+        (rates if is_rate else others).update(own.names)
+    values = network.scope.values
+    rates = {k for k in rates - others if isinstance(values.get(k), Fraction) and values[k] > 0}
+    if not rates:
+        return None
+    kept = FrozenMap({name: own for name, own in network.parameters.items() if name not in rates})
+    with suppress(ModelError, NotApplicableError):
+        setting = Setting(replace(network, parameters=kept), assume, budget, general=True)
+        return verify_general(setting, candidate_of(setting, *formulas), given)
+    return None

@@ -151,7 +151,7 @@ def test_a_finite_check_is_never_passed_off_as_general():
     assert not pfqn.verify(network.with_values(wrong.sizes)).holds
     erlang = {"stations.s1.service": {"distribution": "erlang", "mean": 1, "phases": 2}}
     shared = pfqn.cyclic([1, 2], None, 2).with_values(erlang | {"stations.s1.discipline": "PS"})
-    with pytest.raises(pfqn.NotApplicableError, match="undecided.*exponential"):
+    with pytest.raises(pfqn.NotApplicableError, match=r"undecided.*exponential"):
         pfqn.verify(shared, general=True)
 
 

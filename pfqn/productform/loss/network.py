@@ -35,9 +35,8 @@ class LossNetwork:
     def __init__(self, view: View, watched: Iterable[int] = ()) -> None:
         self.view = view
         if endless := [p for p in view.pairs if view.most_in[p] >= UNLIMITED]:
-            raise NotApplicableError(
-                f"With sizes, convolution needs a limit on the jobs at {view.pair_name(endless[0])}."
-            )
+            name = view.pair_name(endless[0])
+            raise NotApplicableError(f"With sizes, convolution needs a limit at {name}.")
         # Each sum has its greatest value, and its weight at n over that at n - 1.
         self._ratios: dict[Sum, Array] = {}
         self._fixed = {

@@ -151,7 +151,7 @@ class _Law(NamedTuple):
 
 
 def _by_the_same_weights(view: View, form: ProductForm, method: str) -> Result:
-    """The lattice sums the standard factors for repeated service. Under Skip, none of it is lost."""
+    """The lattice sums the same factors for repeated service. Under Skip, none is wasted."""
     from pfqn.productform.lattice.solver import solve_on_lattice
 
     if any(view.speed(p) and len(view.at[view.station_of[p]]) > 1 for p in view.pairs):

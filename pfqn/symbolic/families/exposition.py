@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from fractions import Fraction
+from itertools import islice
 from typing import Any
 
-from pfqn.model.expressions.parser import Node
+from pfqn.model.expressions.parser import ONE, Node
 from pfqn.model.expressions.trees import applied, named
 from pfqn.model.expressions.writing import written
 from pfqn.symbolic.families.balance import Attempt, Flows, Group
-from pfqn.symbolic.families.family import Family
+from pfqn.symbolic.families.cases import UndefinedError, cases
+from pfqn.symbolic.families.evaluation import value_of
+from pfqn.symbolic.families.family import Family, Rule
 from pfqn.symbolic.families.logic import Condition, Logic, Path
+from pfqn.symbolic.families.terms import UndecidableError
 from pfqn.symbolic.families.weights import Formula, Weight
 from pfqn.symbolic.proof import Proof, ProofCase, ProofGroup, Written
 
 Point = dict[str, Fraction]
 Premise = tuple[str, Sequence[Node]]
 _MOST_SIMPLIFIED = 400
+_MOST_RATES = 20
 _EXAMPLES_OF_A_CASE = 3
 
 
 def proof_of(
     family: Family, weight: Weight, attempt: Attempt, notes: Sequence[Premise] = ()
 ) -> Proof:
-    """`notes` say how the family stands for the model."""
+    """`notes` say how the family stands for the model, whose moves are then written out too."""
     premises = [(text, [*map(family.tidied, trees)]) for text, trees in notes]
     if isinstance(weight, Formula):
         premises.append(
@@ -41,10 +47,33 @@ def proof_of(
         sentence = f"{start} transition breaks {breaks}. Take any state that meets them."
         premises.append((sentence, attempt.states))
     is_short = count_of(attempt) <= _MOST_SIMPLIFIED
+    moves = [_move(family, attempt.logic, rule) for rule in family.rules] if notes else []
     return Proof(
-        [(text, [Written.of(own) for own in trees]) for text, trees in premises],
+        [(text, [Written.of(own) for own in trees]) for text, trees in premises] + moves,
         [_group(attempt.logic, group, is_short) for group in attempt.groups],
     )
+
+
+def _move(family: Family, logic: Logic, rule: Rule) -> tuple[str, list[Written]]:
+    """Its rate in each case, or as one expression if the cases are many."""
+    rate = applied("if", rule.when, rule.rate, 0) if rule.when != ONE else rule.rate
+    sentence = f"The move {rule.name} has the rate"
+    with suppress(UndecidableError):
+        found = cases(logic, lambda case: value_of(case, rate, family.ring.variables))
+        if len(listed := list(islice(found, _MOST_RATES + 1))) <= _MOST_RATES:
+            values = [
+                Written.of(term.tree).where(_conditions(_essential(logic, case.path)))
+                for case, term in listed
+                if not isinstance(term, UndefinedError) and term
+            ]
+            if len(listed) > len(values):
+                sentence += " 0, but for these cases:" if values else " 0."
+            return sentence, values
+    return sentence, [Written.of(family.tidied(rate))]
+
+
+def _conditions(path: Path) -> list[Written]:
+    return [Written.of(condition.tree(holds)) for condition, holds in path]
 
 
 def count_of(attempt: Attempt) -> int:
@@ -63,15 +92,15 @@ def _group(logic: Logic, group: Group, simplifies: bool) -> ProofGroup:
                 break
             path, _ = path[:-1], merged.pop()
         merged.append((path, flows))
-    cases = []
+    shown = []
     for path, flows in (own for own in merged if own[1]):
         inflows, outflows = (
             [(f.rule.name, Written.of(term.tree)) for f, term in flows if f.is_inward == side]
             for side in (True, False)
         )
         kept = _essential(logic, path) if simplifies else path
-        cases.append(ProofCase([Written.of(c.tree(v)) for c, v in kept], inflows, outflows))
-    return ProofGroup(group.title, cases)
+        shown.append(ProofCase(_conditions(kept), inflows, outflows))
+    return ProofGroup(group.title, shown)
 
 
 def _essential(logic: Logic, path: Path) -> Path:
