@@ -9,10 +9,12 @@ import numpy as np
 
 from benchmarks import (
     approximations,
+    census,
     chains,
     classes,
     equivalence,
     many_classes,
+    processes,
     product_forms,
     start_up,
     studies,
@@ -30,6 +32,8 @@ SUITES = (
     many_classes,
     chains,
     theorems,
+    processes,
+    census,
     equivalence,
     times,
     approximations,

@@ -11,8 +11,10 @@ from pfqn.cli.options import LAYOUTS, add_model, add_output, emit, names_of, pai
 from pfqn.cli.reading import say_reading
 from pfqn.cli.studies import add_study, series_of, study_of
 from pfqn.errors import Fault, ModelError, printable, quote, suggestion
+from pfqn.model.process import Process
 from pfqn.report.tables import rows_table
 from pfqn.results import MEASURES
+from pfqn.results.process import MEASURES as OF_PROCESSES
 
 if TYPE_CHECKING:
     from pfqn.studies.sweeping import Sweep
@@ -55,23 +57,22 @@ def run(options: Namespace) -> None:
         check_suffix(options.plot)
     ends = ({name: own[k] for name, own in vary.items() if own} for k in (0, -1))
     network = read_model(options, *ends)
-    stations, metrics = names_of(options.stations, network.stations), names_of(options.metrics)
-    for flag, given, known in (
-        ("--stations", stations, network.stations),
-        ("--metrics", metrics, MEASURES),
-    ):
+    if is_process := isinstance(network, Process):
+        places, measures = [*network.counts, *network.transitions], list(OF_PROCESSES)
+        usual = places[: 2 * _MOST_SHOWN], measures
+    else:
+        places, measures = list(network.stations), list(MEASURES)
+        usual = places[:_MOST_SHOWN], list(_SHOWN)
+    stations, metrics = names_of(options.stations, places), names_of(options.metrics)
+    for flag, given, known in (("--stations", stations, places), ("--metrics", metrics, measures)):
         for name in (own for own in given or () if own not in known):
             raise ModelError(Fault(flag, f"there is no {quote(name)}.", suggestion(name, known)))
     output = None if options.output == "-" else options.output
     layout = options.format or (
         "table" if output is None else "json" if Path(output).suffix.lower() == ".json" else "csv"
     )
-    drawn = stations or list(network.stations)[:_MOST_SHOWN], metrics or list(_SHOWN)
-    shown = (
-        drawn
-        if layout == "table"
-        else (stations or list(network.stations), metrics or list(MEASURES))
-    )
+    drawn = stations or usual[0], metrics or usual[1]
+    shown = drawn if layout == "table" else (stations or places, metrics or measures)
     settings = study_of(options)
     if options.method == "bounds":
         settings = {
@@ -83,13 +84,14 @@ def run(options: Namespace) -> None:
             "stations": shown[0],
             "metrics": metrics or (shown[1] if layout == "table" else None),
         }
-    say_reading(network)
+    if not is_process:
+        say_reading(network)
     render = partial(_rendered, layout=layout, shown=shown)
     rows = sweep(network, vary, output=output, resume=options.resume, render=render, **settings)
     if output is None:
         emit(render(rows), None)
     if options.plot:
-        curves = rows.only(drawn[0][: None if stations else 1], drawn[1])
+        curves = rows.only(drawn[0][: None if stations or is_process else 1], drawn[1])
         plot_sweep(list(curves), curves.columns, len(vary), network.name or "", options.plot)
 
 
@@ -100,7 +102,8 @@ def _rendered(rows: Sweep, layout: str, shown: tuple[list[str], list[str]]) -> s
     lines, reasons = [], []
     for row in rows:
         exact, status, reason = row.pop("exact"), row.pop("status"), row.pop("reason")
-        is_bound = not any(key.endswith(MEASURES) for key in list(row)[len(rows.varied) :])
+        figures = list(row)[len(rows.varied) :]
+        is_bound = not any(key.endswith((*MEASURES, *OF_PROCESSES)) for key in figures)
         method = row["method"] if exact or is_bound else f"{row['method']} (approximate)"
         lines.append(row | {"method": method if status == "ok" else status})
         reasons.append(printable(reason))

@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 from pfqn.catalog.classification import examine
-from pfqn.catalog.form import ProductForm
+from pfqn.catalog.form import ProductForm, Property
 from pfqn.catalog.forms import FORMS, form_of
 from pfqn.errors import DeadlockError, NotApplicableError, TooLargeError, printable
 from pfqn.model.features import (
@@ -96,6 +96,10 @@ def _by_form(view: View, form: ProductForm, method: str) -> Result:
 
 
 def _solved(view: View, form: ProductForm, method: str) -> Result:
+    if Property.OWN_SOLVER in form.properties and not view.is_one_closed_class:
+        from pfqn.productform.loss.solver import solve_limited
+
+        return solve_limited(view, form, method)
     if not view.is_one_closed_class or method in FOR_CLASSES:
         from pfqn.productform.multichain.solver import solve_classes
 

@@ -28,7 +28,8 @@ class Journal:
     def __init__(self, output: Path, task: Task, resume: bool) -> None:
         self.path = output.with_name(f"{output.name}.journal")
         options = {k: v for k, v in task.options.items() if k not in _RESOURCES}
-        study = key_of({"model": task.data, "order": list(task.data["stations"]), **options})
+        order = list(task.data.get("stations", ()))
+        study = key_of({"model": task.data, "order": order, **options})
         header = json.dumps({"sweep": hashlib.sha256(study.encode()).hexdigest()})
         with self._guarded():
             text = self.path.read_text("ascii", "replace") if self.path.exists() else ""

@@ -22,9 +22,12 @@ from pfqn.errors import (
 from pfqn.model.expressions.parser import Expression
 from pfqn.model.network import Network
 from pfqn.model.overrides import overridden
+from pfqn.model.process import Process
+from pfqn.model.process_reader import is_process
 from pfqn.numerics.budget import Budget, CrowdedError
 from pfqn.planner.bounding import Bounder, bounder_with, selection
 from pfqn.planner.populations import solve_populations
+from pfqn.planner.processes import figures_at, require_options
 from pfqn.planner.solving import Solver, request_of
 from pfqn.results import MEASURES, Result
 from pfqn.structure.view import View
@@ -85,12 +88,15 @@ class Task(NamedTuple):
         return Network.from_dict(overridden(self.data, point))
 
 
-def task_of(network: Network, options: dict[str, Any]) -> Task:
+def task_of(network: Network | Process, options: dict[str, Any]) -> Task:
     """Options are checked here, or every point would fail on them."""
     method = str(options.get("method", "auto")).strip().lower()
     allowed = _BOUNDING if method == "bounds" else _SOLVING
     for key in (key for key in options if key not in allowed):
         raise ModelError(Fault(key, "a study has no such option.", suggestion(key, allowed)))
+    if isinstance(network, Process):
+        require_options(options | {"method": method})
+        return Task(network.to_dict(), options | {"method": method})
     if method == "bounds":
         selection(View(network), options.get("stations"), options.get("metrics"))
     checked = {key: own for key, own in options.items() if key in _SOLVING}
@@ -120,14 +126,16 @@ def _solved(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            network = task.network(point)
-            if options.get("method") == "bounds":
+            if is_process(task.data):
+                method, exact, figures = figures_at(task.data, point, options, task.shares)
+            elif options.get("method") == "bounds":
+                network = task.network(point)
                 limits = {key: options.get(key) for key in ("time_limit", "max_memory")}
                 found = bounder(network, options.get("stations"), options.get("metrics"), **limits)
                 method, exact = found.method, False
                 figures = dict(chain.from_iterable(_ends(s, own) for s, own in found.items()))
             else:
-                result = solver(network, **options)
+                result = solver(task.network(point), **options)
                 method, exact, figures = result.method, result.exact, dict(figures_of(result))
         except CrowdedError:
             return Outcome(CROWDED)

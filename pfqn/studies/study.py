@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from pfqn.model.network import Network
+from pfqn.model.process import Process
 from pfqn.studies.points import Outcome, Point, Task, at_once, population_key
 from pfqn.studies.workers import Workers
 
@@ -14,9 +15,12 @@ _RATES = (".rate", ".mean", ".arrival_rate")
 
 
 def outcomes(
-    network: Network, task: Task, points: list[Point], workers: Workers
+    network: Network | Process, task: Task, points: list[Point], workers: Workers
 ) -> Iterator[list[tuple[int, Outcome]]]:
     """Batches of the points' numbers and outcomes, as they finish."""
+    if isinstance(network, Process):
+        yield from ([own] for own in workers.solve(task, points))
+        return
     names = list(points[0]) if points else []
     left = set(range(len(points)))
     key = population_key(network, names)

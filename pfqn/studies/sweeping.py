@@ -18,6 +18,7 @@ from pfqn.errors import Fault, ModelError, NotApplicableError, quote, suggestion
 from pfqn.formats import json_format
 from pfqn.formats.spreadsheet import table_csv
 from pfqn.formats.text import write_text
+from pfqn.model import process
 from pfqn.model.description import MOST_ROWS, html_table
 from pfqn.model.network import Network, require_network
 from pfqn.model.overrides import overridden
@@ -125,7 +126,7 @@ class SweepOptions(Options, total=False):
 
 
 def sweep(
-    network: Network,
+    network: Network | process.Process,
     vary: Mapping[str, Iterable[object]],
     *,
     output: str | os.PathLike[str] | None = None,
@@ -136,7 +137,7 @@ def sweep(
     scheduler: str | None = None,
     **options: Unpack[SweepOptions],
 ) -> Sweep:
-    """Solve a network at every combination of some values.
+    """Solve a network or a process at every combination of some values.
 
     Args:
         network: The model, from `load`, `Network.from_dict` or a builder.
@@ -152,7 +153,7 @@ def sweep(
 
     Returns:
         A row for each point, with its values, `status`, and a column `STATION.MEASURE` for each
-        figure.
+        figure. For a process they are `COUNT.mean` and `TRANSITION.rate`.
 
     Example:
         >>> rows = pfqn.sweep(pfqn.cyclic([1, 1], population=1), {"population": [1, 3]})
@@ -162,9 +163,10 @@ def sweep(
     Source:
         docs/studies.md.
     """
-    require_network(network)
+    if not (is_process := isinstance(network, process.Process)):
+        require_network(network)
     task, points = task_of(network, dict(options)), _grid(vary)
-    overridden(task.data, points[0], network.source)
+    (process.overridden if is_process else overridden)(task.data, points[0], network.source)
     if resume and output is None:
         raise ModelError(Fault("resume", "there is no output to go on with.", "Name its file."))
     found: dict[int, Outcome] = {}
@@ -220,7 +222,7 @@ def _grid(vary: Mapping[str, Iterable[Any]]) -> list[Point]:
     return [dict(zip(axes, own, strict=True)) for own in product(*axes.values())]
 
 
-def _require_a_valid_point(network: Network, points: list[Point]) -> None:
+def _require_a_valid_point(network: Network | process.Process, points: list[Point]) -> None:
     """A misspelt key spoils every point, and is an error rather than many rows."""
     for point in points:
         with suppress(ModelError):
