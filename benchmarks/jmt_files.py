@@ -32,9 +32,7 @@ def main() -> None:
         seconds, method, memory = in_own_process(partial(answered, path))
         megabytes = float(memory.removesuffix(" MB").replace(",", ""))
         verdict = "" if seconds < MOST_SECONDS and megabytes < MOST_MEGABYTES else "MISSED"
-        print(
-            f"| {path.name} | {method} | {duration(seconds)} | {memory} | {verdict} |", flush=True
-        )
+        print("|", " | ".join([path.name, method, duration(seconds), memory, verdict]), "|")
 
 
 if __name__ == "__main__":

@@ -18,17 +18,21 @@ from contextlib import suppress
 import pfqn
 from pfqn.equivalence.identities import IDENTITIES
 from pfqn.equivalence.shifts import SPARE_ROOM
+from pfqn.model.features import BASIC
 from pfqn.model.mechanisms import REDRAWS, Blocking
 from pfqn.productform.multichain import METHODS as FOR_CLASSES
 from pfqn.results import MEASURES
 from pfqn.structure.view import View
+from tests.dynamics.held import against_the_readable_chain
 from tests.equivalence.held import held_against_compare
 from tests.extremes import extreme
 from tests.networks import balanced, model, reordered, symmetric, varied
+from tests.policies import with_policies
 
 FORMS = ("BCMP", "PF1", "PF3", "PF4", "PF5", "PF6", "PF7", "PF8")
 DECLINED = (pfqn.NotApplicableError, pfqn.TooLargeError)
 MEMORY = "2MB"
+TIMES = ("mean", "means", "mtbf", "mttr", "up", "down", "patience")
 PER_TIME = {"throughput": 1, "loss_rate": 1, "response_time": -1}
 
 
@@ -36,6 +40,8 @@ def drawn(seed):
     """The data of a model, an extreme one for a seed below 0. It need not be valid."""
     if seed < 0:
         return extreme(-seed)
+    if seed % 4 == 3:
+        return with_policies(seed)
     rng = random.Random(f"cross {seed}")
     makers = (
         [varied] * 5 + [model, model, symmetric] + [lambda s: balanced(s, rng.choice(FORMS))] * 2
@@ -103,14 +109,13 @@ def approximations(network, exact, seed):
         found = pfqn.solve(network, "decomposition").stations.columns["throughput"]
         assert ((found < 2 * flows) & (flows < 2 * found)).all(), (found, flows)
         yield "decomposition"
-    if seed % 10 == 0:
+    if seed % 20 in (0, 7):
         found = pfqn.solve(network, "simulation", seed=seed, threads=1, precision=0.1)
-        values = table_of(exact)
         for name, station in found.stations.items():
             for job_class, part in [(None, station), *station.classes.items()]:
+                right = exact.stations[name].classes.get(job_class, exact.stations[name])
                 for measure, (low, high) in part.intervals.items():
-                    right = values.get((name, job_class, measure), exact.stations[name].starved)
-                    gap = abs(getattr(part, measure) - right)
+                    gap = abs(getattr(part, measure) - getattr(right, measure))
                     assert gap <= 3 * (high - low) + 1e-9, (name, job_class, measure)
         yield "simulation"
     with suppress(*DECLINED):
@@ -123,7 +128,9 @@ def approximations(network, exact, seed):
 
 
 def rewrites(network, exact, seed):
-    found = pfqn.equivalents(network)
+    found = []
+    with suppress(pfqn.NotApplicableError):
+        found = pfqn.equivalents(network)
     for rewrite in random.Random(seed).sample(found, min(2, len(found))):
         assert pfqn.Network.from_dict(rewrite.network.to_dict()) == rewrite.network
         with suppress(*DECLINED):
@@ -149,6 +156,8 @@ def conservation(network, exact, _):
     def at(p, measure):
         return figures[view.names[view.station_of[p]], view.classes[view.class_of[p]], measure]
 
+    if not view.is_within(BASIC):
+        return
     for chain in (own for own in view.chains if own.population is not None):
         jobs = sum(at(p, "queue_length") for p in chain.pairs)
         assert abs(jobs - chain.population) <= 1e-8 * chain.population
@@ -194,6 +203,14 @@ def limits(network, exact, _):
         yield "limits"
 
 
+def readable_dynamics(network, exact, _):
+    """The compiled chain against the definition, for the keys that have a kernel of their own."""
+    view = View(network)
+    if not view.is_within(BASIC) and exact.states < 300 and max(view.most_at) < 100:
+        assert not against_the_readable_chain(network, exact)
+        yield "readable"
+
+
 def files(network, _, seed):
     assert pfqn.loads(pfqn.dumps(network, ("toml", "yaml", "json")[seed % 3])) == network
     yield "files"
@@ -207,7 +224,7 @@ def _faster(part, key=""):
         return [_faster(own, key) for own in part]
     if key in ("rate", "rates", "arrival_rate", "D0", "D1", "T"):
         return f"4 * ({part})"
-    return f"({part}) / 4" if key in ("mean", "means") else part
+    return f"({part}) / 4" if key in TIMES else part
 
 
 def _renamed(part):
@@ -239,6 +256,7 @@ CHECKS = (
     rules_against_compare,
     conservation,
     limits,
+    readable_dynamics,
     files,
     invariance,
 )

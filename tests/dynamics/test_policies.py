@@ -8,27 +8,10 @@ import pytest
 
 import pfqn
 from pfqn.dynamics.chain import Chain
-from pfqn.markov.readable import ReadableSolution
-from pfqn.numerics.arithmetic import Arithmetic
-from pfqn.results.building import stations_of
-from pfqn.results.measures import ALL_MEASURES, SYSTEM_MEASURES
-from pfqn.results.system import system_of
 from pfqn.structure.view import View
+from tests.dynamics.held import against_the_readable_chain
 from tests.networks import valid
 from tests.policies import FEATURES, with_policies
-
-
-def figures(stations, system):
-    """Each with its interval, if it has one."""
-    found = {("", m): (getattr(system, m), system.intervals.get(m)) for m in SYSTEM_MEASURES}
-    for name, station in stations.items():
-        for job_class, part in [(None, station), *station.classes.items()]:
-            for measure in (m for m in ALL_MEASURES if hasattr(part, m)):
-                found[name, job_class, measure] = (
-                    getattr(part, measure),
-                    part.intervals.get(measure),
-                )
-    return found
 
 
 def has_one_long_run(network, most_states):
@@ -41,21 +24,8 @@ def has_one_long_run(network, most_states):
 
 
 def disagreements(network, seed):
-    view = View(network)
-    readable = ReadableSolution(view, Arithmetic())
-    stations = stations_of(view, readable.tallies, readable.law, Arithmetic())
-    exact = figures(stations, system_of(stations, Arithmetic()))
-    chain = pfqn.solve(network, "markov")
-    wrong = [
-        ("markov", key, value, exact[key][0])
-        for key, (value, _) in figures(chain.stations, chain.system).items()
-        if value != pytest.approx(exact[key][0], rel=1e-8, abs=1e-14)
-    ]
     run = pfqn.solve(network, "simulation", precision=0.05, threads=1, seed=seed, time_limit=2)
-    for key, (value, ends) in figures(run.stations, run.system).items():
-        if ends and abs(value - exact[key][0]) > 2 * (ends[1] - ends[0]) + 1e-9:
-            wrong.append(("simulation", key, value, exact[key][0]))
-    return wrong
+    return against_the_readable_chain(network, pfqn.solve(network, "markov"), run)
 
 
 @pytest.mark.filterwarnings("ignore:In the simulation")
