@@ -109,7 +109,7 @@ def decompose_line(view: View) -> tuple[Totals, str]:
     ends = np.searchsorted(rank[targets], edges), np.searchsorted(rank[senders][by_sender], edges)
     is_line = len(view.entries) == 1 and len(set(senders)) == len(senders) and not lossy.any()
     constants = FOR_LINES if is_line and holds.all() else FOR_OTHERS
-    is_line &= (view.destinations == 1).all() and (view.room[order[1:]] < UNLIMITED).all()
+    is_line &= bool((view.destinations == 1).all() and (view.room[order[1:]] < UNLIMITED).all())
     is_long, most = schedule(view.size) if is_line else (False, _MOST_SWEEPS)
     sweeps, change = sweep(table, links, by_sender, *ends, constants, is_long, _TOLERANCE, most)
     found = dict(zip(FIELDS, table[rank].T, strict=True))

@@ -65,13 +65,17 @@ class FluidLine:
                 for own, fill in ((self.ratio, 0), (self.length, 1), (self.by_calendar, False))
             )
         self.machines = np.zeros(len(self.means), _MACHINE)
+        self._modes = 0
 
     def solve(self, servers: Array, places: Array) -> tuple[float, int]:
-        """The flow through the last station, and the sweeps. Both arrays are in line order."""
+        """The flow through the last station, and the sweeps. Both arrays are in line order.
+
+        A short line starts from the waits of the call before, if that converged.
+        """
         servers = np.append([1] * self.first, servers).astype(float)
         places = np.minimum(np.append([0] * self.first, places), _ENDLESS)
         machines, cycles = self.machines, self.means / servers
-        machines[...] = 0
+        machines["own"] = machines["calendar"] = 0
         machines["noise"] = noise = 0.95 * self.scvs / (self.scvs + 0.012)
         machines["own"]["fixed"] = cycles * self.visits * (1 - noise)
         # Of several servers, seldom more than one is down. A short buffer feels that as many
@@ -86,7 +90,10 @@ class FluidLine:
         machines["room"][1:] = machines["room_after"][:-1] = self._rooms(servers, places, cycles)
         table = machines.view(float).reshape(len(machines), -1)
         is_long, most = schedule(len(machines))
+        if is_long or len(rates) != self._modes:
+            machines["starved"] = machines["blocked"] = machines["period"] = 0
         sweeps, gap = sweep(table, rates, is_long, _TOLERANCE, most)
+        self._modes = len(rates) * (gap < _TOLERANCE)
         if not (gap < LINE_GAP and np.isfinite(table).all()):
             raise NotApplicableError(
                 f"The decomposition did not converge in {sweeps:,} sweeps.\n  Use simulation."
@@ -139,40 +146,45 @@ class FluidLine:
         rooms: Array = np.maximum(places + slack, 1e-3) / self.visits[1:]
         return rooms
 
+    def totals(self, servers: Array, rooms: Array) -> tuple[Totals, int]:
+        """With these servers and capacities, by station; and the sweeps."""
+        view, order = self.view, self.order
+        servers, rooms = servers[order], rooms[order]
+        places = np.where(rooms < UNLIMITED, rooms - servers, _ENDLESS)
+        flow, sweeps = self.solve(servers, places)
+        machines, inside = self.machines, slice(self.first, None)
+        flows, ratio, by_calendar = (
+            flow * self.visits[inside],
+            self.ratio[inside],
+            self.by_calendar[inside],
+        )
+        useful = flows * self.means[inside]
+        at_work = useful * (ratio * ~by_calendar).sum(axis=1)
+        calendar = (ratio * by_calendar).sum(axis=1)
+        down = at_work + (servers - at_work) * calendar / (1 + calendar)
+        starved, blocked = (_total(machines[name])[inside] for name in ("starved", "blocked"))
+        waiting = np.maximum(servers - useful - down, 0) / np.maximum(starved + blocked, 1e-300)
+        idle, wasted = starved * waiting, blocked * waiting
+        busy = servers - idle * (1 + calendar)
+        room, level = machines["room"][inside], machines["level"][inside]
+        for k in np.flatnonzero((places == _ENDLESS) & (level > room / 2)).tolist():
+            cause = f"the queue at {view.names[order[k]]} grows without end."
+            raise NotApplicableError(f"By decomposition, {cause}\n  Use simulation.")
+        queues = np.clip(level, 0, room) * places / np.maximum(room, 1e-300)
+        totals = {"jobs": busy + queues, "busy": busy, "useful": useful, "wasted": wasted}
+        totals |= {"down": down, "idle": idle, "leaving": flows, "lost": 0 * flows}
+        if self.first and rooms[0] < UNLIMITED:
+            totals["lost"][0] = flow * _total(machines["blocked"][0]) / self.means[0]
+        if not ratio.any():
+            del totals["down"]
+        back = np.argsort(order)
+        return {name: own[back] for name, own in totals.items()}, sweeps
+
 
 def decompose_unreliable(view: View, order: list[int]) -> tuple[Totals, str]:
     require_capacity(view)
-    line, servers, rooms = FluidLine(view, order), view.servers[order], view.room[order]
-    places = np.where(rooms < UNLIMITED, rooms - servers, _ENDLESS)
-    flow, sweeps = line.solve(servers, places)
-    machines, inside = line.machines, slice(line.first, None)
-    flows, ratio, by_calendar = (
-        flow * line.visits[inside],
-        line.ratio[inside],
-        line.by_calendar[inside],
-    )
-    useful = flows * line.means[inside]
-    at_work = useful * (ratio * ~by_calendar).sum(axis=1)
-    calendar = (ratio * by_calendar).sum(axis=1)
-    down = at_work + (servers - at_work) * calendar / (1 + calendar)
-    starved, blocked = (_total(machines[name])[inside] for name in ("starved", "blocked"))
-    waiting = np.maximum(servers - useful - down, 0) / np.maximum(starved + blocked, 1e-300)
-    idle, wasted = starved * waiting, blocked * waiting
-    busy = servers - idle * (1 + calendar)
-    room, level = machines["room"][inside], machines["level"][inside]
-    for k in np.flatnonzero((places == _ENDLESS) & (level > room / 2)).tolist():
-        cause = f"the queue at {view.names[order[k]]} grows without end."
-        raise NotApplicableError(f"By decomposition, {cause}\n  Use simulation.")
-    queues = np.clip(level, 0, room) * places / np.maximum(room, 1e-300)
-    totals = {"jobs": busy + queues, "busy": busy, "useful": useful, "wasted": wasted}
-    totals |= {"down": down, "idle": idle, "leaving": flows, "lost": 0 * flows}
-    if line.first and rooms[0] < UNLIMITED:
-        totals["lost"][0] = flow * _total(machines["blocked"][0]) / line.means[0]
-    if not ratio.any():
-        del totals["down"]
-    back = np.argsort(order)
-    note = f"two-machine lines of continuous flow, {sweeps:,} sweeps"
-    return {name: own[back] for name, own in totals.items()}, note
+    totals, sweeps = FluidLine(view, order).totals(view.servers, view.room)
+    return totals, f"two-machine lines of continuous flow, {sweeps:,} sweeps"
 
 
 def _total(times: Array) -> Array:

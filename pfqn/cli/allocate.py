@@ -1,26 +1,41 @@
 """`pfqn allocate`"""
 
+from __future__ import annotations
+
 from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 from pfqn.cli.options import LAYOUTS, add_model, add_output, emit, names_of, read_model
+from pfqn.cli.reading import reading_keys, reading_text, say_reading
 from pfqn.cli.studies import add_study, series_of, study_of
+from pfqn.errors import ModelError
 from pfqn.formats import json_format
 from pfqn.formats.files import save
 from pfqn.formats.spreadsheet import rows_csv
-from pfqn.model.description import figure
-from pfqn.report.tables import aligned, rows_table
+from pfqn.model.network import Network, require_network
+from pfqn.report.tables import facts_table, rows_table
 
-SUMMARY = "find the best capacities or population, or the least capacity that meets a target"
+if TYPE_CHECKING:
+    from pfqn.studies.designs import Allocation
+
+SUMMARY = "find the best buffers, servers or population, or the least that meets a target"
+_QUESTIONS = ("total", "places", "servers", "throughput", "loss", "response_time")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_model(parser)
     add_output(parser, LAYOUTS)
     add = parser.add_argument
-    add("--total", type=int, help="the capacity to share, or with a target the most to use")
-    add("--stations", "--station", action="append", metavar="NAMES", help="by default the finite")
+    for name, what in (("--places", "waiting places"), ("--servers", "servers")):
+        meaning = f"the {what} to share, by default the model's own; with a target the most to use"
+        add(name, type=int, nargs="?", const=True, metavar="N", help=meaning)
+    add("--total", type=int, help="as --places, for capacities, which count the jobs in service")
+    add("--stations", "--station", action="append", metavar="NAMES", help="those that get a share")
     add("--throughput", type=float, metavar="TARGET", help="the least that will do")
     add("--loss", type=float, metavar="TARGET", help="the most, as a share of the offered jobs")
+    add("--response-time", type=float, metavar="TARGET", help="the most, as a mean")
     add(
         "--population",
         nargs="?",
@@ -40,27 +55,63 @@ def run(options: Namespace) -> int:
     population = options.population
     if isinstance(population, str):
         population = series_of(population, "--population")
-    network = read_model(options, *[{"population": 1}] * bool(population))
+    network, is_given = _model(options, bool(population))
+    asked = {name: getattr(options, name) for name in _QUESTIONS}
+    if network.notes and not population and all(own is None for own in asked.values()):
+        asked["places"] = True  # a line from a spreadsheet shares its own places
     found = allocate(
         network,
-        options.total,
-        names_of(options.stations, network.stations),
-        throughput=options.throughput,
-        loss=options.loss,
+        stations=names_of(options.stations, network.stations),
         population=population,
         reference=options.reference,
+        **asked,
         **study_of(options),
     )
-    rows = [{"station": name, "capacity": room} for name, room in found.capacities.items()]
+    if not is_given:
+        steps = tuple(own for own in found.steps if "model as given" not in own)
+        nothing: dict[str, Any] = dict.fromkeys(("before", "gain", "gain_interval", "gain_measure"))
+        found = replace(found, steps=steps, **nothing)
     if options.format == "json":
-        text = json_format.render(found.to_dict())
+        text = json_format.render(found.to_dict() | reading_keys(network))
     elif options.format == "csv":
-        rest = {k: v for k, v in found.to_dict().items() if k not in ("capacities", "steps")}
-        text = rows_csv([row | rest for row in rows or [{}]])
+        text = rows_csv(_csv_rows(found))
+        say_reading(network)
     else:
-        facts = [(label and f"{label}:", figure(value)) for label, value in found.facts()]
-        text = "\n".join([*aligned(facts, 2), *(["", *rows_table(rows)] if rows else []), ""])
+        tables = (rows_table(own) for own in (found.design_rows(), found.station_rows()) if own)
+        text = "\n\n".join(map("\n".join, [facts_table(found.facts()), *tables]))
+        text += "\n" + reading_text(network)
     emit(text, options.output)
     if options.save:
         save(found.network, options.save)
     return 0 if found.met else 1
+
+
+def _model(options: Namespace, chooses_population: bool) -> tuple[Network, bool]:
+    """And whether it is as given. One whose population is to be chosen need not have any."""
+    network = read_model(options, *[{"population": 1}] * chooses_population)
+    require_network(network)
+    if chooses_population and options.model != "-":
+        with suppress(ModelError):
+            if (given := read_model(options)).is_closed:
+                return given, True
+    return network, not chooses_population
+
+
+def _csv_rows(found: Allocation) -> list[dict[str, Any]]:
+    """One for each station, which all repeat the figures of the whole."""
+    plain = found.to_dict()
+    whole = {key: own for key, own in plain.items() if not isinstance(own, dict | list)}
+    whole = {key: own for key, own in whole.items() if key not in ("gain_interval", "before")}
+    whole |= dict(zip(("gain_low", "gain_high"), found.gain_interval or (None, None), strict=True))
+    for name, ends in found.intervals.items():
+        whole |= {f"{name}_low": ends[0], f"{name}_high": ends[1]}
+    before = plain["before"] or {}
+    whole |= {f"{m}_before": before.get(m) for m in ("throughput", "loss", "response_time")}
+    rows = [
+        {"station": name, "capacity": room}
+        | whole
+        | {"places": found.places[name], "servers": found.servers[name]}
+        | {f"{found.shared}_before": before.get(found.shared, {}).get(name)}
+        for name, room in found.capacities.items()
+    ]
+    return rows or [whole]

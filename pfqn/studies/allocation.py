@@ -1,18 +1,14 @@
-"""`pfqn.allocate`: the capacities, and the population, that serve a network best."""
+"""`pfqn.allocate`: the buffers, the servers and the population that serve a network best."""
 
 from __future__ import annotations
 
-import math
-import numbers
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, field, fields
 from itertools import islice
 from typing import TYPE_CHECKING, Any, Unpack
 
-from pfqn.errors import Fault, ModelError, PfqnWarning, listing, quote
-from pfqn.model.description import html_facts
-from pfqn.model.features import BASIC
+from pfqn.errors import Fault, ModelError, PfqnWarning
+from pfqn.model.features import MARKOVIAN, SIMULATED_ONLY
 from pfqn.model.network import Network, require_network
 from pfqn.model.ranges import MAX_JOBS
 from pfqn.model.unbound import require_values
@@ -20,62 +16,22 @@ from pfqn.numerics.budget import Budget, whole_argument
 from pfqn.planner.solving import TIME_LIMIT, Options
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
+from pfqn.studies.comparison import Compared, Comparison
 from pfqn.studies.confirmation import Confirmation
-from pfqn.studies.points import STATUSES, task_of
-from pfqn.studies.scoring import Goal, Score, Scorer, least_capacity
+from pfqn.studies.decisions import Capacities, Places, Servers, places_of
+from pfqn.studies.designs import UNVERIFIED, Design
+from pfqn.studies.designs import Allocation as Allocation
+from pfqn.studies.goals import SIGNS, Goal
+from pfqn.studies.points import STATUSES, Summary, task_of
+from pfqn.studies.scoring import Score, Scorer
 from pfqn.studies.totals import Search
 from pfqn.studies.workers import Workers
 
 if TYPE_CHECKING:
     from distributed import Client
 
-SUPPORTS = BASIC
+SUPPORTS = MARKOVIAN | SIMULATED_ONLY
 _MOST_POPULATIONS = 100_000
-_MISSED = "not met; this is the best that was found"
-_UNVERIFIED = "not verified; no method could tell whether this meets it"
-
-
-@dataclass(frozen=True, kw_only=True)
-class Allocation:
-    """`optimal` says that it is proved best. If a target is not `met`, it is the best found.
-
-    A target is `met` only if an exact method, or a simulation's intervals, show it. Where no method
-    could tell either way, it is not `verified`.
-    """
-
-    capacities: dict[str, int]
-    total: int
-    population: int | None
-    throughput: float
-    loss: float | None
-    met: bool
-    optimal: bool
-    method: str
-    exact: bool
-    steps: tuple[str, ...]
-    network: Network = field(repr=False)
-    verified: bool = True
-
-    def to_dict(self) -> dict[str, Any]:
-        plain = {own.name: getattr(self, own.name) for own in fields(self) if own.repr}
-        return plain | {"steps": list(self.steps)}
-
-    def facts(self) -> list[tuple[str, Any]]:
-        """Labels and values, for showing."""
-        facts = [
-            ("Method", f"{self.method} ({'exact' if self.exact else 'approximate'})"),
-            ("Target", None if self.met else _MISSED if self.verified else _UNVERIFIED),
-            ("Optimal", "proved" if self.optimal else "not proved"),
-            ("Throughput", self.throughput),
-            ("Loss", self.loss or None),
-            ("Population", self.population),
-            ("Total", self.total or None),
-            *(("" if k else "Steps", step) for k, step in enumerate(self.steps)),
-        ]
-        return [(label, value) for label, value in facts if value is not None]
-
-    def _repr_html_(self) -> str:
-        return html_facts([*self.facts(), *self.capacities.items()])
 
 
 def allocate(
@@ -83,8 +39,11 @@ def allocate(
     total: int | None = None,
     stations: Iterable[str] | None = None,
     *,
+    places: int | bool | None = None,
+    servers: int | bool | None = None,
     throughput: float | None = None,
     loss: float | None = None,
+    response_time: float | None = None,
     population: bool | Iterable[int] = False,
     reference: str | None = None,
     time_limit: float | None = None,
@@ -93,17 +52,26 @@ def allocate(
     scheduler: str | None = None,
     **options: Unpack[Options],
 ) -> Allocation:
-    """Choose the capacities, or the population, for the highest throughput or for a target.
+    """Choose the buffers, the servers or the population, for the best performance or for a target.
+
+    With no target it seeks the highest throughput, or in an open network that loses nothing the
+    shortest response time. With targets it seeks the least total that meets them all, and a number
+    given as `total`, `places` or `servers` is the most to use.
 
     Args:
         network: The model, from `load`, `Network.from_dict` or a builder.
-        total: The capacity to share, jobs in service included. With a target, the most to use.
-        stations: Those whose capacity is chosen. By default those that have one.
-        throughput: Find the least total that reaches this throughput.
-        loss: Find the least total that loses at most this share of the offered jobs.
+        total: The capacity to share, jobs in service included.
+        stations: Those that get a share. By default those that have a capacity; or for `servers`,
+            all but the delays.
+        places: The waiting places to share. True stands for those that the model has, or with a
+            target for as many as it takes.
+        servers: The servers to share, or True as for `places`.
+        throughput: The least throughput that will do.
+        loss: The largest share of the offered jobs that may be lost.
+        response_time: The longest mean time that a job may spend in the network.
         population: The populations to choose from, or True for all that fit.
-        reference: The station whose throughput counts. By default the first in a closed network,
-            and in an open one the jobs that get through.
+        reference: The station whose throughput counts. By default the model's `reference` or the
+            first in a closed network, and in an open one the jobs that get through.
         time_limit: Seconds for the search; by default 60.
         workers: How many processes a long study may use. By default one for each core.
         client: A Dask client to run on.
@@ -111,23 +79,26 @@ def allocate(
         **options: Those of `solve`.
 
     Returns:
-        The `capacities`, the `network` that has them, and its `throughput` and `loss`. `optimal`
-        says whether no better design is left, and `met` whether the target is reached.
+        The `capacities`, `places` and `servers`, the `network` that has them, and its `throughput`,
+        `loss` and `response_time`. `before` has the same for the model as given, and `gain` and
+        `gain_interval` compare the two. `optimal` says whether no better design is left, and `met`
+        whether the target is reached.
 
     Example:
         >>> queue = pfqn.tandem([2], capacities=1, arrival_rate=1)
         >>> pfqn.allocate(queue, loss=0.01).capacities  # M/M/1/6 loses 1 job in 127
         {'s1': 6}
+        >>> pfqn.allocate(pfqn.tandem([1, 3], arrival_rate=2), servers=6).servers
+        {'s1': 4, 's2': 2}
 
     Source:
-        A local search, and then enumeration if there is time; see docs/studies.md.
+        A local search, and then enumeration if there is time, or simulation of the best few with
+        common random numbers; see docs/studies.md.
     """
     require_network(network)
     require_values(network)
-    goal = Goal(_target("throughput", throughput, math.inf), _target("loss", loss, 1))
-    if not (total is not None or goal.is_set or population):
-        fix = "Give a total, a target for throughput or loss, or populations to choose from."
-        raise ModelError(Fault("total", "there is nothing to decide.", fix))
+    goal = Goal.of(throughput=throughput, loss=loss, response_time=response_time)
+    kind, amount = _asked({Capacities: total, Places: places, Servers: servers}, goal, population)
     budget = Budget.of(
         options.get("threads"),
         options.get("max_memory"),
@@ -140,46 +111,56 @@ def allocate(
         raise ModelError(Fault("method", "bounds cannot rank allocations.", "Leave it out."))
     view = View(network, budget)
     view.require_support(SUPPORTS, "allocation")
-    keeps_capacities = total is None and stations is None and bool(population)
-    chosen = [] if keeps_capacities else _chosen(view, stations)
-    least = {i: least_capacity(int(view.servers[i])) for i in chosen}
-    if total is not None:
-        total = whole_argument("total", total, sum(least.values()), MAX_JOBS)
-    room = sum(int(own) for i, own in enumerate(view.room) if i not in least)
-    populations = _populations(view, population, room + (total or UNLIMITED * bool(chosen)))
+    keeps_stations = amount is None and stations is None and bool(population)
+    decision = Capacities(view, []) if keeps_stations else kind.among(view, stations)
+    is_open = amount is None or (amount is True and goal.is_set and kind is not Capacities)
+    total = None if is_open else decision.total(amount)
+    populations = _populations(view, population, _most_jobs(decision, total))
     # With the least room everywhere, every mechanism that can come to matter does.
-    tightest = {f"stations.{view.names[i]}.capacity": own for i, own in least.items()}
-    jobs = min(max(populations, default=view.jobs), room + sum(least.values()))
+    tightest = decision.point(decision.least)
     if view.is_closed and len(network.classes) < 2:
-        tightest["population"] = jobs
+        jobs = max(populations, default=view.jobs)
+        tightest["population"] = min(jobs, _most_jobs(decision, sum(decision.least)))
     with Workers(workers, client, scheduler) as pool:
-        number = None if reference is None else view.number(reference, "reference")
-        search = Search(
-            Scorer(
-                view,
-                _tightest(network, tightest, budget),
-                task,
-                chosen,
-                populations,
-                number,
-                goal,
-                pool,
-            )
+        scorer = Scorer(
+            decision,
+            _tightest(network, tightest, budget),
+            task._replace(summary=Summary()),
+            populations,
+            None if reference is None else view.number(reference, "reference"),
+            goal,
+            pool,
         )
-        best, is_proved = search.least(total) if goal.is_set else search.best(total or 0)
-        meets: bool | None = goal.is_met(best)
-        is_doubtful = best.outcome.status == "ok" and not best.outcome.exact
-        if goal.is_set and is_doubtful and not search.is_hopeless:
-            (best, meets), notes = Confirmation(search, best).least()
-            search.notes += [f"{best.outcome.method} shows that the target is met", *notes] * bool(
-                meets
-            )
-    if meets and search.rounding_decides(best):
-        search.notes.append(
-            "the target is the limit of the throughput, and is met only to rounding"
-        )
-        meets, is_proved = None, False
-    return _allocation(network, search, best, is_proved, meets and not search.is_hopeless)
+        return _decided(Search(scorer), total)
+
+
+def _asked(
+    amounts: dict[type[Capacities], int | bool | None], goal: Goal, population: object
+) -> tuple[type[Capacities], int | bool | None]:
+    """What is shared, and how much of it."""
+    given = {
+        k: v for k, v in amounts.items() if v is not None and (v is not False or k is Capacities)
+    }
+    if len(given) > 1:
+        first, second, *_ = (kind.argument for kind in given)
+        fix = "Decide one, and then the other on the model that comes of it."
+        raise ModelError(Fault(second, f"it cannot be decided together with `{first}`.", fix))
+    if not (given or goal.is_set or population):
+        fix = "Give places, servers or a total to share, a target, or populations to choose from."
+        raise ModelError(Fault("total", "there is nothing to decide.", fix))
+    if population and goal.limits_time and not goal.limits_flow:
+        cause = "the fewest jobs are always the quickest, so that decides no population."
+        raise ModelError(Fault("population", cause, "Add a target for the throughput."))
+    return next(iter(given.items()), (Capacities, None))
+
+
+def _most_jobs(decision: Capacities, total: int | None) -> int:
+    """Those that fit into the network."""
+    others = sum(
+        own for i, own in enumerate(decision.view.room.tolist()) if i not in decision.chosen
+    )
+    split = decision.even(MAX_JOBS if total is None else total) if decision.chosen else ()
+    return int(others + sum(decision.capacities(split)))
 
 
 def _tightest(network: Network, values: dict[str, Any], budget: Budget) -> View:
@@ -189,34 +170,6 @@ def _tightest(network: Network, values: dict[str, Any], budget: Budget) -> View:
         if any(fault.key == "blocking" for fault in error.faults):
             raise
         return View(network, budget)
-
-
-def _target(name: str, given: object, most: float) -> float | None:
-    if given is None:
-        return None
-    if (
-        isinstance(given, bool)
-        or not isinstance(given, numbers.Real)
-        or not 0 < float(given) < most
-    ):
-        fix = "Give a positive number." if most > 1 else "Give a share, such as 0.01 for 1%."
-        raise ModelError(Fault(name, f"{quote(given)} is not allowed.", fix))
-    return float(given)
-
-
-def _chosen(view: View, stations: Iterable[str] | None) -> list[int]:
-    """By default those with a capacity, or else all but the delays; never a saturated one."""
-    if stations is None:
-        queues = [i for i, station in enumerate(view.stations) if not station.saturated]
-        finite = [i for i in queues if view.room[i] < UNLIMITED]
-        chosen = finite or [i for i in queues if view.servers[i] < UNLIMITED]
-    else:
-        is_list = isinstance(stations, Iterable) and not isinstance(stations, str)
-        chosen = [view.number(name, "stations") for name in (stations if is_list else [stations])]
-    if not chosen or len(set(chosen)) < len(chosen):
-        fix = f"Name each once, from: {listing(view.names)}."
-        raise ModelError(Fault("stations", "this is no set of stations to share among.", fix))
-    return chosen
 
 
 def _populations(view: View, given: bool | Iterable[int], room: int) -> list[int]:
@@ -236,15 +189,42 @@ def _populations(view: View, given: bool | Iterable[int], room: int) -> list[int
     return sorted({whole_argument("population", own, 1, MAX_JOBS) for own in listed})
 
 
-def _allocation(
-    network: Network, search: Search, best: Score, is_proved: bool, meets: bool | None
-) -> Allocation:
-    scorer, outcome = search.scorer, best.outcome
-    if outcome.status != "ok":
-        kind = next(kind for kind, status in STATUSES if status == outcome.status)
+def _decided(search: Search, total: int | None) -> Allocation:
+    goal, comparison = search.goal, Comparison(search)
+    best, is_proved = search.least(total) if goal.is_set else search.best(total or 0)
+    meets: bool | None = best.meets(goal)
+    if not goal.is_set:
+        best = comparison.chosen(best)
+    elif best.is_solved and not (best.outcome.exact or search.is_hopeless):
+        (best, meets), notes = Confirmation(search, best).least()
+        if meets:
+            search.notes += [f"{best.outcome.method} shows that the target is met", *notes]
+    if meets and search.rounding_decides(best):
+        search.notes.append(
+            "the target is the limit of the throughput, and is met only to rounding"
+        )
+        meets, is_proved = None, False
+    _require_solved(search, best)
+    if unknown := goal.targets.keys() - best.figures.keys():
+        cause = f"{best.outcome.method} cannot tell it for this model."
+        raise ModelError(Fault(min(unknown), cause, "Use the method simulation."))
+    compared = comparison.beside_the_model(best)
+    _require_solved(search, compared.after)
+    return _allocation(search, compared, is_proved, meets and not search.is_hopeless)
+
+
+def _require_solved(search: Search, best: Score) -> None:
+    if not best.is_solved:
+        kind = next(kind for kind, status in STATUSES if status == best.outcome.status)
         limit = "".join(f" Besides, {note}." for note in search.notes)
-        raise kind(f"No allocation that was tried works. For example: {outcome.reason}{limit}")
-    names = scorer.view.names
+        raise kind(f"No allocation that was tried works. For example: {best.outcome.reason}{limit}")
+
+
+def _allocation(
+    search: Search, compared: Compared, is_proved: bool, meets: bool | None
+) -> Allocation:
+    scorer, (before, best, gain) = search.scorer, compared
+    names, outcome = scorer.view.names, best.outcome
     steps = [f"{scorer.solves:,} allocations solved" * bool(scorer.chosen), *search.notes]
     if search.splitter.pruned:
         steps[0] += f", and {search.splitter.pruned:,} ruled out by bounds"
@@ -252,27 +232,54 @@ def _allocation(
         steps.append(f"populations from {scorer.populations[0]} to {scorer.populations[-1]}")
     if scorer.reference is not None:
         steps.append(f"the throughput is that of {names[scorer.reference]}")
+    if not before.is_solved:
+        steps.append(f"the model as given has no figures: {before.outcome.reason.rstrip('.')}")
+    elif before.outcome.method != outcome.method and not (before.outcome.exact and outcome.exact):
+        steps.append(f"the figures of the model as given are by {before.outcome.method}")
     if not (is_proved or search.is_hopeless):
         cause = (
             "not every allocation was solved" if outcome.exact else "the figures are approximate"
         )
         steps.append(f"the answer is not proved optimal: {cause}")
     if meets is None:
-        steps.append(f"the target is {_UNVERIFIED}")
-        warnings.warn(f"The target is {_UNVERIFIED}.", PfqnWarning, stacklevel=3)
+        steps.append(f"the target is {UNVERIFIED}")
+        warnings.warn(f"The target is {UNVERIFIED}.", PfqnWarning, stacklevel=4)
     if outcome.reason:
-        warnings.warn(outcome.reason, PfqnWarning, stacklevel=3)
+        warnings.warn(outcome.reason, PfqnWarning, stacklevel=4)
+    given = scorer.view.network
+    proposed = given.with_values(scorer.point(best.split, best.population))
     return Allocation(
-        capacities={names[i]: room for i, room in zip(scorer.chosen, best.split, strict=True)},
-        total=sum(best.split),
-        population=best.population or (scorer.view.jobs if scorer.view.is_closed else None),
-        throughput=best.throughput,
-        loss=best.loss,
+        **_described(scorer, proposed, best),
         met=bool(meets),
         verified=meets is not None,
         optimal=is_proved,
-        method=str(outcome.method),
-        exact=bool(outcome.exact),
         steps=tuple(filter(None, steps)),
-        network=network.with_values(scorer.point(best.split, best.population)),
+        shared={"total": "capacities"}.get(scorer.decision.argument, scorer.decision.argument),
+        before=Design(**_described(scorer, given, before), reason=before.outcome.reason or None),
+        gain=gain and gain.value,
+        gain_interval=gain and gain.interval,
+        gain_measure=gain and gain.measure,
     )
+
+
+def _described(scorer: Scorer, network: Network, score: Score) -> dict[str, Any]:
+    """What the proposal and the model as given both have."""
+    view = View(network, scorer.view.budget.untimed())
+    tables = {
+        "capacities": {i: int(view.room[i]) for i in scorer.chosen},
+        "places": {i: places_of(view, i) for i in scorer.chosen},
+        "servers": {i: int(view.servers[i]) for i in scorer.chosen},
+    }
+    return {
+        **{
+            name: {view.names[i]: None if own >= UNLIMITED else own for i, own in table.items()}
+            for name, table in tables.items()
+        },
+        **{name: score.figures.get(name) for name in SIGNS},
+        "total": None if UNLIMITED in score.split else sum(score.split),
+        "population": view.jobs if view.is_closed else None,
+        "intervals": dict(score.intervals),
+        "method": score.outcome.method,
+        "exact": bool(score.outcome.exact),
+        "network": network,
+    }

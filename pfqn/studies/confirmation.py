@@ -2,19 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from pfqn.errors import ModelError, NotApplicableError, PfqnWarning, TooLargeError
-from pfqn.model.network import Network
-from pfqn.planner.solving import request_of, run
-from pfqn.results import Figures, Result
-from pfqn.studies.points import Outcome, figures_of
-from pfqn.studies.scoring import Score, Split, best_of
+from pfqn.errors import ModelError
+from pfqn.studies.decisions import Split
+from pfqn.studies.goals import Goal
+from pfqn.studies.measuring import is_precise, measured, simulated
+from pfqn.studies.scoring import Score, best_of
 from pfqn.studies.totals import Search
 
 # A simulation looks at its intervals many times, so they must clear the target by this factor.
@@ -32,7 +26,7 @@ class Checked(NamedTuple):
 
 
 class Confirmation:
-    """Designs are numbered by their size: the total capacity, or else the population's position."""
+    """Designs are numbered by their size: the total, or else the population's position."""
 
     def __init__(self, search: Search, found: Score) -> None:
         self.search, self.scorer, self.found = search, search.scorer, found
@@ -49,7 +43,7 @@ class Confirmation:
         self.scorer.budget = self.budget
         below, size, step = self.sizes[0] - 1, self.first, 1
         while not self._meets(size):
-            is_open = self.scorer.goal.is_met(self.found) or self.checks[size].meets is None
+            is_open = self.found.meets(self.scorer.goal) or self.checks[size].meets is None
             if size == self.sizes[-1] or not is_open or self._is_late:
                 return self.checks[self.first], []
             below, size, step = size, min(size + step, self.sizes[-1]), 2 * step
@@ -99,54 +93,35 @@ class Confirmation:
         ]
 
     def _checked(self, design: Score) -> Checked:
-        scorer = self.scorer
-        options = {
-            k: v for k, v in scorer.task.options.items() if k in ("threads", "max_memory", "seed")
-        }
-        seconds = max(_SHARE * self.budget.seconds, _LEAST_SECONDS)
+        scorer, seconds = self.scorer, max(_SHARE * self.budget.seconds, _LEAST_SECONDS)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", PfqnWarning)
-                network = scorer.task.network(scorer.point(design.split, design.population))
-                result = self._exactly(network, seconds, options) or run(
-                    replace(
-                        request_of(network, "simulation", time_limit=seconds, **options),
-                        decides=lambda figures: self._verdict(design, figures) is not None,
-                    )
-                )
-        except ModelError:  # it deadlocks, or is overloaded
+            network = scorer.task.network(scorer.point(design.split, design.population))
+        except ModelError:
             return Checked(design, False)
-        except (NotApplicableError, TooLargeError):
-            return Checked(design, None)
-        figures = dict(figures_of(result))
-        outcome = Outcome(
-            "ok", "", result.method, result.exact, tuple(figures), [*figures.values()]
-        )
-        score = scorer.score(design.split, design.population, outcome)
-        if result.exact:
-            return Checked(score, scorer.goal.is_met(score))
-        return Checked(score, self._verdict(design, result.stations.figures))
-
-    def _exactly(self, network: Network, seconds: float, options: dict[str, Any]) -> Result | None:
+        found = None
         if self._is_exact_worth_trying:
-            with suppress(NotApplicableError, TooLargeError):
-                return run(request_of(network, exact=True, time_limit=seconds / 2, **options))
-        self._is_exact_worth_trying = False
-        return None
+            found = measured(scorer, design, network, exact=True, time_limit=seconds / 2)
+            self._is_exact_worth_trying = found.is_certain
+        if not (found and found.is_certain):
+            seed = scorer.task.options.get("seed") or 0
+            found = simulated(scorer, design, network, seconds, seed, self._is_settled)
+        if not found.is_solved:  # if that is certain, it deadlocks or is overloaded
+            return Checked(design, False if found.is_certain else None)
+        meets = found.meets(scorer.goal) if found.is_certain else _verdict(found, scorer.goal)
+        return Checked(found, meets)
 
-    def _verdict(self, design: Score, figures: Figures) -> bool | None:
-        """Whether the goal is met, if that is the same at both ends of the intervals."""
-        if not figures.intervals:
-            return None
-        names, verdicts = self.scorer.view.names, set()
-        for side in (0, 1):
-            ends: dict[str, float] = {}
-            for measure, end in (("throughput", side), ("loss_rate", 1 - side)):
-                column = figures.columns[measure]
-                far = np.maximum(
-                    column + _CLEARANCE * (figures.intervals[measure][:, end] - column), 0
-                )
-                ends |= {f"{name}.{measure}": own for name, own in zip(names, far, strict=True)}
-            outcome = Outcome("ok", columns=tuple(ends), values=[*ends.values()])
-            verdicts.add(self.scorer.goal.is_met(self.scorer.score(design.split, None, outcome)))
-        return verdicts.pop() if len(verdicts) == 1 else None
+    def _is_settled(self, found: Score) -> bool:
+        """Whether there is a verdict, or the design is too near to a target to wait for one."""
+        goal = self.scorer.goal._replace(service_level=None)
+        open_ = (m for m, own in goal.targets.items() if _verdict(found, Goal(**{m: own})) is None)
+        return _verdict(found, goal) is False or all(
+            is_precise(self.scorer, found, m) for m in open_
+        )
+
+
+def _verdict(found: Score, goal: Goal) -> bool | None:
+    """Whether the goal is met, if that is the same at both ends of the intervals."""
+    if not found.intervals.keys() >= goal.targets.keys():
+        return None
+    worst, best = map(goal.is_reached, found.ends(_CLEARANCE))
+    return worst if worst == best else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -26,7 +26,8 @@ from pfqn.numerics.budget import Budget, CrowdedError
 from pfqn.planner.bounding import Bounder, bounder_with, selection
 from pfqn.planner.populations import solve_populations
 from pfqn.planner.solving import Solver, request_of
-from pfqn.results import MEASURES, Result
+from pfqn.results import MEASURES, Figures, Result
+from pfqn.results.measures import SYSTEM_MEASURES
 from pfqn.structure.view import View
 
 Point = dict[str, Any]
@@ -42,6 +43,13 @@ UNSOLVED = ("too large", "not applicable")
 CROWDED = "crowded"
 _BOUNDING = ("method", "time_limit", "max_memory", "stations", "metrics")
 _SOLVING = (*_BOUNDING[:3], "threads", "seed", "exact", "precision", "symmetry")
+_ENDS = ("", "_low", "_high")
+_FLOWS = ("throughput", "loss_rate", "abandon_rate", "queue_length")
+_OF_THE_SYSTEM = {
+    "throughput": "throughput",
+    "loss": "loss_probability",
+    "response_time": "response_time",
+}
 # The solvers that a thread has used for its latest study.
 _latest = threading.local()
 
@@ -63,17 +71,25 @@ class Outcome(NamedTuple):
         return dict(zip(self.columns, np.asarray(self.values).tolist(), strict=True))
 
 
+class Summary(NamedTuple):
+    """A service level is the least share, over the `stations`, that waits at most `within`."""
+
+    stations: tuple[str, ...] = ()
+    within: float | None = None
+
+
 class Task(NamedTuple):
     """`data` is the model as in its file, and `options` are those of `solve`.
 
     A point that those cannot solve is tried with each of the `fallbacks`. A worker has one of so
-    many `shares` of the memory.
+    many `shares` of the memory. With a `summary`, the outcomes have the columns of `summary_of`.
     """
 
     data: dict[str, Any]
     options: dict[str, Any]
     fallbacks: tuple[dict[str, Any], ...] = ()
     shares: int = 1
+    summary: Summary | None = None
 
     def within(self, seconds: float) -> Task:
         options, *fallbacks = (
@@ -124,18 +140,51 @@ def _solved(
             if options.get("method") == "bounds":
                 limits = {key: options.get(key) for key in ("time_limit", "max_memory")}
                 found = bounder(network, options.get("stations"), options.get("metrics"), **limits)
-                method, exact = found.method, False
                 figures = dict(chain.from_iterable(_ends(s, own) for s, own in found.items()))
-            else:
-                result = solver(network, **options)
-                method, exact, figures = result.method, result.exact, dict(figures_of(result))
+                return _outcome(found.method, False, figures, caught)
+            return outcome_of(task, network, solver(network, **options), options, caught)
         except CrowdedError:
             return Outcome(CROWDED)
         except PfqnError as error:
-            status = next(word for kind, word in STATUSES if isinstance(error, kind))
-            return Outcome(status, str(error).partition("\n")[0])
+            return failure_of(error)
+
+
+def outcome_of(
+    task: Task, network: Network, result: Result, options: dict[str, Any], caught: list[Any]
+) -> Outcome:
+    """`caught` has the warnings of the solve."""
+    if task.summary is None:
+        return _outcome(result.method, result.exact, dict(figures_of(result)), caught)
+    system = result.system
+    whole = {m: (getattr(system, m), *system.intervals.get(m, ())) for m in SYSTEM_MEASURES}
+    figures = summary_of(list(result.stations), result.stations.figures, whole)
+    return _outcome(result.method, result.exact, figures, caught)
+
+
+def _outcome(method: str, exact: bool, figures: dict[str, float], caught: list[Any]) -> Outcome:
     reason = " ".join(dict.fromkeys(str(own.message).partition("\n")[0] for own in caught))
     return Outcome("ok", reason, method, exact, tuple(figures), list(figures.values()))
+
+
+def failure_of(error: PfqnError) -> Outcome:
+    status = next(word for kind, word in STATUSES if isinstance(error, kind))
+    return Outcome(status, str(error).partition("\n")[0])
+
+
+def summary_of(
+    names: list[str], figures: Figures, system: Mapping[str, tuple[Any, ...]]
+) -> dict[str, float]:
+    """The stations' flows, and with no station's name the system's measures that are known."""
+    found: dict[str, float] = {}
+    for measure in (own for own in _FLOWS if own in figures.columns):
+        ends = figures.intervals.get(measure, np.empty((len(names), 0))).T
+        for suffix, column in zip(_ENDS, (figures.columns[measure], *ends), strict=False):
+            keys = (f"{name}.{measure}{suffix}" for name in names)
+            found |= dict(zip(keys, map(float, column), strict=True))
+    for name, measure in _OF_THE_SYSTEM.items():
+        values = (float(own) for own in system.get(measure, ()) if own is not None)
+        found |= {name + suffix: own for suffix, own in zip(_ENDS, values, strict=False)}
+    return found
 
 
 def _ends(name: str, intervals: Any) -> Iterator[tuple[str, float]]:

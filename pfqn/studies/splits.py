@@ -7,7 +7,8 @@ from collections.abc import Iterator
 from itertools import combinations, islice, pairwise, permutations
 
 from pfqn.bounding.monotone import MARGIN, ORDERLY, line_throughput, monotone_order
-from pfqn.studies.scoring import Score, Scorer, Split, best_of
+from pfqn.studies.decisions import Split
+from pfqn.studies.scoring import Score, Scorer, best_of
 
 _BATCH = 32
 _MOST_SPLITS = 2_000_000
@@ -15,6 +16,8 @@ _MOST_SPLITS = 2_000_000
 _FEW = 5
 # Bounds and equivalences are expected to leave no more than this share to be solved.
 _HOPE = 0.1
+# A smaller gain by an approximation is far within its error, and not worth more steps of that size.
+_NOISE = 2e-5
 
 
 def splits_of(least: Split, total: int) -> Iterator[Split]:
@@ -36,14 +39,15 @@ class Splitter:
         self.scorer, self.least = scorer, scorer.least
         # A mechanism that matters only with more jobs or more room must be an orderly one too.
         is_orderly = set(scorer.view.mechanisms) <= {*ORDERLY, None}
+        # More room or more servers can make the jobs stay longer.
+        is_orderly &= not (scorer.decides_servers or scorer.goal.limits_time)
         self.order = monotone_order(scorer.tightest) if is_orderly else None
+        # A line that loses nothing has one throughput, whatever its buffers.
+        self._ranks_by_flow = (
+            bool(scorer.sources) or scorer.tightest.refuses[scorer.view.entries].any()
+        )
         self._parts: dict[tuple[int, Split], float] = {}
         self.pruned = 0
-
-    def even(self, total: int) -> Split:
-        each, rest = divmod(total - sum(self.least), max(1, len(self.least)))
-        middle = range((len(self.least) - rest) // 2, (len(self.least) + rest) // 2)
-        return tuple(low + each + (k in middle) for k, low in enumerate(self.least))
 
     def searched(self, start: Score, until_met: bool = False) -> Score:
         """Move room from one station to another while that helps, in ever smaller steps."""
@@ -52,10 +56,12 @@ class Splitter:
         while (
             step
             and self.scorer.budget.seconds > 0
-            and not (until_met and self.scorer.goal.is_met(best))
+            and not (until_met and best.meets(self.scorer.goal))
         ):
             better = best_of([best, *self.scorer.scores(self._transfers(best.split, step))])
-            best, step = better, step if better.beats(best) else step // 2
+            noise = 0 if better.outcome.exact else _NOISE * abs(better.merit)
+            gains = better.beats(best) and better.merit - noise > best.merit
+            best, step = better, step if gains else step // 2
         return best
 
     def _transfers(self, split: Split, step: int) -> Iterator[Split]:
@@ -90,7 +96,9 @@ class Splitter:
             else 0
         )
         needed = count * scorer.seconds / max(1, scorer.solves)
-        prunes = self.order or scorer.twins or scorer.ample < total
+        prunes = self.order or scorer.twins or min(scorer.ample, default=total) < total
+        if not best.outcome.exact and best.is_solved:  # nothing can be proved, so it must be quick
+            needed, prunes = needed / _HOPE**2, False
         if count > _MOST_SPLITS or needed * (_HOPE if prunes else 1) > self.scorer.budget.seconds:
             return best, False
         remaining, is_proved = splits_of(self.least, total), best.is_certain
@@ -111,10 +119,10 @@ class Splitter:
     def _is_below(self, split: Split, level: float) -> bool:
         """Whether some stretch of a line, never starved or blocked, is already slower."""
         view, order = self.scorer.view, self.order
-        if not order or view.is_closed or len(order) < 3:
+        if not order or view.is_closed or len(order) < 3 or not self._ranks_by_flow:
             return False
         rooms = view.room.copy()
-        rooms[self.scorer.chosen] = split
+        rooms[self.scorer.chosen] = self.scorer.decision.capacities(split)
         for length in range(2, min(max(2, len(order) - 2), 4) + 1):
             for first in range(len(order) - length + 1):
                 part = order[first : first + length]
