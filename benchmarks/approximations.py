@@ -1,4 +1,4 @@
-"""QRF beside LINE, the simulator beside Ciw, and decomposition beside the simulator."""
+"""QRF beside LINE, the simulator beside Ciw and cimba, and decomposition beside the simulator."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import pfqn
 from benchmarks.accuracy import qrf_models
 from benchmarks.chains import RATES
 from benchmarks.measure import Call, Comparison, Growth, best_time, in_own_process, require
+from pfqn.numerics.budget import Budget
 
 JOBS, ROOM = 32, 16
 
@@ -125,6 +126,22 @@ def simulation() -> Comparison:
     return Comparison(times[0], "Ciw", times[1], 500, f"for a million services; {ours.memory}")
 
 
+def cimba_services() -> float:
+    from benchmarks.cimba_cycle import services
+
+    found = services(16, 100_000, Budget.of().threads)
+    require(found / (16 * 500_000), 0.8051404442, 3e-3)
+    return found
+
+
+def beside_cimba() -> Comparison:
+    """Its first call compiles the model, so the best of three leaves that out."""
+    ours, theirs = in_own_process(simulated, 2), best_time(lambda: cimba_services, 3)
+    require(ours.answer[1], 0.8051404442, 2e-3)
+    times = 1e6 * ours.seconds / ours.answer[0], 1e6 * theirs.seconds / theirs.answer
+    return Comparison(times[0], "cimba", times[1], 0, "for a million services, both on all cores")
+
+
 def long_line(size: int, method: str = "decomposition") -> Call:
     network = pfqn.tandem(np.random.default_rng(0).uniform(0.9, 1.3, size), 4, blocking="BAS")
     return lambda: pfqn.solve(network, method, time_limit=600).stations["s1"].throughput
@@ -146,6 +163,7 @@ CASES = {
     "bounds-sweep": warm_sweep,
     "mem": mem,
     "simulation": simulation,
+    "simulation-cimba": beside_cimba,
     "decomposition": decomposition,
 }
 GROWTHS = [

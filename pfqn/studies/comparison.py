@@ -24,6 +24,8 @@ _OF_A_GAIN = 0.05
 _RUNNERS_UP, _MOST_BY_EVENTS = 2, 3
 # The model as given may take this long past the time limit.
 _MOMENT = 0.3
+# The seconds for a design that only stands as an example, since none can meet the target.
+_FOR_AN_EXAMPLE = 1.0
 _NO_TIME = Outcome("too large", "there was no time left to solve it.")
 
 
@@ -48,7 +50,7 @@ class Comparison:
         self.search, self.scorer, self.budget = search, search.scorer, search.scorer.view.budget
         options = search.tasks[0].options
         self.seed, self.precision = options.get("seed") or 0, options.get("precision", 0.01)
-        self.simulates = self.scorer.simulates and not search.is_hopeless
+        self.simulates = self.scorer.simulates
 
     def chosen(self, best: Score) -> Score:
         """The best by simulation among a few. The search's own stays unless another beats it."""
@@ -109,6 +111,8 @@ class Comparison:
     def beside_the_model(self, best: Score) -> Compared:
         """A simulation here has random numbers of its own, so the choice does not flatter it."""
         scorer, seed = self.scorer, (self.seed + 1) % 2**64
+        if self.search.is_hopeless:
+            self.budget = self.budget.part(min(1, _FOR_AN_EXAMPLE / max(self.budget.seconds, 1e-9)))
         given = scorer.score(scorer.decision.given, None, _NO_TIME)
         networks = [scorer.view.network, self._network(best)]
         is_same = best.split == given.split and best.population in (None, scorer.view.jobs)
@@ -119,11 +123,13 @@ class Comparison:
             if is_rough and not best.intervals:
                 seconds = _COMPARING * self.budget.seconds / (2 - is_same)
                 after = self._simulated(best, networks[1], seconds, seed)
-                after = after if after.is_solved or after.is_certain else best
+                after = after if after.intervals or after.is_certain else best
             before = after if is_same else self._as_given(given, seed)
             found = Compared(before, after, self._gain(before, after, is_same))
-        if scorer.goal.is_set and found.after.meets(scorer.goal) != best.meets(scorer.goal):
+        if scorer.goal.is_set and best.intervals:
             return found._replace(after=best)  # the run that decided about the target stands
+        if is_rough and found.after.is_solved and found.after.outcome.method != "simulation":
+            self.search.notes.append("no simulation could confirm these figures in the time")
         is_open = not (scorer.goal.is_set or scorer.populations or best.outcome.exact)
         is_rival = is_open and scorer.decision.admits(given.split, sum(best.split))
         if is_rival and found.before.beats(found.after):
@@ -151,8 +157,6 @@ class Comparison:
             (low, high), level = after.intervals[measure], after.figures[measure]
             if ratio.half_width <= resolution and (high - low) / 2 <= 4 * resolution * level:
                 break
-        if found and scorer.goal.loss is not None:  # a rare loss needs the run that decided on it
-            return found._replace(after=best) if best.intervals else found
         return found
 
     def _as_given(self, given: Score, seed: int) -> Score:

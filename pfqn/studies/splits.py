@@ -11,6 +11,7 @@ from pfqn.studies.decisions import Split
 from pfqn.studies.scoring import Score, Scorer, best_of
 
 _BATCH = 32
+_MOST_STEPS = 10
 _MOST_SPLITS = 2_000_000
 # With more stations than this, only the most promising transfers are tried.
 _FEW = 5
@@ -61,8 +62,16 @@ class Splitter:
             better = best_of([best, *self.scorer.scores(self._transfers(best.split, step))])
             noise = 0 if better.outcome.exact else _NOISE * abs(better.merit)
             gains = better.beats(best) and better.merit - noise > best.merit
+            if until_met and gains and self._is_far(best, better):
+                return better
             best, step = better, step if gains else step // 2
         return best
+
+    def _is_far(self, before: Score, after: Score) -> bool:
+        """Whether an approximation would need too many such steps to reach the throughput."""
+        lack = (self.scorer.goal.throughput or 0) - after.throughput
+        is_rough = before.is_solved and not (after.outcome.exact or self.scorer.goal.limits_time)
+        return is_rough and lack > _MOST_STEPS * (after.throughput - before.throughput) > 0
 
     def _transfers(self, split: Split, step: int) -> Iterator[Split]:
         givers = [k for k, low in enumerate(self.least) if split[k] - step >= low]

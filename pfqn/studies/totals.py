@@ -105,6 +105,8 @@ class Search:
             stalls = stalls and not (total < _LATEST_CHANGE and self._changes_from(total))
             if total == top or stalls or self.scorer.budget.seconds < 0:
                 best = best_of(tried.values() or [self._known()])
+                if best.outcome.exact is False:  # its search may have been cut short
+                    best = self.splitter.searched(best)
                 if total == sum(self.scorer.ample) and self.scorer.decides_servers:
                     self.notes.append("more servers would exceed the capacities or the population")
                 if total == top < _MOST_TOTAL:
