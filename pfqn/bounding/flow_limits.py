@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 
-from pfqn.model.features import BASIC
+from pfqn.model.features import BASIC, CALENDAR_FAILURES
 from pfqn.model.mechanisms import REDRAWS, Blocking
+from pfqn.structure.stability import availability
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.tails import endless, product_of
 from pfqn.structure.view import View
 
-SUPPORTS = BASIC
+SUPPORTS = BASIC | CALENDAR_FAILURES
 _MOST_STEPS = 100_000
 
 
@@ -32,7 +33,7 @@ def throughput_limit(view: View, reference: int | None, jobs: int) -> float:
         for p in view.pairs
     ]
     most = [
-        speed * endless(min(int(view.servers[i]), jobs))
+        speed * min(endless(int(view.servers[i])) * float(availability(view, i)), endless(jobs))
         for speed, i in zip(speeds, view.station_of, strict=False)
     ]
     has_choice = [len(route) > 1 for route in view.routes]
