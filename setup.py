@@ -27,7 +27,7 @@ INSTRUCTION_SETS = {
 
 def extension(source: Path) -> Extension:
     flags = ["/O2"] if MSVC else ["-O2", "-g0"]
-    if source.stem.startswith(("loops", "bicgstab", "events", "simulator")) and not MSVC:
+    if source.stem.startswith(("loops", "bicgstab", "events", "simulator", "uniform")) and not MSVC:
         flags += ["-O3", "-fno-trapping-math"]  # changes no result; lets branches vectorize
     if source.stem.startswith("line_") and not MSVC:
         flags += ["-O3", "-fno-trapping-math", "-fno-math-errno"]

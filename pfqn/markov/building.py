@@ -73,17 +73,13 @@ def build(
     encoding: Encoding,
     starts: Array,
     symmetry: Symmetry | None = None,
-    watch: tuple[int, int] = (-1, -1),
     last: int = _MOST_STATES,
 ) -> tuple[Array, Graph]:
-    """The states that `starts` lead to. Those from number `last` on are not expanded.
-
-    `watch` has the watched station and the goal, for `Events`.
-    """
+    """The states that `starts` lead to. Those from number `last` on are not expanded."""
     budget, progress, began = encoding.view.budget, Progress(), time.monotonic()
 
     def tools() -> Tools:
-        return Events(encoding, *watch), orbits_of(encoding, symmetry) if symmetry else None
+        return Events(encoding), orbits_of(encoding, symmetry) if symmetry else None
 
     explorer = Explorer(*tools(), starts)
     log_order = symmetry.log_order if symmetry else 0

@@ -29,6 +29,7 @@ from pfqn.dynamics.lowering import (
 )
 from pfqn.dynamics.programs import Members, Programs, Span
 from pfqn.dynamics.quantities import Quantities
+from pfqn.dynamics.timer import Timer
 from pfqn.errors import TooLargeError
 from pfqn.markov.rows import LINES, Arc, Jump, Node, NotCompiledError, Pair, require_compiled
 from pfqn.model.frozen import EMPTY
@@ -42,8 +43,8 @@ _MOST_CONDITIONS = 200
 class Encoding:
     """`ceilings` cut queues off. The `pinned` stations behave as if their queues were endless.
 
-    With `observes`, a state has a status field. With `follows`, each pair p of a single class
-    becomes 2p, and 2p + 1 for one marked job.
+    With a `timer`, a state counts the jobs that have just started it. If it also `follows` one of
+    them, each pair p becomes 2p, and 2p + 1 for that marked job.
     """
 
     def __init__(
@@ -51,13 +52,13 @@ class Encoding:
         quantities: Quantities,
         ceilings: Mapping[int, int] = EMPTY,
         pinned: Collection[int] = (),
-        observes: bool = False,
+        timer: Timer | None = None,
         follows: bool = False,
     ) -> None:
         require_compiled(quantities)
         self.quantities = quantities
         self.view = view = quantities.view
-        self.follows, self.copies = follows, 1 + follows
+        self.timer, self.follows, self.copies = timer, follows, 1 + follows
         self.pinned = pinned
         self.ceilings = {**ceilings, **{i: int(view.servers[i]) for i in pinned}}
         self.most = [self.ceilings.get(i, most) for i, most in enumerate(view.most_at)]
@@ -77,7 +78,8 @@ class Encoding:
         self._add_entries()
         self._add_queues()
         self._add_jumps()
-        self.status = self._new_fields(1, 1000)[0] if observes or follows else -1
+        self.status = self._new_fields(1, 7)[0] if follows else -1
+        self.entries = self._new_fields(1, 255)[0] if timer else -1
         self._pack()
 
     def _new_fields(self, count: int, largest: int) -> Span:
@@ -93,7 +95,8 @@ class Encoding:
         for p in members:
             i = self.view.station_of[p]
             whole = inside.issuperset(self.view.at[i])
-            fields[i if whole else self.pair_rows[p].count_field] = None
+            copies = self.pair_rows[p * self.copies : (p + 1) * self.copies]
+            fields |= dict.fromkeys([i] if whole else [pair.count_field for pair in copies])
         return list(fields)
 
     def _order(self, i: int) -> int:
@@ -104,7 +107,7 @@ class Encoding:
             raise NotCompiledError(f"{self.view.names[i]} has LCFS-PR on several servers.")
         if row.order == RANKED and (row.preempts or row.key not in (FIRST, LAST)):
             raise NotCompiledError(f"{self.view.names[i]} preempts or draws lots by priority.")
-        return BEHIND if self.follows and row.order == FIFO else row.order
+        return BEHIND if self.follows and row.order == FIFO and len(own) == 1 else row.order
 
     def _arcs(self, p: int) -> list[ArcRow]:
         return self.lowering.arcs[slice(*self.lowering.pairs[p].arcs)]
@@ -187,6 +190,7 @@ class Encoding:
             job_phases=job_phases,
             matrices=self._pooled(p),
             marked=marked,
+            is_watched=self.timer is not None and p in self.timer.pairs,
             is_plain=is_plain,
             patience=self._patience(p, order),
             counters=(first_counter, len(self._largest)) if has_counters else NO_ROWS,
@@ -308,9 +312,9 @@ class Encoding:
         self.words = word + 1
         self.fields = np.array(fields, np.int64)
         self.lasting = np.full(self.words, 2**64 - 1, np.uint64)
-        for node in (node for node in self.node_rows if node.order == RANDOM):
-            for word, shift, mask in fields[slice(*node.line)]:
-                self.lasting[word] -= np.uint64(mask << shift)
+        passing = [k for node in self.node_rows if node.order == RANDOM for k in range(*node.line)]
+        for word, shift, mask in (fields[k] for k in passing + [self.entries] * self.follows):
+            self.lasting[word] -= np.uint64(mask << shift)
         self.nodes = structs(self.node_rows, STRUCTS["Node"])
         self.pairs = structs(self.pair_rows, STRUCTS["Pair"])
         self.arcs = structs(self.arc_rows, STRUCTS["Arc"])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pfqn._kernels.markov.events import Events
+from pfqn.dynamics.failures import conditions_of
 from pfqn.dynamics.lowering import UNORDERED
 from pfqn.dynamics.state import UNDRAWN, Counts, Job, Line, Server, State
 from pfqn.markov.encoding import Encoding
@@ -25,6 +26,58 @@ def column(states: Array, field: Any) -> Integers:
 
 def first_states(encoding: Encoding, placements: Sequence[Counts] | Integers) -> Array:
     """The distinct states with these job counts, in which the first class is served first."""
+    states, events = _unstarted(encoding, placements), Events(encoding)
+    for state in timed(states if len(encoding.drawing) else ()):
+        events.settled(state)
+    return np.unique(states, axis=0) if len(states) > 1 else states
+
+
+def started_states(encoding: Encoding, counts: Counts) -> tuple[Array, Array]:
+    """With their chances, if every service, time up and time between arrivals begins anew."""
+    quantities, events = encoding.quantities, Events(encoding)
+    states, chances = _unstarted(encoding, [counts]), np.ones(1)
+
+    def drawn(changes: list[tuple[int, int, Any]]) -> tuple[Array, Array]:
+        """Each adds a number to a field, or to none for -1, with a chance."""
+        encoding.view.budget.require(80 * states.size * len(changes), "The states of the start")
+        found = np.repeat(states[None], len(changes), axis=0)
+        for own, (field, number, _) in zip(found, changes, strict=True):
+            word, shift, _ = encoding.fields[field].tolist()
+            own[:, word] += np.uint64((number << shift) * (field >= 0))
+        weights = np.outer([float(chance) for *_, chance in changes], chances)
+        return merged(found.reshape(-1, encoding.words), weights.ravel())
+
+    for p, clock in quantities.stream_clocks.items():
+        field, first = encoding.pair_rows[p].stream, quantities.first_phases[clock]
+        start = enumerate(quantities.streams[p].start)
+        states, chances = drawn([(field, k - first, chance) for k, chance in start if chance])
+    for i, node in enumerate(encoding.node_rows):
+        ups = conditions_of(quantities, i).start if encoding.view.stations[i].failure_modes else {}
+        fields = [-1, *range(*node.conditions)]
+        for _ in range(node.servers if len(ups) > 1 else 0):
+            states, chances = drawn([(fields[k], 1, chance) for k, chance in ups.items()])
+    # One job starts at a time, so that the orders which lead to one state are soon merged.
+    while len(encoding.drawing):
+        parts = [events.started(own).reshape(-1, 1 + encoding.words) for own in timed(states)]
+        found, before = np.concatenate(parts), states
+        encoding.view.budget.require(80 * found.size, "The states of the start")
+        weights = found[:, 0].view(float) * np.repeat(chances, list(map(len, parts)))
+        states, chances = merged(found[:, 1:], weights)
+        if np.array_equal(states, before):
+            break
+    return states, chances
+
+
+def merged(states: Array, weights: Array) -> tuple[Array, Array]:
+    """The distinct states, each with the sum of its weights."""
+    if states.shape[1] == 1:
+        keys, places = np.unique(states[:, 0], return_inverse=True)
+        return keys[:, None], np.bincount(places, weights)
+    distinct, places = np.unique(states, axis=0, return_inverse=True)
+    return distinct, np.bincount(places.ravel(), weights)
+
+
+def _unstarted(encoding: Encoding, placements: Sequence[Counts] | Integers) -> Array:
     counts = np.array(placements, np.int64)
     for i in encoding.pinned:
         counts[:, i] = encoding.most[i]
@@ -47,10 +100,7 @@ def first_states(encoding: Encoding, placements: Sequence[Counts] | Integers) ->
     for p, clock in encoding.quantities.stream_clocks.items():
         field = encoding.pair_rows[p * encoding.copies].stream
         add(field, np.full(len(counts), encoding.quantities.first_phases[clock]))
-    events = Events(encoding)
-    for state in timed(states if len(encoding.drawing) else ()):
-        events.settled(state)
-    return np.unique(states, axis=0) if len(states) > 1 else states
+    return states
 
 
 def unpacked(encoding: Encoding, state: Array) -> State:

@@ -69,6 +69,7 @@ class Pair(PairRow):
     job_phases: int = 1
     matrices: int = 0
     marked: int = 0
+    is_watched: bool = False
     is_plain: bool = False
     counters: Span = NO_ROWS
     turn: int = -1

@@ -33,7 +33,7 @@ def log_states(encoding: Encoding) -> float:
             total += _log_multisets(node.servers, conditions + 1)
         ranks = Counter(pair.rank for pair in encoding.pair_rows[slice(*node.pairs)])
         if len(view.classes) > 1 and node.order in LINES:
-            total += (typical - serving) * math.log(max(ranks.values()))
+            total += (typical - serving) * math.log(max(ranks.values()) / encoding.copies)
             total += _log_multisets(typical - serving, len(ranks))
         elif len(view.classes) > 1:
             total += _log_multisets(typical - serving, kinds)

@@ -9,8 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pfqn._kernels.simulation.line_baseline import SAMPLERS
+from pfqn.dynamics.timer import CYCLE, FIRST_BIN, SOJOURN, WAITING, Timer
 from pfqn.model.expressions.evaluation import Scope
 from pfqn.model.features import BASIC, FAILURES
+from pfqn.model.mechanisms import Discipline
 from pfqn.model.moments import scv_of, shape_of
 from pfqn.model.phases import phases_of
 from pfqn.model.service import Service
@@ -49,6 +51,19 @@ class Stage(NamedTuple):
     modes: tuple[tuple[Law, Law], ...] = ()
 
 
+class Stopwatch(NamedTuple):
+    """A part's time is from the departure of one stage to that of another, each so many steps ago.
+
+    One that is negative counts as 0. The first bin ends at the `unit`.
+    """
+
+    begin: int
+    begin_lag: int
+    end: int
+    end_lag: int
+    unit: float
+
+
 class LinePlan(NamedTuple):
     """`order` has the stations along the line. Any arrivals are a stage before them.
 
@@ -61,12 +76,15 @@ class LinePlan(NamedTuple):
     has_arrivals: bool
     slowest: float
     is_random: bool
+    stopwatch: Stopwatch | None = None
 
 
-def line_plan(view: View, counts_jobs: bool = False) -> LinePlan | None:
+def line_plan(view: View, counts_jobs: bool = False, timer: Timer | None = None) -> LinePlan | None:
     """None unless the recursion holds for this network."""
     order = bas_line(view) if view.is_within(SUPPORTS) else None
     if order is None or not all(_fits(view, i) for i in order):
+        return None
+    if (stopwatch := _stopwatch(view, order, timer) if timer else None) is None and timer:
         return None
     scope, means = view.network.scope, (1 / view.rates).astype(float)
     block_law = cache(lambda service: _block_law(service, scope))
@@ -91,7 +109,26 @@ def line_plan(view: View, counts_jobs: bool = False) -> LinePlan | None:
     laws = {view.service(i) for i in order}
     laws |= {own for s in view.stations for m in s.failure_modes for own in (m.up, m.down)}
     is_random = has_arrivals or any(own.kind != "deterministic" for own in laws)
-    return LinePlan(view, order, stages, has_arrivals, max(times), is_random)
+    return LinePlan(view, order, stages, has_arrivals, max(times), is_random, stopwatch)
+
+
+def _stopwatch(view: View, order: list[int], timer: Timer) -> Stopwatch | None:
+    """The recursion knows the k-th departure, which is the k-th part's only if none overtakes."""
+    if timer.kind == CYCLE:
+        return None
+    first = order.index(view.station_of[timer.pairs[0]])
+    last = len(order) - 1 if timer.kind == SOJOURN else order.index(timer.goal)
+    passed, is_wait = order[first : last + 1], timer.kind == WAITING
+    if not passed or any(view.stations[i].discipline is not Discipline.FCFS for i in passed):
+        return None
+    if not is_wait and view.servers[passed].max() > 1:
+        return None
+    # At a saturated station, a part enters as the one before it leaves.
+    before = first + bool(view.arrivals) - 1
+    end = last + bool(view.arrivals)
+    return Stopwatch(
+        max(before, 0), int(before < 0), end, int(is_wait), FIRST_BIN * timer.scale(view)
+    )
 
 
 def _fits(view: View, i: int) -> bool:

@@ -14,6 +14,7 @@ import numpy as np
 
 from pfqn._kernels.common.runtime import OutOfTime, Watch, instruction_set
 from pfqn._kernels.simulation.line_baseline import LONG, TALLIES, WIDE
+from pfqn._kernels.simulation.simulator import TIME_BINS
 from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.budget import timed
 from pfqn.simulation.line_plan import MOST_COUNTED, LinePlan, line_plan
@@ -22,6 +23,8 @@ from pfqn.simulation.replications import Round
 from pfqn.structure.view import View
 
 REPLICATIONS = 64
+# Replications that start alike share a histogram of times.
+_HISTOGRAMS = 16
 _SEED_WORDS = 72
 _BYTES_PER_STAGE = 3000
 # A service takes at least this long. Below so many of them, threads cost more than they gain.
@@ -66,19 +69,28 @@ class LineRun:
     def advance(self, blocks: int) -> Round:
         """Each replication goes on for so many blocks of parts."""
         watch, threads = Watch(), min(self.plan.view.budget.threads, len(self.groups))
-        began = time.monotonic()
+        began, count = time.monotonic(), len(self.groups)
+        shape = count, _HISTOGRAMS // count, TIME_BINS, 2
+        bins = np.zeros(shape) if self.plan.stopwatch else None
+
+        def run(k: int) -> Any:
+            return self.groups[k].run(blocks, watch, None, None if bins is None else bins[k])
+
         if threads == 1 or blocks * LONG * REPLICATIONS * len(self.plan.order) < _FOR_THREADS:
-            found = [group.run(blocks, watch) for group in self.groups]
+            found = list(map(run, range(count)))
         else:
             with ThreadPoolExecutor(threads) as pool:
                 try:
-                    found = list(pool.map(lambda group: group.run(blocks, watch), self.groups))
+                    found = list(pool.map(run, range(count)))
                 finally:
                     watch.cancelled = True
         self.parts += blocks * LONG
         self.seconds_per_part = max(time.monotonic() - began, 1e-9) / (blocks * LONG)
         tallies = np.concatenate(found, axis=2).transpose(1, 2, 0)
-        return _round_of(self.plan, dict(zip(TALLIES, tallies, strict=True)), blocks * LONG)
+        latest = _round_of(self.plan, dict(zip(TALLIES, tallies, strict=True)), blocks * LONG)
+        if bins is not None:
+            latest.totals.update(bins=bins.reshape(-1, *shape[2:]), left_out=np.zeros(_HISTOGRAMS))
+        return latest
 
     def within_the_limit(self, parts: float) -> Round | None:
         """A round of so many parts, or of as many as there is time for, if that is worth it."""

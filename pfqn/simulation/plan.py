@@ -21,6 +21,7 @@ from pfqn.dynamics.lowering import (
 )
 from pfqn.dynamics.programs import Programs, Span
 from pfqn.dynamics.quantities import Quantities
+from pfqn.dynamics.timer import FIRST_BIN, WAITING, Timer
 from pfqn.model.mechanisms import BY_SIZE, Choice, Discipline
 from pfqn.model.service import Service
 from pfqn.simulation.rows import NO_TIME, Arc, Load, Mode, Pair, Station, Time
@@ -32,9 +33,12 @@ _BY_LAST_JOB = {Choice.SHORTEST_RESPONSE_TIME, Choice.FASTEST_SERVICE}
 
 
 class Plan:
-    def __init__(self, quantities: Quantities) -> None:
-        self.quantities, self.view = quantities, quantities.view
+    """With a `timer`, the jobs' times are put into bins that start at the `time_unit`."""
+
+    def __init__(self, quantities: Quantities, timer: Timer | None = None) -> None:
+        self.quantities, self.view, self.timer = quantities, quantities.view, timer
         view = self.view
+        self.time_unit = FIRST_BIN * timer.scale(view) if timer else 0
         self.programs = Programs(quantities, list)
         self._lowering = lowering = Lowering(self.programs)
         self._laws: list[float] = []
@@ -81,6 +85,7 @@ class Plan:
         pair = Pair(**vars(row), time=self._time(view.service(p)))
         if pair.time[0] == LAWS["modulated"]:
             pair.clock = self._owners.setdefault(view.key(p, "service"), p)
+        pair.is_watched = self.timer is not None and p in self.timer.pairs
         pair.stream = self._time(view.streams.get(p))
         pair.patience = self._time(view.setting(p, "patience"))
         if entries := view.by_load[p]:
@@ -125,7 +130,8 @@ class Plan:
         for i, (row, own) in enumerate(zip(rows, view.at, strict=True)):
             station = view.stations[i]
             is_impatient = any(pairs[p].patience != NO_TIME for p in own)
-            order, modes = self._order(i, is_impatient, follows_jobs), self._add_modes(i)
+            order = self._order(i, is_impatient, follows_jobs or self._is_timed(i))
+            modes = self._add_modes(i)
             is_plain = (
                 order == UNORDERED
                 and row.servers == 1
@@ -155,6 +161,10 @@ class Plan:
         view.budget.require(1000 * self.failing_servers, "Simulation of these failing servers")
         self.stations = structs(stations, STRUCTS["Station"])
         self.senders = np.array(senders, np.int64)
+
+    def _is_timed(self, i: int) -> bool:
+        """Whether a job can be here while its time runs."""
+        return self.timer is not None and (self.timer.kind != WAITING or self.timer.goal == i)
 
     def _order(self, i: int, is_impatient: bool, follows_jobs: bool) -> int:
         """Jobs that nothing tells apart are only counted. Others need a line, even to pass by."""

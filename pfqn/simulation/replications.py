@@ -104,6 +104,9 @@ def rounds_of(plan: Plan, seed: int, starts: Sequence[Counts]) -> Rounds:
                 _, totals, histograms, ends = zip(*run(duration, -1), strict=True)
                 named = dict(zip(TOTALS, np.moveaxis(np.array(totals), -1, 0), strict=True))
                 named["busy"] = named["busy"] + named["useful"] + named["wasted"]
+                if plan.timer:
+                    bins, left_out = zip(*(own.take_times() for own in runs), strict=True)
+                    named |= {"bins": np.array(bins), "left_out": np.array(left_out)}
                 budget.require(_BYTES_PER_JOB * np.sum(ends), "Simulation of these growing queues")
                 wanted = yield (
                     Round(duration, named, np.sum(histograms, axis=0), np.array(ends)),

@@ -42,6 +42,7 @@ class Pair(PairRow):
     priority: int = 0
     joins_at: int = -1  # of a fork: the pair in which its job goes on
     quorum: int = 0  # of a join
+    is_watched: bool = False  # whether the timer starts when a job enters
 
 
 @dataclass(kw_only=True)

@@ -11,6 +11,7 @@ import numpy as np
 from pfqn.catalog.form import Property
 from pfqn.catalog.forms import form_of
 from pfqn.catalog.weights import Weights
+from pfqn.dynamics.timer import PASSAGE, Timer
 from pfqn.errors import TooLargeError
 from pfqn.markov.packed import column
 from pfqn.markov.size import log_placements
@@ -139,14 +140,13 @@ def _seen_at(view: View, station: str) -> Arrivals | ProductArrivals:
     size = log_placements(view.most.astype(float), view.jobs) if view.is_closed else 0
     if size > math.log(_MOST_LISTED) and (found := by_arrival_theorem(view, j)):
         return found[0]
-    solution, states, _, statuses, flows = entries_of(view, j)
-    seen = np.flatnonzero(statuses)
+    solution, states, flows, _ = entries_of(view, Timer(PASSAGE, view.at[j], j))
     counts = np.stack(
-        [column(states[seen], field) for field in solution.encoding.fields[: view.size]], axis=1
+        [column(states, field) for field in solution.encoding.fields[: view.size]], axis=1
     )
     counts[:, j] -= 1
     distinct, place = np.unique(counts, axis=0, return_inverse=True)
-    chances = np.bincount(place.ravel(), flows[seen]) / flows.sum()
+    chances = np.bincount(place.ravel(), flows) / flows.sum()
     arrivals = Arrivals(zip(map(tuple, distinct.tolist()), chances.tolist(), strict=True))
     own = list(solution.encoding.view.at[j])
     offered, refused = (solution.tallies[key][own].sum() for key in ("attempted", "refused"))

@@ -1,44 +1,64 @@
-"""The instants at which a job enters a station (the survey's Theorem 1)."""
+"""The instants at which a job starts a timer (the survey's Theorem 1)."""
 
 from __future__ import annotations
 
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
 
-from pfqn.markov.building import Graph, build
+from pfqn._kernels.markov.events import Events
+from pfqn.dynamics.timer import Timer
 from pfqn.markov.encoding import Encoding
-from pfqn.markov.packed import column
+from pfqn.markov.packed import column, merged
+from pfqn.markov.reached import first_ceilings
 from pfqn.markov.solution import Solution
-from pfqn.markov.solver import ceilings_of, quantities_of
+from pfqn.markov.solver import quantities_of
+from pfqn.markov.truncation import solve_truncated
 from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.budget import timed
+from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
+
+_STATES_AT_ONCE = 50_000
 
 
 class Entries(NamedTuple):
-    """The chain, with the states that an entry leads to, and the stationary flow into each."""
+    """The stationary chain, the states that an entry leads to, and the jobs that enter at each in
+    unit time. With a `doubt`, the cut of a queue with no limit is not known to be harmless.
+    """
 
     solution: Solution
     states: Array
-    graph: Graph
-    statuses: Array
     flows: Array
+    doubt: str | None
 
 
-def entries_of(view: View, station: int, follows: bool = False, goal: int = -1) -> Entries:
-    """With `follows`, the chain goes on from there, with the job that entered marked."""
-    quantities = quantities_of(view)
-    encoding = Encoding(quantities, ceilings_of(quantities), observes=True, follows=follows)
-    solution = Solution(encoding, lumps=False)
-    size = len(solution.states)
-    last = {} if follows else {"last": size}
-    states, graph = build(encoding, solution.states, None, (station, goal), **last)
-    (sources, targets, chances), end = graph.forward, np.searchsorted(graph.forward[0], size)
-    sources, targets, chances = sources[:end], targets[:end], chances[:end]
-    flows = np.bincount(
-        targets, (solution.probabilities * graph.outflows[:size])[sources] * chances, len(states)
-    )
-    statuses = column(states, encoding.fields[encoding.status])
-    if not (flows := flows * statuses).any():
-        raise view.error("station", f"no job ever enters {view.names[station]}.", "Name another.")
-    return Entries(solution, states, graph, statuses, flows)
+def entries_of(view: View, timer: Timer, follows: bool = False) -> Entries:
+    """With `follows`, the job that entered is marked in those states."""
+    quantities, ceilings, doubt = quantities_of(view), {}, None
+    if max(view.most_at) >= UNLIMITED:
+        # What the kernel cannot follow is refused before the long search for the ceilings.
+        Encoding(quantities, first_ceilings(view, (0,) * view.pair_count), (), timer, follows)
+        _, ceilings, _, doubt = solve_truncated(quantities)
+    encoding = Encoding(quantities, ceilings, timer=timer, follows=follows)
+    solution, events = Solution(encoding, lumps=False), Events(encoding)
+    field = encoding.fields[encoding.status if follows else encoding.entries]
+    states, flows = [], []
+    # Several jobs can enter in one instant, and each is marked in its turn.
+    for events.passed in count():
+        before = sum(map(len, flows))
+        for first in timed(range(0, len(solution.states), _STATES_AT_ONCE)):
+            own = slice(first, first + _STATES_AT_ONCE)
+            found, ends = events.listed(solution.states[own], None)
+            found = found.reshape(-1, 1 + encoding.words)
+            rates = found[:, 0].view(float) * np.repeat(solution.probabilities[own], np.diff(ends))
+            times = column(found[:, 1:], field)
+            rates *= times > 0 if follows else times
+            states.append(found[rates > 0, 1:])
+            flows.append(rates[rates > 0])
+        if not follows or sum(map(len, flows)) == before:
+            break
+    if not sum(map(len, flows)):
+        raise timer.never_starts(view)
+    return Entries(solution, *merged(np.concatenate(states), np.concatenate(flows)), doubt)

@@ -43,6 +43,7 @@ cdef struct Pair:
     int64_t draws_arc      # whether a job draws its destination when its service starts
     int64_t matrices       # in the pool: hidden rates, finishing rates, starting probabilities
     int64_t marked         # whether this is the pair of the job that is being followed
+    int64_t is_watched     # whether a time starts when a job enters it
     int64_t is_plain       # whether Events.serve_plainly does for it
     Span arcs
     Span counters
@@ -112,6 +113,16 @@ cdef enum:
 cdef enum:
     BY_CHANCE, ROUND_ROBIN, SHORTEST_QUEUE, LEAST_UTILIZATION, SHORTEST_RESPONSE, FASTEST_SERVICE
     FORK
+
+# The kinds of time, and what has become of one; see dynamics/timer.py.
+cdef enum:
+    CYCLE, PASSAGE, WAITING, SOJOURN
+
+cdef enum:
+    FOLLOWED = 1
+    ARRIVED = 2
+    QUIT = 3
+    GONE = 4
 
 
 cdef inline int64_t get(const uint64_t* state, const Field* field) noexcept nogil:

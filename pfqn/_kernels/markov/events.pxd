@@ -41,8 +41,9 @@ cdef class Events:
     cdef const uint64_t[::1] lasting  # the bits that outlive an event
     cdef Span arrivals
     cdef int64_t size, outside, words, queue_count
-    cdef bint swaps, cascades_locally, follows, first_only
-    cdef int64_t watched, goal, status
+    cdef bint swaps, cascades_locally, follows, first_only, one_job, ends_at_service
+    cdef int64_t timed, goal, status, entries
+    cdef public int64_t passed  # the entries of an event that go by before a job is marked
     cdef public double repeat_mark  # a factor of the rate of each service that must be repeated
     cdef uint64_t[:, ::1] scratch
     cdef int64_t[:, ::1] search

@@ -9,13 +9,19 @@ ORDERS: tuple[int, ...]
 KEYS: tuple[int, ...]
 SHARINGS: dict[str, int]
 CHOICES: dict[str, int]
-STATUSES: tuple[int, int, int]
+TIMES: tuple[int, ...]
+OUTCOMES: tuple[int, ...]
 STRUCTS: dict[str, tuple[str, ...]]
 TALLIES: tuple[str, ...]
 
 class Events:
     repeat_mark: float
-    def __init__(self, encoding: object, watched: int = -1, goal: int = -1) -> None: ...
+    passed: int
+    def __init__(self, encoding: object) -> None: ...
+    def started(self, state: NDArray[np.uint64]) -> NDArray[np.uint64]: ...
+    def labelled(
+        self, states: NDArray[np.uint64], stations: list[int], wanted: NDArray[np.int64]
+    ) -> tuple[NDArray[np.int32], list[NDArray[np.float64]]]: ...
     def settled(self, state: NDArray[np.uint64]) -> NDArray[np.uint64]: ...
     def listed(
         self, states: NDArray[np.uint64], orbits: Orbits | None

@@ -3,27 +3,22 @@
 import numpy as np
 
 cimport cython
-from libc.stdint cimport int64_t, uint64_t
+from libc.stdint cimport int32_t, int64_t, uint64_t
 from libc.stdlib cimport free
 from libc.string cimport memset
 
 from pfqn._kernels.common.formulas cimport Formulas
-from pfqn._kernels.common.keys cimport append, copy, hand_over
+from pfqn._kernels.common.keys cimport KeyTable, append, copy, hand_over, hashed
 from pfqn._kernels.markov.orbits cimport Orbits
 from pfqn._kernels.common.packing cimport (
     ANY, BAS, BBS, BBS_O, BEHIND, BY_CLASS, BY_JOB, EQUALLY, FASTEST_SERVICE, FIFO, FIRST, FORK,
     LAST, LEAST_UTILIZATION, LIFO, LONGEST, LOSS, RANDOM, RANKED, REMAINING, ROUND_ROBIN, RS_FD,
     RS_RD, SHORTEST, SHORTEST_QUEUE, SHORTEST_RESPONSE, SKIP, UNORDERED, Arc, Field, Jump, Node,
     Pair, Queue, Span, add, get, push_back, push_front, put, remove, rows_of, total,
+    ARRIVED, CYCLE, FOLLOWED, GONE, PASSAGE, QUIT, SOJOURN, WAITING,
 )
 from pfqn._kernels.common.policies cimport balks, keep_the_least, utilization, water_level
 from pfqn._kernels.common.runtime cimport Watch
-
-# The values of the status field while a job is being followed.
-cdef enum:
-    FOLLOWED = 1
-    ARRIVED = 2
-    GONE = 3
 
 REACTIONS = (RS_RD, RS_FD, BBS, BBS_O, BAS, LOSS, SKIP)
 ORDERS = (UNORDERED, RANDOM, BEHIND, FIFO, LIFO, RANKED)
@@ -34,7 +29,8 @@ CHOICES = {
     "least-utilization": LEAST_UTILIZATION, "shortest-response-time": SHORTEST_RESPONSE,
     "fastest-service": FASTEST_SERVICE, "fork": FORK,
 }
-STATUSES = (FOLLOWED, ARRIVED, GONE)
+TIMES = (CYCLE, PASSAGE, WAITING, SOJOURN)
+OUTCOMES = (FOLLOWED, ARRIVED, QUIT, GONE)
 TALLIES = (
     "jobs", "busy", "useful", "wasted", "leaving", "moving", "entering", "attempted", "refused",
     "lost", "down", "idle", "abandoned", "exiting", "admitted", "offered",
@@ -60,12 +56,13 @@ include "interruptions.pxi"
 cdef class Events:
     """Visiting a state either lists its events in `found`, or adds to `tallies`.
 
-    An event is a rate followed by a state. The status field counts the jobs that enter the
-    `watched` station. If the encoding has marked pairs, the first such job is followed instead:
-    until it leaves the `goal`, or with no goal, until it enters the watched station again.
+    An event is a rate followed by a state. The field `entries` counts the jobs that start the
+    encoding's timer in it. If the encoding has marked pairs, one of those jobs is followed until
+    its time ends, and the field `status` has one of the OUTCOMES. No time starts until `passed` is
+    set.
     """
 
-    def __cinit__(self, encoding, int64_t watched=-1, int64_t goal=-1):
+    def __cinit__(self, encoding):
         self.encoding, self.words = encoding, encoding.words
         self.fields = <const Field*>rows_of(encoding.fields, sizeof(Field))
         self.nodes = <const Node*>rows_of(encoding.nodes, sizeof(Node))
@@ -83,7 +80,11 @@ cdef class Events:
         self.arrivals.first, self.arrivals.end = encoding.arrivals
         self.drawing, self.lasting = encoding.drawing, encoding.lasting
         self.swaps, self.cascades_locally = encoding.swaps, encoding.cascades_locally
-        self.watched, self.goal, self.repeat_mark = watched, goal, 1
+        self.timed, self.goal, self.passed, self.repeat_mark = -1, -1, -1, 1
+        if encoding.timer:
+            self.timed, self.goal = encoding.timer.kind, encoding.timer.goal
+            self.entries = encoding.entries
+            self.ends_at_service = encoding.timer.ends_at_service(encoding.view)
         self.status, self.follows = encoding.status, encoding.follows
         self.scratch = np.zeros((ROWS + 2, self.words + 8), np.uint64)
         self.search = np.zeros((2, self.size + 1), np.int64)
@@ -101,6 +102,58 @@ cdef class Events:
         finally:
             self.first_only = False
         return np.array(state)
+
+    def started(self, uint64_t[::1] state):
+        """As events, the ways in which one more job can start. If none can, the state itself."""
+        self.found.size, self.one_job = 0, True
+        try:
+            self.settle(&state[0], 0, 1)
+        finally:
+            self.one_job = False
+        return hand_over(&self.found, np.uint64)
+
+    def labelled(self, const uint64_t[:, ::1] states, stations, const int64_t[::1] wanted):
+        """For each of the stations: a label for each state, and for each label the `wanted`
+        TALLIES of the station's pairs, which are the same in all states that have it.
+
+        A job that is blocked after service is `leaving` when it moves, not when its service ends.
+        """
+        cdef double[:, ::1] sums = np.zeros((self.outside + 1, len(TALLIES)))
+        cdef int32_t[:, ::1] labels = np.empty((len(stations), states.shape[0]), np.int32)
+        cdef double[::1] row = np.zeros(self.outside * wanted.shape[0] + 1)
+        cdef const int64_t[::1] chosen = np.array(stations, np.int64)
+        cdef Watch watch = Watch()
+        cdef int64_t k, s, p, w, n, i
+        cdef uint64_t mixed
+        cdef Span own
+        cdef list tables = [
+            KeyTable(max(1, (self.nodes[i].pairs.end - self.nodes[i].pairs.first) * len(wanted)))
+            for i in stations
+        ]
+        self.tallies, self.chance = <Tally*>&sums[0, 0], 1
+        try:
+            for k in range(states.shape[0]):
+                memset(self.tallies, 0, (self.outside + 1) * sizeof(Tally))
+                self.visit(&states[k, 0])
+                if self.queue_count:
+                    count_releases(self, &states[k, 0])
+                for s in range(chosen.shape[0]):
+                    own, n, mixed, row[0] = self.nodes[chosen[s]].pairs, 0, 0, 0
+                    for p in range(own.first, own.end):
+                        for w in range(wanted.shape[0]):
+                            row[n] = sums[p, wanted[w]]
+                            mixed = (mixed << 7 | mixed >> 57) + (<uint64_t*>&row[0])[n]
+                            n += 1
+                    labels[s, k] = (<KeyTable>tables[s]).number(
+                        <uint64_t*>&row[0], hashed(&mixed, 1)
+                    )
+                watch.tick(100.0 * self.outside)
+        finally:
+            self.tallies = NULL
+        return np.asarray(labels), [
+            hand_over(&(<KeyTable>table).keys, np.float64).reshape(table.count, -1)
+            for table in tables
+        ]
 
     def listed(self, const uint64_t[:, ::1] states, Orbits orbits):
         """The events of some states, and where those of each state end."""
@@ -356,6 +409,8 @@ cdef class Events:
             block(self, done, a)
             self.settle(done, 0, refused)
         elif node.reaction == LOSS:
+            if pair.marked and self.timed == SOJOURN and q != self.outside:
+                conclude(self, done, QUIT)
             self.move(done, p, self.outside, refused)
         elif node.reaction == RS_FD:
             counter = self.arcs[a].bound if self.arcs[a].bound >= 0 else pair.unbound
@@ -403,7 +458,9 @@ cdef class Events:
             return 0
         for lost in range(admitted == 0, 1 if p == self.outside or admitted == 1 else 2):
             copy(moved, state, self.words)
-            join(self, moved, self.outside if lost else q, self.pairs[p].marked)
+            if lost and self.pairs[p].marked and self.timed == SOJOURN:
+                conclude(self, moved, QUIT)
+            join(self, moved, self.outside if lost else q, p)
             if self.queue_count:
                 release(self, moved, self.pairs[p].station)
             self.settle(moved, 0, rate * (1 - admitted if lost else admitted))
@@ -496,7 +553,10 @@ cdef class Events:
                     add(state, self.fields + counter + phase, 1)
                     if self.first_only:
                         return 1
-                    self.settle(state, k, rate * chance * start)
+                    if self.one_job:
+                        self.emit(state, rate * chance * start)
+                    else:
+                        self.settle(state, k, rate * chance * start)
                     add(state, self.fields + counter + phase, -1)
         return 0
 
@@ -504,6 +564,8 @@ cdef class Events:
         cdef double* event = <double*>append(&self.found, 8 * (self.words + 1))
         cdef int64_t w, outcome = get(state, self.fields + self.status) if self.follows else 0
         event[0] = rate
+        if outcome == FOLLOWED and self.ends_at_service and has_server(self, state):
+            outcome = ARRIVED
         if outcome > FOLLOWED:  # nothing else matters any more
             memset(event + 1, 0, 8 * self.words)
             put(<uint64_t*>(event + 1), self.fields + self.status, outcome)

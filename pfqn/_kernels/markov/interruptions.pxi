@@ -41,12 +41,27 @@ cdef int abandon(Events self, int64_t p, int64_t waiting) except -1 nogil:
         return 0
     if node.order == UNORDERED:
         return self.move(self.state, p, self.outside, waiting * rate)
+    if node.order == BEHIND:
+        k = get(self.state, self.fields + node.line.first)
+        copy(left, self.state, self.words)
+        if self.pairs[p].marked:
+            return give_up(self, left, p, rate)
+        if waiting > k:
+            give_up(self, left, p, (waiting - k) * rate)
+        add(left, self.fields + node.line.first, -(k > 0))
+        return give_up(self, left, p, k * rate) if k else 0
     for k in range(node.line.first, node.line.end):
         if get(self.state, self.fields + k) == p - node.pairs.first + 1:
             copy(left, self.state, self.words)
             remove(left, self.fields, Span(k, node.line.end))
-            self.move(left, p, self.outside, rate)
+            give_up(self, left, p, rate)
     return 0
+
+
+cdef int give_up(Events self, uint64_t* left, int64_t p, double rate) except -1 nogil:
+    if self.pairs[p].marked and (self.timed == SOJOURN or self.pairs[p].station == self.goal):
+        conclude(self, left, QUIT)
+    return self.move(left, p, self.outside, rate)
 
 
 cdef int stream(Events self, int64_t a, double control) except -1 nogil:
@@ -88,11 +103,14 @@ cdef double level_of(Events self, int64_t i, int64_t free) noexcept nogil:
     """Under DPS or GPS. It leaves the weight of one job of each pair in `sharers`."""
     cdef const Node* node = self.nodes + i
     cdef int64_t p, jobs
+    cdef double twins
     for p in range(node.pairs.first, node.pairs.end):
         jobs = get(self.state, self.fields + self.pairs[p].count_field)
         jobs -= held(self, self.state, self.pairs[p].arcs)
-        self.sharers[0, p] = self.weights[p] / (max(jobs, 1) if node.sharing == BY_CLASS else 1)
-        self.sharers[1, p] = jobs
+        self.sharers[0, p], self.sharers[1, p] = self.weights[p], jobs
+    for p in range(node.pairs.first, node.pairs.end if node.sharing == BY_CLASS else 0):
+        twins = self.sharers[1, p ^ 1] if self.follows else 0
+        self.sharers[0, p] /= max(self.sharers[1, p] + twins, 1.0)
     return water_level(&self.sharers[0, 0], &self.sharers[1, 0], node.pairs, free)
 
 

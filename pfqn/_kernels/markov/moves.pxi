@@ -29,9 +29,9 @@ cdef inline int64_t held(Events self, const uint64_t* state, Span arcs) noexcept
 cdef inline void shift(Events self, uint64_t* state, int64_t p, int64_t q) noexcept nogil:
     cdef int64_t i = self.pairs[p].station
     leave(self, state, p)
-    join(self, state, q, self.pairs[p].marked)
+    join(self, state, q, p)
     if get(state, self.fields + i) < self.nodes[i].floor:
-        join(self, state, self.nodes[i].pairs.first, False)
+        join(self, state, self.nodes[i].pairs.first, self.outside)
 
 
 cdef inline void leave(Events self, uint64_t* state, int64_t p) noexcept nogil:
@@ -43,24 +43,46 @@ cdef inline void leave(Events self, uint64_t* state, int64_t p) noexcept nogil:
             conclude(self, state, ARRIVED)
 
 
-cdef inline void join(Events self, uint64_t* state, int64_t q, bint marked) noexcept nogil:
+cdef inline void join(Events self, uint64_t* state, int64_t q, int64_t p) noexcept nogil:
+    """The job has left p, which may be the outside."""
     cdef int64_t j = self.pairs[q].station
     if q == self.outside or get(state, self.fields + j) >= self.nodes[j].ceiling:
-        if marked:
-            conclude(self, state, GONE)
+        if self.pairs[p].marked:
+            conclude(self, state, ARRIVED if self.timed == SOJOURN and j == self.size else GONE)
         return
-    if j == self.watched:
-        if marked and self.goal < 0:
-            conclude(self, state, ARRIVED)
-        elif not self.follows or get(state, self.fields + self.status) == 0:
-            add(state, self.fields + self.status, 1)
-            q += self.follows
+    if self.pairs[q].is_watched:
+        q += starts_time(self, state, p)
     add(state, self.fields + j, 1)
     if self.pairs[q].count_field != j:
         add(state, self.fields + self.pairs[q].count_field, 1)
         line_up(self, state, q)
     elif self.nodes[j].order == LIFO:
         line_up(self, state, q)
+
+
+cdef bint starts_time(Events self, uint64_t* state, int64_t p) noexcept nogil:
+    """A job from p enters a watched pair. Gives whether it becomes the marked one."""
+    if self.pairs[p].marked and self.timed == CYCLE:
+        conclude(self, state, ARRIVED)
+    if self.passed < 0 or (self.timed == SOJOURN and p != self.outside):
+        return False
+    if self.follows and get(state, self.fields + self.status):
+        return False
+    add(state, self.fields + self.entries, 1)
+    if not self.follows or get(state, self.fields + self.entries) <= self.passed:
+        return False
+    put(state, self.fields + self.status, FOLLOWED)
+    return True
+
+
+cdef bint has_server(Events self, const uint64_t* state) noexcept nogil:
+    """Whether the marked job, which is at its goal, has."""
+    cdef const Node* node = self.nodes + self.goal
+    cdef int64_t p
+    for p in range(node.pairs.first, node.pairs.end):
+        if self.pairs[p].marked and total(state, self.fields, self.pairs[p].counters):
+            return True
+    return node.order == UNORDERED
 
 
 cdef inline void conclude(Events self, uint64_t* state, int64_t outcome) noexcept nogil:
@@ -134,7 +156,7 @@ cdef bint swap(Events self, uint64_t* state, int64_t a) noexcept nogil:
         b = a
         while True:
             if k == 1:
-                join(self, state, self.arcs[b].target, self.pairs[self.arcs[b].sender].marked)
+                join(self, state, self.arcs[b].target, self.arcs[b].sender)
             else:
                 leave(self, state, self.arcs[b].sender)
                 if b != a:
@@ -193,3 +215,33 @@ cdef inline int64_t next_to_go(Events self, const uint64_t* state, int64_t q) ex
         k += 1
         a = blocked_at(self, state, q, k)
     return a
+
+
+cdef int count_releases(Events self, const uint64_t* state) except -1 nogil:
+    """Take off the flows what they add to the held jobs, which is 0 only in the long run."""
+    cdef Tally* tallies = self.tallies
+    cdef const uint64_t* event
+    cdef const Field* field
+    cdef int64_t p, a, k, before
+    cdef double gain, least
+    self.tallies, self.found.size = NULL, 0
+    self.visit(state)
+    self.tallies = tallies
+    for p in range(self.outside):
+        least = 1e-13 * tallies[p].leaving
+        for a in range(self.pairs[p].arcs.first, self.pairs[p].arcs.end):
+            if self.arcs[a].held < 0:
+                continue
+            field, event, gain = self.fields + self.arcs[a].held, <uint64_t*>self.found.data, 0
+            before = get(state, field)
+            for k in range(<int64_t>self.found.size // (8 * (self.words + 1))):
+                gain += (<const double*>event)[0] * (get(event + 1, field) - before)
+                event += self.words + 1
+            tallies[p].leaving -= gain
+            tallies[p].moving -= gain
+            if self.arcs[a].target == self.outside:
+                tallies[p].exiting -= gain
+        tallies[p].leaving *= tallies[p].leaving > least
+        tallies[p].moving *= tallies[p].moving > least
+    self.found.size = 0
+    return 0

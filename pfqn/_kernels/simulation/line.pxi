@@ -12,6 +12,7 @@ import numpy as np
 from libc.string cimport memcpy, memset
 
 from pfqn._kernels.common.runtime cimport Watch
+from pfqn._kernels.simulation.bins cimport add_time
 from pfqn._kernels.simulation.draws cimport EXPONENTIAL, Stream, service_time
 
 include "line_draws.pxi"
@@ -259,12 +260,17 @@ cdef class Lanes:
     cdef int64_t size, step
     cdef bint has_arrivals, has_pools
     cdef list memory
+    cdef int64_t begin, begin_lag, end, end_lag
+    cdef double per_unit
 
     def __init__(self, plan, seeds, const double[::1] stops):
         cdef int64_t i, lane
         cdef Machine* own
         cdef Machine* sender
         self.size, self.has_arrivals, self.memory = len(plan.stages), plan.has_arrivals, []
+        if plan.stopwatch:
+            self.begin, self.begin_lag, self.end, self.end_lag, unit = plan.stopwatch
+            self.per_unit = 1 / unit
         self.machines = <Machine*>self.zeros(self.size * sizeof(Machine))
         self.sources = <Source*>self.zeros(self.size * sizeof(Source))
         cdef double* times = <double*>self.zeros(
@@ -317,14 +323,17 @@ cdef class Lanes:
             for lane in range(LANES):
                 mode.left[lane] = service_time(&own.stream, mode.up_kind, mode.up)
 
-    def run(self, int64_t blocks, Watch watch, double[:, ::1] at_least=None):
+    def run(
+        self, int64_t blocks, Watch watch, double[:, ::1] at_least=None, double[:, :, ::1] bins=None
+    ):
         """So many blocks of LONG steps. Gives their TALLIES, by stage, tally and lane.
 
         With `at_least`, it adds the times with at least 0, 1, ... jobs at each stage but the first.
+        With `bins`, it adds the times of the plan's stopwatch; the lanes take the rows in turn.
         """
         cdef double[:, :, ::1] found = np.empty((self.size, len(TALLIES), LANES))
         cdef const Machine* end = self.machines + self.size
-        cdef bint observes = at_least is not None
+        cdef bint observes = at_least is not None, is_timed = bins is not None
         cdef int64_t _, i, step
         self.add_clocks(-1)
         with nogil:
@@ -338,6 +347,8 @@ cdef class Lanes:
                         pass_parts(self.machines, end, self.has_arrivals, False, step)
                     if observes:
                         self.observe(step, at_least, watch)
+                    if is_timed:
+                        self.time_parts(step, &bins[0, 0, 0], bins.shape[0], 2 * bins.shape[1])
                 self.step += STEPS
                 watch.tick(4.0 * BLOCK * self.size)
         self.add_clocks(1)
@@ -357,10 +368,22 @@ cdef class Lanes:
                     own.tallies.span[lane] += sign * own.pool[k * LANES + lane]
 
     cdef int observe(self, int64_t step, double[:, ::1] at_least, Watch watch) except -1 nogil:
-        """The place for histograms. The rings hold this step's times, from entry to exit."""
+        """The rings hold this step's times, from entry to exit."""
         cdef int64_t i, most
         for i in range(1, self.size):
             most = min(self.machines[i].mask, at_least.shape[1] - 1)
             count_jobs(self.machines + i, step, &at_least[i, 0], most)
             watch.tick(4.0 * most)
         return 0
+
+    cdef void time_parts(
+        self, int64_t step, double* bins, int64_t rows, int64_t stride
+    ) noexcept nogil:
+        cdef const Machine* first = self.machines + self.begin
+        cdef const Machine* last = self.machines + self.end
+        cdef const double* began = row(first.ring, first.mask, step - self.begin_lag)
+        cdef const double* ended = row(last.ring, last.mask, step - self.end_lag)
+        cdef int64_t lane, k = 0
+        for lane in range(LANES):
+            add_time(bins + k * stride, ended[lane] - began[lane], self.per_unit, 1)
+            k = k + 1 if k + 1 < rows else 0

@@ -12,5 +12,9 @@ LONG: int
 class Lanes:
     def __init__(self, plan: Any, seeds: NDArray[Any], stops: NDArray[Any]) -> None: ...
     def run(
-        self, blocks: int, watch: Watch, at_least: NDArray[Any] | None = None
+        self,
+        blocks: int,
+        watch: Watch,
+        at_least: NDArray[Any] | None = None,
+        bins: NDArray[Any] | None = None,
     ) -> NDArray[Any]: ...

@@ -26,7 +26,7 @@ cdef struct Pair:
     int64_t choice
     Span entries, speed, stop_factor, leaving, arriving, balking, loads, fit
     Time stream, patience
-    int64_t rank, offer, gate, waits, priority, joins_at, quorum
+    int64_t rank, offer, gate, waits, priority, joins_at, quorum, is_watched
 
 cdef struct Arc:
     int64_t sender, target, checked, program
@@ -51,6 +51,12 @@ STRUCTS = {
     "Mode": tuple(<dict>any_mode), "Load": tuple(<dict>any_load),
 }
 
+# A job's time runs if the `count` of its starts is not 0. While the job is in line, the instant at
+# which it got there has been taken off what it has `waited`.
+cdef struct Stamp:
+    double began, waited
+    int64_t count
+
 # A plain station sets the fields up to `arc` only. Instants count from the replication's start.
 cdef struct Job:
     double work  # negative until its service time is drawn
@@ -62,6 +68,7 @@ cdef struct Job:
     double size, came, deadline
     int64_t family  # if it is a task
     int64_t server  # if they fail
+    Stamp stamp
 
 # What a station's timer is set for. `which` is then a job's position, or a server.
 cdef enum:
@@ -104,6 +111,7 @@ cdef struct Server:
 cdef struct Family:
     int64_t outer, fork, live, arrived, needed
     bint is_done, exits
+    Stamp stamp
 
 cdef struct Total:
     double jobs, busy, useful, wasted, leaving, lost, moving, down, abandoned

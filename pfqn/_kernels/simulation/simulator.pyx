@@ -12,6 +12,7 @@ from libc.stdint cimport int64_t, uint64_t
 from libc.stdlib cimport calloc, free
 from libc.string cimport memcpy, memmove, memset
 
+from pfqn._kernels.simulation.bins cimport BINS, OCTAVE_BITS, add_time
 from pfqn._kernels.simulation.draws cimport (
     DETERMINISTIC, EXPONENTIAL, GAMMA, LOGNORMAL, MODULATED, NORMAL, PARETO, PHASES, TRACE, UNIFORM,
     WEIBULL, Stream, exponential, pick, service_time, through_phases, uniform,
@@ -22,11 +23,14 @@ from pfqn._kernels.common.packing cimport (
     ANY, BAS, BBS, BBS_O, BY_CLASS, EQUALLY, FIFO, FORK, LAST, LEAST_UTILIZATION, LIFO, LONGEST,
     LOSS, RANDOM, RANKED, REMAINING, ROUND_ROBIN, RS_FD, SHORTEST, SHORTEST_QUEUE,
     SHORTEST_RESPONSE, SKIP, UNORDERED, Span, rows_of,
+    ARRIVED, CYCLE, GONE, QUIT, SOJOURN, WAITING,
 )
 from pfqn._kernels.common.policies cimport balks, keep_the_least, utilization, water_level
 from pfqn._kernels.common.runtime cimport Watch
 
 include "rows.pxi"
+
+TIME_BINS, BINS_PER_OCTAVE = BINS, 1 << OCTAVE_BITS
 
 
 @cython.final
@@ -60,6 +64,13 @@ cdef class Replication:
     cdef bint checks_entry  # whether a job that is let in can still balk, wait outside, or join
     cdef double now, epoch  # the latter is the length of the runs before this one
     cdef readonly int64_t services
+    cdef bint is_timed, only_served, is_arriving
+    cdef int64_t timed, goal  # the kind of the timer, and its goal
+    cdef double per_unit, left_out
+    cdef double[:, ::1] bins
+    cdef Stamp* stamps  # those of the jobs in a swap
+    cdef public bint awaits_deadlock
+    cdef readonly double deadlocked  # the instant, or -1
 
     def __cinit__(self, plan, const uint64_t[::1] seed, counts):
         cdef int64_t p, cursor, _
@@ -89,6 +100,11 @@ cdef class Replication:
         self.touched, self.search = self.taken(self.size), self.taken(3 * self.size + 3)
         self.counts, self.clocks = self.taken(self.outside), <Clock*>self.taken(3 * self.outside)
         self.totals = <Total*>self.taken(len(TOTALS) * (self.outside + 1))
+        self.deadlocked, self.stamps = -1, <Stamp*>self.taken(3 * self.size + 3)
+        if plan.timer:
+            self.is_timed, self.timed, self.goal = True, plan.timer.kind, plan.timer.goal
+            self.only_served, self.per_unit = plan.timer.served, 1 / plan.time_unit
+            self.bins = np.zeros((BINS, 2))
         for p in range(4):
             self.stream.words[p] = seed[p]
         for p in range(self.leaves):
@@ -104,6 +120,7 @@ cdef class Replication:
         add_servers(self, plan.failing_servers)
         for p in plan.joining:
             for _ in range(counts[p]):
+                self.moving.stamp.count = 0
                 join(self, p)
         for p in range(self.arrivals.first, self.arrivals.end):
             self.time_arrival(p)
@@ -128,45 +145,71 @@ cdef class Replication:
         """Go on for so long, or so many services. Gives the time, each pair's TOTALS, each
         station's time at each count, and the jobs at the end.
         """
-        cdef int64_t i, work = 0, last = self.services + most_services
-        cdef double end = duration
-        memset(self.totals, 0, sizeof(Total) * self.outside)
+        cdef int64_t i
+        cdef double end
         self.histogram[:, :] = 0
         with nogil:
-            while self.times[self.tree[1]] < end:
-                i = self.tree[1]
-                self.now = self.times[i]
-                if i < self.size:
-                    self.complete(i)
-                else:
-                    self.arrive(self.arrivals.first + i - self.size)
-                self.services += 1
-                work += 1
-                for i in range(self.touches):
-                    work += 1 + self.lines[self.touched[i]].count
-                    if self.stations[self.touched[i]].is_impatient:
-                        work += self.lines[self.touched[i]].jobs
-                if self.is_coupled:
-                    work += self.size
-                if work > 10000:  # the threads share the watch
-                    watch.tick(300.0 * work)
-                    work = 0
-                self.settle()
-                if self.services == last:
-                    end = self.now
-            # The clock starts anew, so that it never loses its last digits.
-            self.now = end
-            for i in range(self.size):
-                advance(self, i)
-                self.lines[i].since = 0
-                count_holds(self, &self.lines[i].blocked)
-            for i in range(self.outside):
-                tally(self, i)
-            for i in range(self.leaves):
-                self.times[i] -= end
-            self.now, self.epoch = 0, self.epoch + end
+            end = self.go_on(duration, self.services + most_services, watch)
         totals = np.array(<double[:self.outside, :len(TOTALS)]><double*>self.totals)
         return end, totals, np.array(self.histogram), [self.counts[i] for i in range(self.outside)]
+
+    def run_through(
+        self, const double[::1] durations, double[:, :, ::1] sums, int64_t[:, ::1] jobs, Watch watch
+    ):
+        """Go on for each of the durations. Add the TOTALS of each to `sums`, and note the `jobs`
+        at each pair at its end.
+        """
+        cdef int64_t k, n, size = self.outside * sums.shape[2]
+        with nogil:
+            for k in range(durations.shape[0]):
+                self.go_on(durations[k], -1, watch)
+                for n in range(size):
+                    (&sums[k, 0, 0])[n] += (<double*>self.totals)[n]
+                memcpy(&jobs[k, 0], self.counts, 8 * self.outside)
+                watch.tick(20.0 * size)
+
+    def take_times(self):
+        """The bins of the times that have ended since the last call, and the jobs left out."""
+        found = np.asarray(self.bins), self.left_out
+        self.bins, self.left_out = np.zeros((BINS, 2)), 0
+        return found
+
+    cdef double go_on(self, double end, int64_t last, Watch watch) except -1 nogil:
+        cdef int64_t i, work = 0
+        memset(self.totals, 0, sizeof(Total) * self.outside)
+        while self.times[self.tree[1]] < end:
+            i = self.tree[1]
+            self.now = self.times[i]
+            if i < self.size:
+                self.complete(i)
+            else:
+                self.arrive(self.arrivals.first + i - self.size)
+            self.services += 1
+            work += 1
+            for i in range(self.touches):
+                work += 1 + self.lines[self.touched[i]].count
+                if self.stations[self.touched[i]].is_impatient:
+                    work += self.lines[self.touched[i]].jobs
+            if self.is_coupled:
+                work += self.size
+            if work > 10000:  # the threads share the watch
+                watch.tick(300.0 * work)
+                work = 0
+            self.settle()
+            if self.services == last or self.deadlocked >= 0:
+                end = self.now
+        # The clock starts anew, so that it never loses its last digits.
+        self.now = end
+        for i in range(self.size):
+            advance(self, i)
+            self.lines[i].since = 0
+            count_holds(self, &self.lines[i].blocked)
+        for i in range(self.outside):
+            tally(self, i)
+        for i in range(self.leaves):
+            self.times[i] -= end
+        self.now, self.epoch = 0, self.epoch + end
+        return end
 
     cdef inline void schedule(self, int64_t k, double time) noexcept nogil:
         """A tournament. Times that are not negative order as their bits do, with no branch."""
@@ -205,7 +248,11 @@ cdef class Replication:
         if self.pairs[q].stream.kind < 0 or factor(self, self.pairs[q].arriving) > 0:
             self.moving.family = -1
             self.totals[q].offered += 1
+            if self.is_timed:
+                time_newcomer(self, q)
+            self.is_arriving = True
             self.totals[q].admitted += self.enter(a)
+            self.is_arriving = False
         return self.time_arrival(a)
 
     cdef inline int settle(self) except -1 nogil:
@@ -346,6 +393,8 @@ cdef class Replication:
             if self.pairs[p].choice == FORK and job.arc < 0:
                 dismiss(self.lines + i, k)
                 return fork(self, p)
+        elif self.is_timed:
+            self.moving.stamp.count = 0
         cdef int64_t a = job.arc if job.arc >= 0 else self.drawn(p), q = self.arcs[a].target
         cdef double passes = 1
         if self.pairs[p].clock >= 0:
@@ -419,3 +468,4 @@ include "simulator_orders.pxi"
 include "simulator_routes.pxi"
 include "simulator_failures.pxi"
 include "simulator_forks.pxi"
+include "simulator_times.pxi"

@@ -31,8 +31,8 @@ cdef int fork(Replication self, int64_t p) except -1 nogil:
     else:
         self.free_family = family_of(self, f).outer
     cdef Family* family = family_of(self, f)
-    family[0] = Family(self.moving.family, p, 0, 0, 0, False, False)
-    self.moving.family = f
+    family[0] = Family(self.moving.family, p, 0, 0, 0, False, False, self.moving.stamp)
+    self.moving.family, self.moving.stamp.count = f, 0
     for a in range(pair.arcs.first, pair.arcs.end):
         for _ in range(count_tasks(self, a)):
             count(self, p, 1)
@@ -57,6 +57,7 @@ cdef void close(Replication self, int64_t f) noexcept nogil:
         touch(self, i)
     self.lines[i].forked -= 1
     self.moving.family, family.is_done = family.outer, True
+    self.moving.stamp = family.stamp
     set_apart(self, family.fork, -1)
     forget(self, f)
 

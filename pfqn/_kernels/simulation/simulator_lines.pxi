@@ -40,6 +40,8 @@ cdef inline void advance(Replication self, int64_t i) noexcept nogil:
         self.totals[job.pair].wasted += span * (job.share - job.useful)
     if self.stations[i].modes.end:
         age_servers(self, i, span)
+    if self.is_timed and self.stations[i].sharing:
+        wait_for_shares(self, i, span)
 
 
 cdef inline void touch(Replication self, int64_t i) noexcept nogil:
@@ -111,7 +113,7 @@ cdef inline int call_up(Replication self, int64_t i) except -1 nogil:
     line.count += 1
     if order == UNORDERED:
         job.work, job.pair, job.arc = -1, self.stations[i].pair, -1
-        job.family, job.server = -1, 0
+        job.family, job.server, job.stamp.count = -1, 0, 0
     elif order == RANKED:
         take(self, &line.waiting, next_in_rank(self, i), job)
     elif order == FIFO:
@@ -132,6 +134,8 @@ cdef inline int call_up(Replication self, int64_t i) except -1 nogil:
         waiting[k] = waiting[among - 1]
         waiting[among - 1] = waiting[end - 1]
         line.waiting.size -= sizeof(Job)
+    if self.is_timed:
+        job.stamp.waited += instant(self)
     if self.stations[i].modes.end and self.stations[i].servers > 1:
         job.server = take_server(self, i)
     return 0
@@ -154,6 +158,7 @@ cdef inline int line_up(Replication self, int64_t p) except -1 nogil:
         early(self, line)
         line.late += 1
     while order == LIFO and line.count:
+        (<Job*>line.serving.data)[line.count - 1].stamp.waited -= instant(self)
         (<Job*>append(&line.waiting, sizeof(Job)))[0] = (<Job*>line.serving.data)[line.count - 1]
         dismiss(line, line.count - 1)
     cdef Job job
@@ -196,6 +201,8 @@ cdef inline void count(Replication self, int64_t p, int64_t change) noexcept nog
 
 cdef inline int join(Replication self, int64_t q) except -1 nogil:
     count(self, q, 1)
+    if self.is_timed:
+        time_entry(self, q)
     return line_up(self, q)
 
 
@@ -203,18 +210,30 @@ cdef inline int shift(Replication self, int64_t p, int64_t q) except -1 nogil:
     self.totals[p].leaving += 1
     self.totals[p].moving += p != q
     count(self, p, -1)
+    if self.is_timed and self.pairs[p].station == self.goal:
+        end_time(self, ARRIVED)
     if self.checks_entry:
         if q != self.outside:
             receive(self, p, q)
     elif q != self.outside:
         join(self, q)
     if p != q and self.stations[self.pairs[p].station].is_saturated:
-        self.totals[p].offered += 1
-        self.totals[p].admitted += 1
-        self.moving.family = -1
-        join(self, p)
+        refill(self, p)
     if self.checks_entry and self.pairs[p].gate != self.pairs[q].gate:
         let_in(self, self.pairs[p].gate)
+    return 0
+
+
+cdef inline int refill(Replication self, int64_t p) except -1 nogil:
+    """A new job takes the place of the moving one, at a saturated station."""
+    cdef Stamp stamp = self.moving.stamp
+    self.totals[p].offered += 1
+    self.totals[p].admitted += 1
+    self.moving.family = -1
+    if self.is_timed:
+        time_newcomer(self, p)
+    join(self, p)
+    self.moving.stamp = stamp
     return 0
 
 
@@ -228,6 +247,8 @@ cdef inline int depart(Replication self, int64_t p, bint exits) except -1 nogil:
     """The moving job has left the network."""
     if self.has_forks and self.moving.family >= 0:
         return retire(self, exits)
+    if self.is_timed:
+        time_departure(self, exits)
     if exits:
         self.totals[p].exiting += 1
     else:
@@ -251,6 +272,10 @@ cdef int block(Replication self, int64_t a) except -1 nogil:
     cdef Job* job = <Job*>append(queue, sizeof(Job))
     cdef const Station* station = self.stations + self.pairs[p].station
     job.work, job.pair, job.arc, job.family = self.now, p, a, self.moving.family
+    if self.is_timed:
+        job.stamp = self.moving.stamp
+    elif self.awaits_deadlock and is_knotted(self, self.pairs[p].station):
+        self.deadlocked = instant(self)
     if station.modes.end:
         job.server = self.moving.server
         self.servers[station.first_server + job.server].holder = p
@@ -264,6 +289,8 @@ cdef inline int unblock(Replication self, Buffer* queue, int64_t k) except -1 no
     self.totals[job.pair].wasted += self.now - job.work
     self.lines[i].held -= 1
     self.moving.family = job.family
+    if self.is_timed:
+        self.moving.stamp = job.stamp
     if self.stations[i].modes.end:
         self.servers[self.stations[i].first_server + job.server].holder = IDLE
     queue.size -= sizeof(Job)
@@ -305,6 +332,7 @@ cdef int swap(Replication self, int64_t a) except -1 nogil:
     cdef int64_t* frontier = self.search + self.size + 1
     cdef int64_t* families = self.search + 2 * self.size + 2
     cdef int64_t done = 0, end = 1, family = self.moving.family, b, i, j, k
+    cdef Stamp stamp = self.moving.stamp
     cdef Buffer* queue
     memset(waits_on, -1, 8 * (self.size + 1))
     frontier[0] = self.pairs[self.arcs[a].sender].station
@@ -327,10 +355,10 @@ cdef int swap(Replication self, int64_t a) except -1 nogil:
         while (<Job*>queue_for(self, j).data)[k].arc != b:
             k += 1
         unblock(self, queue_for(self, j), k)
-        families[end] = self.moving.family
+        families[end], self.stamps[end] = self.moving.family, self.moving.stamp
         b, end = waits_on[j], end + 1
-    frontier[end], families[end] = a, family
+    frontier[end], families[end], self.stamps[end] = a, family, stamp
     for k in range(end + 1):
-        self.moving.family = families[k]
+        self.moving.family, self.moving.stamp = families[k], self.stamps[k]
         shift(self, self.arcs[frontier[k]].sender, self.arcs[frontier[k]].target)
     return 1

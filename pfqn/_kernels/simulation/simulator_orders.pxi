@@ -33,6 +33,7 @@ cdef inline int new_job(Replication self, int64_t p, Job* job) except -1 nogil:
     self.turns += 1
     job.work, job.pair, job.arc, job.family, job.server = -1, p, -1, self.moving.family, 0
     job.turn, job.came, job.key = self.turns, self.epoch + self.now, 0
+    job.stamp = self.moving.stamp
     start_waiting(self, job)
     if key == LAST:
         job.key = -self.turns
@@ -45,6 +46,7 @@ cdef inline int new_job(Replication self, int64_t p, Job* job) except -1 nogil:
 cdef inline void start_waiting(Replication self, Job* job) noexcept nogil:
     cdef Time patience = self.pairs[job.pair].patience
     job.deadline = INFINITY
+    job.stamp.waited -= instant(self)
     if patience.kind >= 0:
         job.deadline = self.epoch + self.now + draw(self, patience, NULL)
 
@@ -165,6 +167,9 @@ cdef int abandon(Replication self, int64_t i) except -1 nogil:
         line.waiting.size -= sizeof(Job)
         jobs[line.which] = jobs[line.waiting.size // sizeof(Job)]
     self.totals[p].abandoned += 1
+    if self.is_timed and i == self.goal:
+        self.moving.stamp.waited += 0 if self.stations[i].sharing else instant(self)
+        end_time(self, QUIT)
     count(self, p, -1)
     depart(self, p, False)
     let_in(self, self.pairs[p].gate)

@@ -95,6 +95,7 @@ cdef int wait_outside(Replication self, int64_t q) except -1 nogil:
     cdef Job job
     self.turns += 1
     job.pair, job.key, job.turn, job.family = q, 0, self.turns, self.moving.family
+    job.stamp = self.moving.stamp
     put_in_rank(self, &self.memories[q].outside, &job)
     set_apart(self, q, 1)
     return 1
@@ -106,6 +107,7 @@ cdef int let_in(Replication self, int64_t gate) except -1 nogil:
     cdef const Job* other
     cdef const Pair* pair
     cdef Job job
+    cdef Stamp stamp = self.moving.stamp
     cdef int64_t q, family = self.moving.family
     for q in range(self.outside if gate >= 0 else 0):
         pair, other = self.pairs + q, <Job*>self.memories[q].outside.data
@@ -119,8 +121,8 @@ cdef int let_in(Replication self, int64_t gate) except -1 nogil:
     if first == NULL:
         return 0
     take(self, &self.memories[first.pair].outside, 0, &job)
-    self.moving.family = job.family
+    self.moving.family, self.moving.stamp = job.family, job.stamp
     set_apart(self, job.pair, -1)
     take_in(self, job.pair)
-    self.moving.family = family
+    self.moving.family, self.moving.stamp = family, stamp
     return 0

@@ -1,0 +1,138 @@
+"""A time that ends when a chain is absorbed, as the law of a `Duration`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import splu
+
+from pfqn.errors import NotApplicableError, TooLargeError
+from pfqn.markov.building import Graph
+from pfqn.numerics.arithmetic import Array, Flags
+from pfqn.numerics.budget import Budget, awaited, timed
+from pfqn.timing.absorption import Absorption
+
+_MOST_ELIMINATED, _MOST_FILLED, _COLUMNS_AT_ONCE = 50_000, 1e8, 64
+
+
+class PhaseType:
+    def __init__(
+        self, absorption: Absorption, method: str, steps: Sequence[str], exact: bool = True
+    ) -> None:
+        self.absorption, self.method, self.exact = absorption, method, exact
+        self.steps = tuple(steps)
+        self.doubt: str | None = None
+        self.states: int | None = absorption.size
+        may_fail = absorption.losing.any() or absorption.start[-1] > 0
+        self.probability = min(1.0, absorption.moment(0)) if may_fail else 1.0
+
+    def moment(self, k: int) -> float:
+        return self.absorption.moment(k) / self.probability
+
+    def pdf(self, times: Array) -> Array:
+        return self.absorption.curves(times)[0] / self.probability
+
+    def cdf(self, times: Array) -> Array:
+        return self.absorption.curves(times)[1] / self.probability
+
+    def laplace(self, s: Array) -> Array:
+        return self.absorption.laplace(s) / self.probability
+
+    def quantile(self, level: float) -> float:
+        if level > 1 - 1e-12:
+            raise NotApplicableError("The distribution function is not accurate so near to 1.")
+
+        def excess(time: float) -> float:
+            return float(self.cdf(np.array([time]))[0]) - level
+
+        if excess(0) >= 0:
+            return 0.0
+        low, high = 0.0, 1 / self.absorption.rate
+        while excess(high) < 0:
+            if high > 1e300:
+                raise NotApplicableError("The distribution function is not accurate so near to 1.")
+            low, high = high, high * (1.5 if high * self.absorption.rate < 1e4 else 4)
+        return float(optimize.brentq(excess, low, high, xtol=1e-300, rtol=1e-13, disp=False))
+
+    def mean_interval(self) -> tuple[float, float]:
+        return (mean := self.moment(1)), mean
+
+    def cdf_interval(self, times: Array) -> tuple[Array, Array]:
+        return (below := self.cdf(times)), below
+
+    def quantile_interval(self, level: float) -> tuple[float, float]:
+        return (time := self.quantile(level)), time
+
+
+def leading_to(graph: Graph, ends: Flags) -> Flags:
+    """The states from which one of the `ends` can be reached, and those themselves."""
+    sources, targets, _ = graph.joined()
+    firsts = np.flatnonzero(ends).astype(np.int32)
+    arcs = (
+        np.append(targets, np.full(len(firsts), graph.size, np.int32)),
+        np.append(sources, firsts),
+    )
+    backward = sparse.csr_array((np.ones(len(arcs[0]), bool), arcs), (graph.size + 1,) * 2)
+    found = np.zeros(graph.size + 1, bool)
+    found[breadth_first_order(backward, graph.size, return_predecessors=False)] = True
+    return found[:-1]
+
+
+def absorption_of(
+    graph: Graph, start: Array, counts: Flags, budget: Budget, speeds: Array | None = None
+) -> Absorption | None:
+    """The time until a state that `counts`; None if that never comes. No arc leaves such a state.
+
+    With `speeds`, the time passes at that speed in each state.
+    """
+    is_running = leading_to(graph, counts) & ~counts
+    if not start[is_running | counts].any():
+        return None
+    size = int(is_running.sum())
+    number = np.where(is_running, np.cumsum(is_running) - 1, size + ~counts).astype(np.int32)
+    sources, targets, chances = graph.joined()
+    kept = is_running[sources]
+    sources, targets, chances = sources[kept], number[targets[kept]], chances[kept]
+    start, outflows = np.bincount(number, start, size + 2), graph.outflows[is_running]
+    sources = number[sources]
+    if speeds is not None and (speeds := speeds[is_running]).min(initial=1) < 1:
+        jumps = sparse.csr_array((chances, (sources, targets)), (size + 2,) * 2)
+        jumps, start = _without(jumps, start, np.append(speeds == 0, [False, False]), budget)
+        outflows, jumps = outflows[speeds > 0] / speeds[speeds > 0], jumps.tocoo()
+        kept = (jumps.row != jumps.col) & (jumps.data > 0)
+        sources, targets, chances = jumps.row[kept], jumps.col[kept], jumps.data[kept]
+    inner = Graph.of(len(start), sources, targets, chances * outflows[sources])
+    return Absorption(inner._replace(outflows=inner.outflows.astype(float)), start, budget)
+
+
+def _without(jumps: Any, start: Array, skipped: Flags, budget: Budget) -> tuple[Any, Array]:
+    """The chances of the jumps, and the start, if some states take no time."""
+    if not skipped.any():
+        return jumps, start
+    kept, out_of = jumps[~skipped], jumps[skipped]
+    exits = out_of[:, ~skipped].tocsc()
+    ways = np.flatnonzero(np.diff(exits.indptr))
+    if exits.shape[0] > _MOST_ELIMINATED or exits.shape[0] * len(ways) > _MOST_FILLED:
+        raise TooLargeError(
+            "The chain is too large for a wait that can begin again after some service.\n"
+            "  Use the method simulation."
+        )
+    factors = awaited(
+        partial(splu, (sparse.eye_array(exits.shape[0]) - out_of[:, skipped]).tocsc())
+    )
+    entries = sparse.vstack([kept[:, skipped], sparse.csr_array(start[None, skipped])]).tocsr()
+    parts, filled = [], 0
+    for own in timed(np.array_split(ways, 1 + len(ways) // _COLUMNS_AT_ONCE)):
+        chances = factors.solve(exits[:, own].toarray())
+        parts.append(entries @ sparse.csr_array(np.where(chances > 1e-20, chances, 0)))
+        budget.require(100 * (filled := filled + parts[-1].nnz), "The chain of the wait")
+    found = sparse.hstack(parts).tocoo()
+    through = sparse.csr_array(
+        (found.data, (found.row, ways[found.col])), (kept.shape[0] + 1, kept.shape[0])
+    )
+    return kept[:, ~skipped] + through[:-1], start[~skipped] + through[[-1]].toarray()[0]
