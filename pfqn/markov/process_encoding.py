@@ -87,6 +87,11 @@ class ProcessEncoding:
                 "  Give each count a `max`."
             )
         if rate and not TINY <= rate <= HUGE:
+            if None in self.dynamics.most:
+                raise TooLargeError(
+                    f"In the state {self.dynamics.describe(counts)}, a rate leaves the range of "
+                    "machine numbers.\n  Give each count a `max`, or else solve with `digits=20`."
+                )
             raise out_of_range("The rates")
         return float(rate)
 

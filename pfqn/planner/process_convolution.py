@@ -15,7 +15,7 @@ from pfqn.model.expressions.parser import ONE, ExpressionError, Node
 from pfqn.model.expressions.tabulation import tabulate
 from pfqn.model.expressions.trees import all_of, applied, substituted
 from pfqn.model.process import Process
-from pfqn.numerics.arithmetic import Arithmetic, Array
+from pfqn.numerics.arithmetic import Arithmetic, Array, Integers
 from pfqn.numerics.budget import Budget
 from pfqn.productform.loss.sums import LossSums, Variable, free_places
 from pfqn.results.process import ProcessResult, result_of
@@ -28,6 +28,10 @@ _NEGLECTED = 1e-17
 _MOST_TABULATED = 2**24
 _BYTES_PER_ENTRY = 160
 _ROUNDS = 8
+# A geometric tail with a lower ratio is short, and is cut like any other.
+_SLOW = 0.5
+# A long table is made only where the weights fall so steeply that it may be the last.
+_LONG, _STEEP = 2**16, 8
 
 
 def solve_by_form(process: Process, form: ProvedForm, budget: Budget) -> ProcessResult:
@@ -35,15 +39,17 @@ def solve_by_form(process: Process, form: ProvedForm, budget: Budget) -> Process
     form.require_connected([i for i, n in enumerate(problem.least) if n != problem.most[i]])
     cuts = problem.cut_tails()
     sums = LossSums(problem.variables(), [own.most or 0 for own in problem.limits], budget)
-    counts = [{i: np.arange(problem.last(i) + 1)} for i in range(len(process.counts))]
+    counts = [{i: problem.values(i)} for i in range(len(process.counts))]
     found = sums.expect([*counts, *map(problem.question, form.rates.values())])
-    flows = found[len(counts) :] * [_values(own.constant, 0)[0] for own in form.rates.values()]
-    if not (abs(flows) < 1e300).all():
-        raise NotApplicableError("the rates exceed the range of machine numbers.")
+    flows = found[len(counts) :] * [_value(own.constant, 0) for own in form.rates.values()]
+    if not (abs(np.append(flows, found[: len(counts)])) < 1e300).all():
+        raise NotApplicableError("the figures exceed the range of machine numbers.")
     sums.stop_the_clock()
-    steps = [form.effort, f"convolution over {_limits(len(problem.limits))}", *cuts]
+    names, lengths = list(process.counts), [len(own[i]) for i, own in enumerate(counts)]
+    steps = [form.effort, _summed(len(problem.limits)), *cuts]
+    steps += [f"the geometric tail of {names[i]} was summed in closed form" for i in problem.gaps]
     return result_of(
-        _Law(list(process.counts), sums, [len(own[i]) for i, own in enumerate(counts)], found),
+        _Law(names, sums, lengths, found, problem.gaps),
         dict(zip(form.rates, Arithmetic().published(flows).tolist(), strict=True)),
         method="convolution",
         exact=True,
@@ -53,25 +59,37 @@ def solve_by_form(process: Process, form: ProvedForm, budget: Budget) -> Process
     )
 
 
-def _limits(count: int) -> str:
-    return f"{count} linear limit{'s' * (count != 1)}"
+def _summed(limits: int) -> str:
+    if not limits:
+        return "no limit ties the counts together, so each is summed alone"
+    return f"convolution over {limits} linear limit{'s' * (limits != 1)}"
 
 
 def _values(tree: Node, last: int, first: int = 0) -> Array:
     """A function of n at 0, ..., last. It is 0 below `first`, and NaN where it has no value."""
-    values, counts = np.zeros(last + 1, np.longdouble), np.arange(first, last + 1)
-    try:
-        if len(counts):
-            values[first:] = tabulate(
-                substituted(tree, {"n": Node("n")}), lambda _: counts, Scope({}), Arithmetic()
-            )
-    except ExpressionError as error:
-        raise NotApplicableError(f"a rate cannot be tabulated: {error.cause}") from None
+    values = np.zeros(last + 1, np.longdouble)
+    if first <= last:
+        values[first:] = _tabulated(tree, np.arange(first, last + 1))
     return values
 
 
+def _value(tree: Node, n: int) -> Any:
+    return np.ravel(_tabulated(tree, np.array([n])))[0]
+
+
+def _tabulated(tree: Node, counts: Integers) -> Any:
+    try:
+        tree = substituted(tree, {"n": Node("n")})
+        return tabulate(tree, lambda _: counts, Scope({}), Arithmetic())
+    except ExpressionError as error:
+        raise NotApplicableError(f"a rate cannot be tabulated: {error.cause}") from None
+
+
 class _Problem:
-    """Each count lies between its `least` and its `most`, and the `limits` tie several together."""
+    """Each count lies between its `least` and its `most`, and the `limits` tie several together.
+
+    Where a tail is geometric, `most` stands for all of it, and `gaps` has 1 less its ratio.
+    """
 
     def __init__(self, process: Process, form: ProvedForm, budget: Budget) -> None:
         self.process, self.form, self.budget = process, form, budget
@@ -79,6 +97,7 @@ class _Problem:
         self.least: list[int] = [0] * size
         self.most: list[int | None] = [None] * size
         self.limits: list[Range] = []
+        self.gaps: dict[int, Any] = {}
         for own in _without_signs(form.ranges):
             if len(own.members) > 1:
                 self._add(own)
@@ -134,12 +153,19 @@ class _Problem:
         assert most is not None  # the tails have been cut
         return most
 
+    def values(self, i: int) -> Array:
+        values = np.arange(self.last(i) + 1, dtype=np.longdouble)
+        if i in self.gaps:
+            values[-1] += 1 / self.gaps[i] - 1
+        return values
+
     def cut_tails(self) -> list[str]:
         notes = []
         for i, name in enumerate(self.process.counts):
             if self.most[i] is None:
                 self.most[i] = self._cut(i, name)
-                notes.append(f"truncated {name} at {self.most[i]:,}, under a bound on its tail")
+                note = f"truncated {name} at {self.most[i]:,}, under a bound on its tail"
+                notes += [note] * (i not in self.gaps)
         entries = sum(map(self.last, range(len(self.most)))) + sum(
             own.most or 0 for own in self.limits
         )
@@ -150,33 +176,43 @@ class _Problem:
     def _cut(self, i: int, name: str) -> int:
         """Beyond some count each summand falls geometrically, which is proved, not seen."""
         form, least = self.form, self.least[i]
-        factors = [ONE, N, *(own.factors[i] for own in form.rates.values() if i in own.factors)]
+        factors = [own.factors[i] for own in form.rates.values() if i in own.factors]
         for rate in form.rates.values():
             factors += [_as_tree(own, i) for own in rate.ranges if own.members == [i]]
         last = least + 64
         while last < min(_MOST_TABULATED, self.budget.memory // _BYTES_PER_ENTRY):
-            ratios = self._ratios(i, last)
-            if ratios[-1] >= 1 and form.grows(i, last):
+            if (steady := form.steady_ratio(i, last, factors)) and _SLOW <= steady < 1:
+                self.gaps[i] = Arithmetic().number(1 - steady)
+                return last + 1
+            ratio = _value(form.ratios[i], last)
+            if ratio >= 1 and form.grows(i, last):
                 cause = "it grows for ever: a higher count is never less likely than a lower one."
                 fault = Fault(f"counts.{name}", cause, "Give it a `max`, or lower what adds to it.")
                 raise UnstableError(fault, self.process.source)
-            if (bound := (1 + float(ratios[-1])) / 2) < 1:
-                with np.errstate(under="ignore", invalid="ignore"):
-                    logs = Variable(least, ratios, {}).logs
-                    terms = [np.exp(logs - logs.max()) * _values(f, last, least) for f in factors]
-                is_small = all(own[-1] <= _NEGLECTED * (1 - bound) * own.sum() for own in terms)
-                if is_small and form.shrinks(i, last, factors, Fraction(bound)):
-                    return last
+            bound = (1 + float(ratio)) / 2
+            is_steep = 0 < bound < 1 and (last < _LONG or (1 - bound) * last > _STEEP)
+            if is_steep and self._ends(i, last, [ONE, N, *factors], bound):
+                return last
             last *= 2
         raise TooLargeError(
             f"The count {name} has no limit, and no bound on its tail is known.\n  Give it a `max`."
         )
+
+    def _ends(self, i: int, last: int, factors: list[Node], bound: float) -> bool:
+        least = self.least[i]
+        with np.errstate(under="ignore", invalid="ignore"):
+            logs = Variable(least, self._ratios(i, last), {}).logs
+            weights = np.exp(logs - logs.max())
+            terms = (weights * _values(own, last, least) for own in factors)
+            is_small = all(own[-1] <= _NEGLECTED * (1 - bound) * own.sum() for own in terms)
+        return is_small and self.form.shrinks(i, last, factors, Fraction(bound))
 
     def _ratios(self, i: int, last: int) -> Array:
         ratios = _values(self.form.ratios[i], last, self.least[i] + 1)
         with np.errstate(invalid="ignore"):
             if not ((own := ratios[self.least[i] + 1 :]) > 0).all() or not (own < np.inf).all():
                 raise NotApplicableError("a product form was proved, but cannot be tabulated.")
+        ratios[-1] /= self.gaps.get(i, 1)
         return ratios
 
     def variables(self) -> list[Variable]:
@@ -240,18 +276,40 @@ def _without_signs(ranges: Sequence[Range]) -> list[Range]:
 
 
 class _Law:
-    def __init__(self, names: list[str], sums: LossSums, lengths: list[int], means: Array) -> None:
-        self.names, self.sums, self.lengths = names, sums, lengths
+    def __init__(
+        self,
+        names: list[str],
+        sums: LossSums,
+        lengths: list[int],
+        means: Array,
+        gaps: dict[int, Any],
+    ) -> None:
+        self.names, self.sums, self.lengths, self.gaps = names, sums, lengths, gaps
         self.means = Arithmetic().published(means[: len(names)]).tolist()
 
     def mean(self, count: int) -> Any:
         return self.means[count]
 
     def distribution(self, count: int) -> Array:
-        return Arithmetic().published(self.sums.distribution(count))
+        chances = self.sums.distribution(count)
+        if count in self.gaps:
+            size = math.log(_NEGLECTED) / np.log1p(-self.gaps[count])
+            purpose = f"The distribution of {self.names[count]}"
+            Budget.of().require(64 * float(size), purpose, "Use its mean, or `probability`.")
+            tail = chances[-1] * self._in_the_tail(count, np.arange(int(size) + 1))
+            chances = np.append(chances[:-1], tail)
+        return Arithmetic().published(chances)
+
+    def _in_the_tail(self, count: int, steps: Any) -> Any:
+        """The share of a geometric tail that lies so many steps into it."""
+        gap = self.gaps[count]
+        with np.errstate(under="ignore"):
+            return gap * np.exp(steps * np.log1p(-gap))
 
     def probability(self, counts: dict[int, int]) -> Any:
         question = {
             i: (np.arange(self.lengths[i]) == n).astype(np.longdouble) for i, n in counts.items()
         }
+        for i in (i for i in self.gaps if counts.get(i, 0) >= self.lengths[i] - 1):
+            question[i][-1] = self._in_the_tail(i, counts[i] - self.lengths[i] + 1)
         return Arithmetic().published(self.sums.expect([question])).item()

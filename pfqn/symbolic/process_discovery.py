@@ -259,7 +259,7 @@ def _from_small_sizes(
         hint = f" One is proved where {' and '.join(map(text_of, conditions))}."
     raise TooLargeError(
         f"undecided: no guess at a product form was proved, and more than {_MOST_SOLVED:,} states "
-        f"are too many to solve exactly.{hint}\n  Try smaller sizes."
+        f"are too many to solve exactly.{hint}\n  Try smaller sizes, or give each count a `max`."
     )
 
 

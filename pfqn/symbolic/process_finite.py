@@ -71,7 +71,8 @@ def verify_listed(
     setting: ProcessSetting, candidate: Candidate, name: str = "the candidate"
 ) -> Verdict:
     chain, assumed = setting.chain, " and ".join(setting.assumptions.texts)
-    names, counts = chain.counts if candidate.tree else ([], chain.states)
+    reads_counts = candidate.tree or not setting.process.function
+    names, counts = chain.counts if reads_counts else ([], chain.states)
     weights, recurrent = Weights(candidate, chain.dynamics, names), chain.recurrent
     parts = {k: weights.parts(chain.states[k], counts[k]) for k in timed(sorted(recurrent))}
     scope = f"on this chain alone: {len(parts):,} states"

@@ -90,6 +90,15 @@ class ProvedForm:
         )
         return self._holds_above(i, first, all_of(terms))
 
+    def steady_ratio(self, i: int, first: int, factors: Sequence[Node]) -> Fraction | None:
+        """A count's ratio above `first`, if neither that nor any of the factors changes there."""
+        term = self.family.plain(substituted(self.ratios[i], {"n": tree_of(first + 1)}))
+        if term is None or term.powers:
+            return None
+        same = (applied("==", own, _before(own)) for own in factors)
+        claim = all_of([applied("==", self.ratios[i], tree_of(term.scale)), *same])
+        return term.scale if self._holds_above(i, first, claim) else None
+
     def grows(self, i: int, first: int) -> bool:
         """Whether a count's weight never falls above `first`."""
         return self._holds_above(i, first, applied(">=", self.ratios[i], 1))
