@@ -15,10 +15,10 @@ from pfqn.cli.options import (
     read_model,
     solving_of,
 )
+from pfqn.display.text import aligned
 from pfqn.errors import Fault, ModelError, NotApplicableError
 from pfqn.formats import json_format
 from pfqn.model.description import figure
-from pfqn.report.tables import aligned
 
 if TYPE_CHECKING:
     from pfqn.planner.mechanisms import MechanismGroup

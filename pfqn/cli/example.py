@@ -5,10 +5,10 @@ from pathlib import Path
 
 from pfqn import examples
 from pfqn.cli.options import LANGUAGES, add_output, add_settings, emit, values_of, write_model
+from pfqn.display.text import aligned
 from pfqn.errors import Fault, ModelError
 from pfqn.formats.files import format_of, loads
 from pfqn.report.proofs import proof_text
-from pfqn.report.tables import aligned
 
 SUMMARY = "list the example models, or print one"
 

@@ -17,6 +17,7 @@ from pfqn.cli.options import (
     read_model,
     write_model,
 )
+from pfqn.display.progress import clear_progress
 from pfqn.errors import Fault, ModelError
 from pfqn.formats import json_format
 from pfqn.structure.stations import UNLIMITED
@@ -50,6 +51,7 @@ def run(options: Namespace) -> int:
     rows = [_row(found, options.check) for found in rewrites]
     failed = any(row.get("check") == "DIFFERS" for row in rows)
     if options.to:
+        clear_progress()
         print(*(f"{key}: {value}" for key, value in rows[0].items()), sep="\n", file=sys.stderr)
         if not failed:
             write_model(rewrites[0].network, options.output, options.format)

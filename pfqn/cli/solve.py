@@ -13,11 +13,12 @@ from pfqn.cli.options import (
     solving_of,
 )
 from pfqn.cli.reading import reading_keys, reading_text, say_reading
+from pfqn.display.progress import clear_progress
+from pfqn.display.text import aligned
 from pfqn.formats import json_format
 from pfqn.model.network import Network, require_network
 from pfqn.planner import solve
 from pfqn.report.spreadsheet import result_csv
-from pfqn.report.tables import aligned, result_table
 
 SUMMARY = "give the stationary measures of every station"
 
@@ -46,6 +47,7 @@ def run(options: Namespace) -> None:
     if options.plot or options.report:
         require_network(network)
     result = solve(network, digits=options.digits, **solving_of(options))
+    clear_progress()
     if not isinstance(network, Network):
         from pfqn.report.processes import process_text
 
@@ -56,7 +58,7 @@ def run(options: Namespace) -> None:
         text = result_csv(result, options.distributions)
         say_reading(network)
     else:
-        text = result_table(result, network.name, options.distributions) + reading_text(network)
+        text = f"{result.summary(options.distributions).text()}\n{reading_text(network)}"
     if options.explain:
         routes = aligned([("route", "outcome"), *(result.routes or [(result.method, "named")])], 2)
         if options.format in (None, "table"):
@@ -69,4 +71,4 @@ def run(options: Namespace) -> None:
 
         emit(report_page(network, result), options.report, exact=True)
     if options.plot:
-        plots.plot_result(result, network.name or "", options.plot)
+        plots.save_figure(result.plot(), options.plot)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pfqn.display.summary import Shown, Summary
 from pfqn.dynamics.labelled import States
 from pfqn.equivalence.rule import counts_of, shaped_as
 from pfqn.errors import Fault, ModelError, NotApplicableError, listing
@@ -21,7 +22,7 @@ _MOST_PAIRS_SHOWN = 20
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Comparison:
+class Comparison(Shown):
     """Each relation is True, False, or None where it is undecided.
 
     `stations` has the second model's name for each station of the first, if they are equivalent.
@@ -66,10 +67,8 @@ class Comparison:
             yield "Witness", self.witness
         yield from (("" if k else "Steps", step) for k, step in enumerate(self.steps))
 
-    def _repr_html_(self) -> str:
-        from pfqn.model.description import html_facts
-
-        return html_facts(list(self.facts()))
+    def summary(self) -> Summary:
+        return Summary(list(self.facts()))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data that JSON can hold."""

@@ -22,7 +22,7 @@ from pfqn.equivalence.rule import (
     Step,
     with_mechanisms,
 )
-from pfqn.errors import listing
+from pfqn.errors import ModelError, NotApplicableError, listing
 from pfqn.model.features import BASIC
 from pfqn.model.mechanisms import DRAWS_FIRST, Blocking, Discipline
 from pfqn.model.network import Network
@@ -145,7 +145,10 @@ def are_interchangeable(first: View, second: View) -> bool:
     """Whether two networks that differ in their mechanisms alone are equivalent by an identity."""
     if not (first.has_routing and first.is_within(BASIC) and second.is_within(BASIC)):
         return False
-    return _follows(first, Step(second.network, ()), _in_one_order(first))
+    try:
+        return _follows(first, Step(second.network, ()), _in_one_order(first))
+    except (ModelError, NotApplicableError):  # BBS-SNO has no known meaning here
+        return False
 
 
 def _holds_at_any_size(view: View, step: Step) -> bool:

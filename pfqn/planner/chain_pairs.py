@@ -26,7 +26,7 @@ from pfqn.model.network import Network
 from pfqn.model.phases import phases_of
 from pfqn.model.process import Process
 from pfqn.numerics.budget import Budget
-from pfqn.numerics.progress import Progress
+from pfqn.numerics.progress import Stage
 from pfqn.numerics.rates import Rates
 from pfqn.structure.view import View
 
@@ -45,6 +45,7 @@ class ChainPair:
         budget = budget._replace(memory=max(1, budget.memory // 2))
         for ordinal, model in zip(ORDINALS, models, strict=True):
             if isinstance(model, View):
+                model.require_support(SUPPORTS, "the comparison of chains")
                 _require_phases(model, ordinal)
         self.built: list[LabelledChain] = []
         deadlocks = []
@@ -58,14 +59,13 @@ class ChainPair:
         for ordinal, cause in deadlocks:
             raise DeadlockError(f"Only in the {ordinal} model, {cause}")
         self.chains = _with_like_labels(self.built, self.are_processes)
-        Progress().show("lumping the chains")
-        self.lumpings = [lumped(chain.arcs, self.rates) for chain in self.chains]
+        with Stage("lumping the chains"):
+            self.lumpings = [lumped(chain.arcs, self.rates) for chain in self.chains]
 
     def _chain(self, model: View | Network | Process, budget: Budget) -> LabelledChain:
         if isinstance(model, Process):
             return labelled_process(model, self.rates, budget)
         assert isinstance(model, View)
-        model.require_support(SUPPORTS, "the comparison of chains")
         try:
             network = drawing_late(model)
         except UnboundParameterError:

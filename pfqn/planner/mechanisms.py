@@ -16,7 +16,7 @@ from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
 from pfqn.numerics.budget import Budget
-from pfqn.numerics.progress import Progress
+from pfqn.numerics.progress import Stage
 from pfqn.planner.case import Case
 from pfqn.planner.routes import Request
 from pfqn.planner.solving import TIME_LIMIT, request_of, run
@@ -117,9 +117,9 @@ def compare_mechanisms(
             groups.append(_failed((str(mechanism),), error))
     families = _by_identities(defined, request.budget)
     for k, family in enumerate(families):
-        Progress().show(f"solving under {family[0]}")
         own = replace(request, budget=request.budget.part(1 / (len(families) - k + 0.5)))
-        groups.append(_solved(family, replace(own, network=defined[family[0]])))
+        with Stage(f"under {family[0]}, {k + 1} of {len(families)}"):
+            groups.append(_solved(family, replace(own, network=defined[family[0]])))
     return _ranked(_merged(groups, defined, request.budget))
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pfqn.model.description import escaped
 from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.graph import reachable
-from pfqn.report.shares import COLOURS
+from pfqn.results.shares import COLOURS
 from pfqn.structure.view import View
 
 Point = complex

@@ -7,9 +7,9 @@ from typing import Any
 
 from pfqn.catalog.classification import Classification
 from pfqn.formats.spreadsheet import table_csv
-from pfqn.report.tables import parts_of
 from pfqn.results import MEASURES, Result
 from pfqn.results.measures import FURTHER_MEASURES, SYSTEM_MEASURES
+from pfqn.results.tables import with_classes
 
 
 def result_csv(result: Result, distributions: bool = False) -> str:
@@ -18,7 +18,8 @@ def result_csv(result: Result, distributions: bool = False) -> str:
     The distributions are the columns p0, p1, ... An approximation says so in a column of its own.
     Last come the further measures, and those of the system, or of the row's class in it.
     """
-    parts, system = dict(parts_of(result, distributions)), result.system_dict()
+    data = result.to_dict(distributions)
+    parts, system = dict(with_classes(data["stations"])), data["system"]
     longest = max(len(own.get("distribution", ())) for own in parts.values())
     ranged = result.stations.figures.intervals
     rows = []

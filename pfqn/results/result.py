@@ -2,26 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pfqn.display.summary import Shown, Summary
 from pfqn.errors import Fault, ModelError, NotApplicableError, quote, suggestion
+from pfqn.model.description import MOST_ROWS
 from pfqn.numerics.arithmetic import arithmetic_for
 from pfqn.numerics.budget import whole_argument
-from pfqn.results.measures import FURTHER_MEASURES, MEASURES, SYSTEM_MEASURES
+from pfqn.results.measures import ALL_MEASURES, FURTHER_MEASURES, MEASURES, SYSTEM_MEASURES
 from pfqn.results.stations import Measures, Stations
 from pfqn.results.system import System, SystemMeasures, system_of
+from pfqn.results.tables import distribution_table, measures_table, system_table, with_classes
+
+if TYPE_CHECKING:
+    from pfqn.display.figures import Picture
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Result:
+class Result(Shown):
     """A network's stationary measures, and how they were found."""
 
     method: str
@@ -89,27 +95,95 @@ class Result:
         rare, columns = ("down", "loss_rate", "abandon_rate"), self.stations.columns
         return [m for m in (*order.split(), *rare[1:]) if m not in rare or columns[m].any()]
 
-    def _repr_html_(self) -> str:
-        from pfqn.model.description import MOST_ROWS, html_facts, html_table
+    @property
+    def time_unit(self) -> str | None:
+        """That of the model, if it has one."""
+        return self.stations.view.network.time_unit if self.stations.view else None
 
-        rows, shown = [], self.measures_shown()
-        for name in islice(self.stations, MOST_ROWS):
-            own = self.stations[name]
-            row = {"station": name} | {m: float(getattr(own, m)) for m in shown}
-            ranges = ((m, own.intervals[m]) for m in shown if m in own.intervals)
-            rows.append(row | {f"{m} range": f"{a:.4g} to {b:.4g}" for m, (a, b) in ranges})
-        system = ((m.replace("_", " "), getattr(self.system, m)) for m in SYSTEM_MEASURES)
-        facts = [(f"System {name}", float(own)) for name, own in system if own is not None]
-        return html_facts(facts + self.facts()) + html_table(rows, len(self.stations))
+    @property
+    def _title(self) -> str:
+        return (self.stations.view and self.stations.view.network.name) or ""
+
+    def _main_facts(self) -> list[tuple[str, Any]]:
+        """The step that names the form is put beside it. An approximation says so first."""
+        form, method = self.product_form, self.method
+        facts = [("Method", f"{method} ({'exact' if self.exact else 'approximate'})")]
+        if self._title:
+            facts.insert(int(not self.exact), ("Model", self._title))
+        if form:
+            said = (own.partition(f"{form} applies: ")[2] for own in self.steps)
+            summary = next(filter(None, said), None)
+            facts.append(("Form", f"{form} ({summary})" if summary else form))
+        notes = [own for own in self.steps if not (form and own.startswith((form, method)))]
+        facts += [("" if k else "Steps", note) for k, note in enumerate(notes)]
+        if self.residual is not None:
+            facts.append(("Residual", f"{self.residual:.1e}"))
+        if self.bottleneck is not None:
+            own = self.stations[self.bottleneck]
+            down = f", {float(own.down):.1%} down" if own.down else ""
+            shares = f"{float(own.utilization):.1%} utilized{down}"
+            facts.append(("Bottleneck", f"{self.bottleneck} ({shares})"))
+        return facts
+
+    def summary(self, distributions: bool = False, most: int | None = None) -> Summary:
+        """What `print` shows: the system, and then the stations, or the first `most` of them."""
+        parts = dict(with_classes(self._entries(islice(self.stations, most), distributions)))
+        table = measures_table("station", parts, self.measures_shown(), self.time_unit)
+        left_out = 0 if most is None else len(self.stations) - most
+        tables = [
+            system_table(self.system_dict(), self.time_unit),
+            table._replace(total=len(table.rows) + left_out),
+        ]
+        laws = ((name, own["distribution"]) for name, own in parts.items() if "distribution" in own)
+        tables += [distribution_table(f"jobs at {name}", chances) for name, chances in laws]
+        return Summary(self._main_facts(), tables)
+
+    def _repr_html_(self) -> str:
+        return self.summary(most=MOST_ROWS).html()
+
+    def to_pandas(self, classes: bool = False) -> Any:
+        """A data frame with a row for each station, and a column for each measure.
+
+        A measure with an interval also has the columns `MEASURE_low` and `MEASURE_high`. With
+        `classes`, there is a row for each station and class. `attrs` says how it was solved.
+        """
+        from pfqn.display.frames import data_frame
+
+        parts = self.stations.classes if classes else {"": self.stations.figures}
+        if not parts:
+            raise ModelError(Fault("classes", "the model names none.", "Leave it out."))
+        rows = []
+        for i, name in enumerate(self.stations):
+            shared = {"starved": self.stations.columns["starved"].item(i)}
+            for job_class, figures in parts.items():
+                own = figures.at(i) | shared
+                row = {"station": name} | ({"class": job_class} if classes else {})
+                row |= {measure: own[measure] for measure in ALL_MEASURES}
+                for measure, (low, high) in own["intervals"].items():
+                    row |= {f"{measure}_low": low, f"{measure}_high": high}
+                rows.append(row)
+        frame = data_frame(rows, ["station", "class"] if classes else "station")
+        frame.attrs = {"method": self.method, "exact": self.exact, "time_unit": self.time_unit}
+        return frame
+
+    def plot(self) -> Picture:
+        """A matplotlib figure of how the servers spend their time, and of the longest queues."""
+        from pfqn.results.plots import stations_figure
+
+        how = f"({self.method}, {'exact' if self.exact else 'approximate'})"
+        title = f"{self._title[:60]} {how}".strip()
+        return stations_figure(self.stations, self.delay_stations, title)
+
+    def _entries(self, names: Iterable[str], distributions: bool) -> dict[str, Any]:
+        entries = {}
+        for name in names:
+            entries[name] = entry = self._figures(station := self.stations[name], distributions)
+            if parts := station.classes.items():
+                entry["classes"] = {c: self._figures(part, distributions) for c, part in parts}
+        return entries
 
     def to_dict(self, distributions: bool = False) -> dict[str, Any]:
         """Plain data that JSON can hold. With `digits`, figures are strings of that many digits."""
-        stations = {}
-        for name, station in self.stations.items():
-            entry = self._figures(station, distributions)
-            if parts := station.classes.items():
-                entry["classes"] = {c: self._figures(part, distributions) for c, part in parts}
-            stations[name] = entry
         return {
             "method": self.method,
             "exact": self.exact,
@@ -120,7 +194,7 @@ class Result:
             "residual": self.residual,
             "neglected_mass": self.neglected_mass,
             "bottleneck": self.bottleneck,
-            "stations": stations,
+            "stations": self._entries(self.stations, distributions),
             "system": self.system_dict(),
         }
 
