@@ -11,6 +11,8 @@ from pfqn.formats.files import format_of, loads
 from pfqn.report.proofs import proof_text
 
 SUMMARY = "list the example models, or print one"
+# One for each kind of user.
+_FIRST = ("line", "web-service", "call-centre", "loss-network", "new-form")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -25,7 +27,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> int:
     if options.name is None:
-        rows = [[name, examples.title(name)] for name in examples.names() + examples.scripts()]
+        names = dict.fromkeys([*_FIRST, *examples.names(), *examples.scripts()])
+        rows = [[name, examples.title(name)] for name in names]
         emit("\n".join(aligned(rows, 2)) + "\n", options.output)
         return 0
     name = examples.stem_of(options.name)

@@ -44,7 +44,7 @@ def run(options: Namespace) -> None:
 
         plots.check_suffix(options.plot)
     network = read_model(options)
-    if options.plot or options.report:
+    if options.report:
         require_network(network)
     result = solve(network, digits=options.digits, **solving_of(options))
     clear_progress()

@@ -10,9 +10,8 @@ from typing import TYPE_CHECKING
 from pfqn.cli.options import LAYOUTS, add_model, add_output, emit, names_of, pairs_of, read_model
 from pfqn.cli.reading import say_reading
 from pfqn.cli.studies import add_study, series_of, study_of
-from pfqn.errors import Fault, ModelError, printable, quote, suggestion
+from pfqn.errors import Fault, ModelError, quote, suggestion
 from pfqn.model.process import Process
-from pfqn.report.tables import rows_table
 from pfqn.results import MEASURES
 from pfqn.results.process import MEASURES as OF_PROCESSES
 
@@ -46,7 +45,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from pfqn.report.plots import check_suffix, plot_sweep
+    from pfqn.report.plots import check_suffix, save_figure
     from pfqn.studies.sweeping import sweep
 
     pairs = pairs_of(options.vary, "--vary", "population=1:100")
@@ -91,24 +90,13 @@ def run(options: Namespace) -> None:
     if output is None:
         emit(render(rows), None)
     if options.plot:
-        curves = rows.only(drawn[0][: None if stations or is_process else 1], drawn[1])
-        plot_sweep(list(curves), curves.columns, len(vary), network.name or "", options.plot)
+        most = None if stations or is_process or len(vary) == 1 else 1
+        curves = rows.only(drawn[0][:most], drawn[1])
+        save_figure(curves.figure(), options.plot)
 
 
 def _rendered(rows: Sweep, layout: str, shown: tuple[list[str], list[str]]) -> str:
     rows = rows.only(*shown)
     if layout != "table":
         return rows.to_json() if layout == "json" else rows.to_csv()
-    lines, reasons = [], []
-    for row in rows:
-        exact, status, reason = row.pop("exact"), row.pop("status"), row.pop("reason")
-        figures = list(row)[len(rows.varied) :]
-        is_bound = not any(key.endswith((*MEASURES, *OF_PROCESSES)) for key in figures)
-        method = row["method"] if exact or is_bound else f"{row['method']} (approximate)"
-        lines.append(row | {"method": method if status == "ok" else status})
-        reasons.append(printable(reason))
-    header, *body = rows_table(lines)
-    return "".join(
-        f"{line}  {why}".rstrip() + "\n"
-        for line, why in zip([header, *body], ["", *reasons], strict=True)
-    )
+    return "\n".join([*rows.table().lines(), ""])

@@ -74,6 +74,10 @@ class _Column(NamedTuple):
     least: int
 
 
+# Columns that are printed together, and the gap between them.
+_Part = tuple[list[_Column], int]
+
+
 def _least(cells: Sequence[str], whole: int, is_text: bool, width: int) -> int:
     words = (word for cell in set(cells) for word in cell.split())
     sizes = (
@@ -82,7 +86,8 @@ def _least(cells: Sequence[str], whole: int, is_text: bool, width: int) -> int:
         else min(_LONGEST_WORD, max(map(width_of, _PARTS.findall(word))))
         for word in words
     )
-    return min(whole, width // 2 - _GAP, max([1, *sizes, width // 6 * is_text]))
+    for_text = width // 2 if whole > width else width // 6
+    return min(whole, width // 2 - _GAP, max([1, *sizes, for_text * is_text]))
 
 
 def aligned(
@@ -104,7 +109,7 @@ def aligned(
     parts = [(columns, _GAP)]
     if _span(columns, _GAP) > width:
         columns = [c._replace(least=_least(c.cells, c.whole, c.is_text, width)) for c in columns]
-        parts = _parts(columns, keys, width)
+        parts = _with_whole_names(columns, keys, width)
     lines = (line for part, gap in parts for line in ("", *_lines(part, gap, width)))
     return [(" " * indent + line).rstrip() for line in lines][1:]
 
@@ -113,11 +118,21 @@ def _span(columns: Sequence[_Column], gap: int) -> int:
     return sum(own.least + gap for own in columns) - gap
 
 
-def _parts(columns: list[_Column], keys: int, width: int) -> list[tuple[list[_Column], int]]:
-    """The fewest tables that hold the columns, evenly filled, each with its gap."""
-    if columns[0].is_text:  # names are worth more room than sentences
-        roomy = max(columns[0].least, min(columns[0].whole, width // 3))
-        columns = [columns[0]._replace(least=roomy), *columns[1:]]
+def _with_whole_names(columns: list[_Column], keys: int, width: int) -> list[_Part]:
+    """Names are wrapped only if that saves more than one part."""
+    first, *rest = columns
+    if not first.is_text:
+        return _parts(columns, keys, width)
+    roomy = max(first.least, min(first.whole, width // 3))
+    parts = _parts([first._replace(least=roomy), *rest], keys, width)
+    if any(own.is_text or first.whole + _GAP + own.least > width for own in rest) or not rest:
+        return parts
+    whole = _parts([first._replace(least=first.whole), *rest], keys, width)
+    return whole if len(whole) <= len(parts) + 1 else parts
+
+
+def _parts(columns: list[_Column], keys: int, width: int) -> list[_Part]:
+    """The fewest tables that hold the columns, evenly filled."""
     has_sentences = any(own.is_text for own in columns[1:])
     for gap in (_GAP,) if has_sentences else (_GAP, 1):
         if _span(columns, gap) <= width:
@@ -142,14 +157,13 @@ def _parts(columns: list[_Column], keys: int, width: int) -> list[tuple[list[_Co
 def _widths(columns: Sequence[_Column], spare: int) -> list[int]:
     """Text gets what is spare, the neediest last, and then the headings of figures do."""
     widths = [own.least for own in columns]
-    for is_text in (True, False):
-        wanting = [k for k, own in enumerate(columns) if own.is_text == is_text]
-        wanting.sort(key=lambda k: columns[k].whole - widths[k])
-        for done, k in enumerate(wanting):
-            more = min(columns[k].whole - widths[k], spare // (len(wanting) - done))
-            if is_text or widths[k] + more == columns[k].whole:
-                widths[k], spare = widths[k] + more, spare - more
-    return widths
+    texts = [k for k, own in enumerate(columns) if own.is_text]
+    texts.sort(key=lambda k: columns[k].whole - widths[k])
+    for done, k in enumerate(texts):
+        more = min(columns[k].whole - widths[k], spare // (len(texts) - done))
+        widths[k], spare = widths[k] + more, spare - more
+    wholes = [own.whole for own in columns]
+    return wholes if sum(wholes) - sum(widths) <= spare else widths
 
 
 def _lines(columns: Sequence[_Column], gap: int, width: int) -> Iterator[str]:

@@ -17,6 +17,8 @@ MOST_STATIONS = 400
 _MOST_ARCS = 3000
 _RADIUS, _ACROSS, _DOWN = 17, 104, 84
 _COLUMNS, _WIDEST = 9, 6
+# On a narrow screen it scrolls rather than shrink below this.
+_SMALLEST_SCALE = 0.65
 
 
 def network_svg(view: View, shares: Array, bottleneck: str | None) -> str:
@@ -37,6 +39,7 @@ def network_svg(view: View, shares: Array, bottleneck: str | None) -> str:
     box = f"{low.real:.0f} {low.imag:.0f} {size.real:.0f} {size.imag:.0f}"
     return (
         f'<svg class="network" viewBox="{box}" width="{size.real:.0f}" role="img" '
+        f'style="min-width:{_SMALLEST_SCALE * size.real:.0f}px" '
         'aria-label="The network"><marker id="tip" viewBox="0 0 8 8" refX="7" refY="4" '
         'markerWidth="7" markerHeight="7" orient="auto"><path d="M0 0L8 4L0 8z"/></marker>'
         f"{''.join(parts)}</svg>"

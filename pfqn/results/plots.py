@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from pfqn.display.figures import MOST_CURVES, Picture, draw_curves, label, panels
-from pfqn.results.shares import COLOURS, distributions_of, shares_of
+from pfqn.results.shares import COLOURS, distributions_of, shares_of, trimmed
 from pfqn.results.stations import Stations
 
 _MOST_NAMES = 120
@@ -33,9 +34,13 @@ def stations_figure(stations: Stations, delays: frozenset[str], title: str) -> P
     return figure
 
 
-def counts_figure(distributions: Mapping[str, Any], title: str) -> Picture:
+def counts_figure(counts: Mapping[str, Any], title: str) -> Picture:
+    """The distributions of the first few counts of a process."""
     figure, (axes,) = panels(title, 1)
-    _draw_distributions(axes, "count", distributions)
+    shown = islice(counts.items(), MOST_CURVES)
+    _draw_distributions(
+        axes, "count", {name: trimmed(own.distribution.astype(float)) for name, own in shown}
+    )
     return figure
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 import time
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -14,7 +15,10 @@ from typing import TYPE_CHECKING, Any, Unpack, overload
 
 import numpy as np
 
-from pfqn.errors import Fault, ModelError, NotApplicableError, quote, suggestion
+from pfqn.display.frames import data_frame
+from pfqn.display.summary import Table
+from pfqn.display.text import wrapped
+from pfqn.errors import Fault, ModelError, quote, suggestion
 from pfqn.formats import json_format
 from pfqn.formats.spreadsheet import table_csv
 from pfqn.formats.text import write_text
@@ -22,7 +26,7 @@ from pfqn.model import process
 from pfqn.model.description import MOST_ROWS, html_table
 from pfqn.model.network import Network, require_network
 from pfqn.model.overrides import overridden
-from pfqn.numerics.progress import Progress
+from pfqn.numerics.progress import Progress, Stage
 from pfqn.planner.solving import Options
 from pfqn.studies.journal import Journal, key_of
 from pfqn.studies.points import Outcome, Point, task_of
@@ -32,27 +36,33 @@ from pfqn.studies.workers import Workers
 if TYPE_CHECKING:
     from distributed import Client
 
+    from pfqn.display.figures import Picture
+
 MOST_POINTS = 1_000_000
 _FACTS = ("status", "reason", "method", "exact")
+_USUAL = ("throughput", "queue_length")
 Row = dict[str, Any]
+Names = str | Iterable[str] | None
 
 
 class Sweep(Sequence[Row]):
     """Each row has the varied values, `status`, `reason`, `method`, `exact` and STATION.MEASURE."""
 
-    def __init__(self, varied: list[str], points: list[Point], found: list[Outcome]) -> None:
-        self.varied, self._points, self._outcomes = varied, points, found
+    def __init__(
+        self, varied: list[str], points: list[Point], found: list[Outcome], title: str = ""
+    ) -> None:
+        self.varied, self._points, self._outcomes, self.title = varied, points, found, title
 
     def only(self, stations: Iterable[str], measures: Iterable[str]) -> Sweep:
         """With just these columns of figures, and those of their classes and intervals."""
         places, wanted = set(stations), set(measures)
 
         def is_wanted(column: str) -> bool:
-            place, _, measure = column.rpartition(".")
+            place, measure, _ = _parted(column)
             is_here = place in places or place.rpartition(":")[0] in places
-            return is_here and measure.removesuffix("_low").removesuffix("_high") in wanted
+            return is_here and measure in wanted
 
-        part = Sweep(self.varied, self._points, self._outcomes)
+        part = Sweep(self.varied, self._points, self._outcomes, self.title)
         start = len(self.varied) + len(_FACTS)
         part.columns = [*self.columns[:start], *filter(is_wanted, self.columns[start:])]
         return part
@@ -100,13 +110,76 @@ class Sweep(Sequence[Row]):
         return json_format.render(list(self))
 
     def to_pandas(self) -> Any:
-        try:
-            import pandas
-        except ImportError:
-            raise NotApplicableError(
-                "pandas is not installed.\n  Run: pip install pandas"
-            ) from None
-        return pandas.DataFrame(list(self), columns=self.columns)
+        """A data frame of the rows."""
+        return data_frame(list(self), columns=self.columns)
+
+    def chosen(self, stations: Names = None, measures: Names = None, most: int = 4) -> Sweep:
+        """As `only`. By default the first `most` stations, with throughput and queue length."""
+        pairs = [_parted(column)[:2] for column in self._figures]
+        places, known = ([*dict.fromkeys(pair[k] for pair in pairs)] for k in (0, 1))
+        usual = [own for own in known if own in _USUAL] or known
+        whole = [own for own in places if own.rpartition(":")[0] not in places]
+        picks = []
+        for key, given, among, default in (
+            ("stations", stations, places, whole[:most]),
+            ("measures", measures, known, usual),
+        ):
+            picks.append(
+                default if given is None else [given] if isinstance(given, str) else [*given]
+            )
+            for name in (own for own in picks[-1] if among and own not in among):
+                raise ModelError(Fault(key, f"there is no {quote(name)}.", suggestion(name, among)))
+        return self.only(*picks)
+
+    @property
+    def _figures(self) -> list[str]:
+        return self.columns[len(self.varied) + len(_FACTS) :]
+
+    def table(self, most: int | None = None) -> Table:
+        """With one column for how a point was solved or why not, and the reasons last."""
+        count, figures, rows = len(self.varied), self._figures, []
+        are_bounds = all(_parted(column)[2] for column in figures)
+        for row in self[:most]:
+            cells = list(row.values())
+            status, reason, method, exact = cells[count : count + len(_FACTS)]
+            how = method if exact or are_bounds else f"{method} (approximate)"
+            how = how if status == "ok" else status
+            rows.append([*cells[:count], how, *map(row.get, figures), reason])
+        head = [*self._labels, "method", *figures] + ["reason"] * any(row[-1] for row in rows)
+        rows = [row[: len(head)] for row in rows]
+        texts = {k for k in (*range(count + 1), len(head) - 1) if rows and type(rows[0][k]) is str}
+        return Table(head, rows, texts, count, len(self))
+
+    def __str__(self) -> str:
+        shown = self.chosen()
+        rest = len(self.columns) - len(shown.columns)
+        note = f"{rest:,} more columns are in `columns` and in `to_pandas()`."
+        return "\n".join(shown.table(MOST_ROWS).lines() + wrapped(note) * bool(rest))
+
+    def plot(self, stations: Names = None, measures: Names = None) -> Picture:
+        """A matplotlib figure with a panel for each measure, against what has the most values.
+
+        By default it has the throughput and the queue length of the first few stations.
+        """
+        return self.chosen(stations, measures, 4 if len(self.varied) == 1 else 1).figure()
+
+    def figure(self) -> Picture:
+        """As `plot`, with all of the columns."""
+        from pfqn.display.figures import curves_figure
+
+        rows, curves = list(self), defaultdict[str, dict[str, Any]](dict)
+        x = max(self._labels, key=lambda name: len({str(row[name]) for row in rows}))
+        is_numeric = all(isinstance(row[x], int | float) for row in rows)
+        for column in self._figures:
+            place, measure, end = _parted(column)
+            for row in rows:
+                others = (f"{name} = {row[name]}" for name in self._labels if name != x)
+                label = ", ".join([f"{place} {end}".strip(), *others])
+                xs, ys = curves[measure.replace("_", " ")].setdefault(label, ([], []))
+                xs.append(row[x] if is_numeric else str(row[x]).replace("$", r"\$"))
+                ys.append(np.nan if row[column] is None else row[column])
+        is_approximate = any(row["exact"] is False for row in rows)
+        return curves_figure(f"{self.title}{' (approximate)' * is_approximate}".strip(), x, curves)
 
     def __repr__(self) -> str:
         return f"<Sweep of {', '.join(self.varied)}: {len(self):,} rows>"
@@ -115,6 +188,13 @@ class Sweep(Sequence[Row]):
         return html_table(
             [dict(islice(row.items(), MOST_ROWS)) for row in self[:MOST_ROWS]], len(self)
         )
+
+
+def _parted(column: str) -> tuple[str, str, str]:
+    """Its station and its measure; and "low" or "high", if it is an end of an interval."""
+    place, _, name = column.rpartition(".")
+    measure, _, end = name.rpartition("_")
+    return (place, measure, end) if end in ("low", "high") else (place, name, "")
 
 
 class SweepOptions(Options, total=False):
@@ -173,10 +253,13 @@ def sweep(
 
     def so_far() -> Sweep:
         done = sorted(found)
-        return Sweep(list(points[0]), [points[k] for k in done], [found[k] for k in done])
+        return Sweep(
+            list(points[0]), [points[k] for k in done], [found[k] for k in done], network.name or ""
+        )
 
     _require_a_valid_point(network, points)
-    with Workers(workers, client, scheduler) as pool:
+    stage = Stage(f"sweep of {len(points):,} points")
+    with Workers(workers, client, scheduler) as pool, stage:
         # A device or a pipe cannot be rewritten, and gets the rows once, at the end.
         is_file = output is not None and (Path(output).is_file() or not Path(output).exists())
         journal = Journal(Path(output), task, resume) if output is not None and is_file else None
