@@ -209,6 +209,8 @@ def model_schema() -> Schema:
         **_table(version | network | process),
         "anyOf": [{"required": ["stations"]}, {"required": ["counts", "transitions"]}],
         "dependencies": {key: ["stations"] for key in network if key not in process},
-        "not": {"anyOf": [{"required": ["stations", key]} for key in process if key not in network]},
+        "not": {
+            "anyOf": [{"required": ["stations", key]} for key in process if key not in network]
+        },
         "definitions": parts.definitions,
     }
