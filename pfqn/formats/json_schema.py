@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from dataclasses import Field, fields, is_dataclass
 from enum import Enum
+from itertools import combinations
 from typing import Any, get_args, get_origin, get_type_hints
 
 from pfqn.model.expressions.curves import Curve
@@ -18,7 +19,7 @@ from pfqn.model.policy_reader import CLOCKS
 from pfqn.model.process_schema import ProcessSpecification
 from pfqn.model.ranges import AT_LEAST_ONE, HUGE, POSITIVE, PROBABILITY, Range
 from pfqn.model.schema import FORMAT_VERSION, JobClass, Limits, Specification, Station, Workload
-from pfqn.model.service import DISTRIBUTIONS, UNNAMED, Service
+from pfqn.model.service import DISTRIBUTIONS, SERVICE_KEYS, UNNAMED, Service
 
 Schema = dict[str, Any]
 
@@ -124,7 +125,7 @@ def _distribution() -> Schema:
     keys = {key: _number() for own in (*spellings, ("k", "stages", "order")) for key in own}
     keys |= dict.fromkeys(("alpha", "probabilities", "rates", "means", "times"), _list(_number()))
     keys |= dict.fromkeys(("D0", "D1", "T"), _list(_list(_number())))
-    named = {"distribution": {"enum": list(DISTRIBUTIONS)}, "file": {"type": "string"}}
+    named: Schema = {"distribution": {"enum": list(DISTRIBUTIONS)}, "file": {"type": "string"}}
     return _table(named | keys)
 
 
@@ -191,8 +192,8 @@ class _Parts:
             if required := [key for key in _REQUIRED if key in names]:
                 table["required"] = required
             if part in (Station, Workload):
-                pairs = ("rate", "mean"), ("rate", "service"), ("mean", "service")
-                pairs += (("routing", "visits"), ("capacity", "waiting_room"))
+                pairs = [*combinations(SERVICE_KEYS, 2)]
+                pairs += [("routing", "visits"), ("capacity", "waiting_room")]
                 table["not"] = {"anyOf": [{"required": list(own)} for own in pairs]}
             self.definitions[part.__name__] = table
         return _ref(part.__name__)

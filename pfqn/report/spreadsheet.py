@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 from pfqn.catalog.classification import Classification
@@ -40,7 +40,9 @@ def _class_in(system: dict[str, Any], pair: str) -> dict[str, Any]:
     return own
 
 
-def _cells(own: dict[str, Any], measures: Sequence[str], ranged: Container[str]) -> dict[str, Any]:
+def _cells(
+    own: Mapping[str, Any], measures: Sequence[str], ranged: Container[str]
+) -> dict[str, Any]:
     cells = {measure: own[measure] for measure in measures}
     for measure in (m for m in measures if m in ranged):
         low, high = own.get("intervals", {}).get(measure, ("", ""))
