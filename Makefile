@@ -36,7 +36,7 @@ test-lowest: build
 		print(*own['dependencies'], *own['optional-dependencies']['dask'], sep='\n')" \
 		| sed 's/>=/==/' > build/lowest/floors.txt
 	build/lowest/bin/python -m pip install --quiet --no-compile --requirement build/lowest/floors.txt \
-		Ciw hypothesis pandas pytest pytest-xdist setuptools Cython
+		Ciw hypothesis jsonschema pandas pytest pytest-xdist setuptools Cython
 	build/lowest/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
 	OPENBLAS_NUM_THREADS=1 PATH="$(abspath build/lowest/bin):$$PATH" \
 		build/lowest/bin/pytest -n 2 --dist worksteal -W "ignore::DeprecationWarning"

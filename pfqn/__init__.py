@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from pfqn import _kernels as _kernels  # first, since it explains a clone that is not built
 from pfqn.catalog.classification import Classification
 from pfqn.catalog.form import Check
 from pfqn.errors import (
@@ -26,6 +27,7 @@ from pfqn.results import ArrayResult, Result, StationResult
 from pfqn.structure.topology import Topology, topology
 
 if TYPE_CHECKING:
+    from pfqn.display.progress import show_progress
     from pfqn.equivalence.comparison import Comparison
     from pfqn.equivalence.rule import Rewrite
     from pfqn.equivalence.search import equivalents, rewrite
@@ -50,6 +52,7 @@ __version__ = "0.1.0"
 # These are imported when they are first used, which keeps `import pfqn` quick.
 _LATER = {
     "ProcessResult": "results.process",
+    "show_progress": "display.progress",
     "Comparison": "equivalence.comparison",
     "compare": "planner.comparing",
     "MechanismGroup": "planner.mechanisms",
@@ -125,6 +128,7 @@ __all__ = [
     "rewrite",
     "save",
     "sensitivity",
+    "show_progress",
     "solve",
     "solve_demands",
     "split",

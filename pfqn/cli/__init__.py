@@ -19,13 +19,14 @@ from pfqn.cli import (
     discover,
     example,
     rewrite,
+    schema,
     sensitivity,
     solve,
     sweep,
     times,
     verify,
 )
-from pfqn.cli.progress import clear_progress, progress_line
+from pfqn.display.progress import clear_progress, show_progress
 from pfqn.errors import PfqnError, PfqnWarning, TooLargeError
 
 COMMANDS = {
@@ -44,6 +45,7 @@ COMMANDS = {
         allocate,
         convert,
         example,
+        schema,
     )
 }
 INTERNAL_ERROR = 70
@@ -80,7 +82,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
             options = _parser().parse_args(arguments or ["--help"])
-            with progress_line():
+            with show_progress():
                 return options.run(options) or 0
         except SystemExit as stop:
             return int(stop.code or 0)

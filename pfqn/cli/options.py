@@ -9,7 +9,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from pfqn.cli.progress import clear_progress
+from pfqn.display.progress import clear_progress
+from pfqn.display.text import wrapped
 from pfqn.errors import Fault, ModelError, quote
 from pfqn.formats import json_format
 from pfqn.formats.files import dumps, format_of, model_of, save
@@ -128,7 +129,10 @@ def emit_rows(
     elif options.format == "csv":
         text = rows_csv(rows)
     else:
-        text = "\n".join([*filter(None, [title]), *rows_table(rows)] if rows else [none]) + "\n"
+        text = (
+            "\n".join([*(wrapped(title) if title else ()), *rows_table(rows)] if rows else [none])
+            + "\n"
+        )
     emit(text, options.output)
 
 

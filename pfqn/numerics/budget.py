@@ -14,6 +14,7 @@ from typing import NamedTuple, TypeVar
 from pfqn._kernels.common.runtime import DEADLINE, OutOfTime
 from pfqn.errors import Fault, ModelError, TimeLimitError, TooLargeError, quote
 from pfqn.numerics.machine import usable_cores, usable_memory
+from pfqn.numerics.progress import Stage
 
 T = TypeVar("T")
 
@@ -70,7 +71,8 @@ class Budget(NamedTuple):
         """Within this block, every kernel and every `checkpoint` stops at the deadline."""
         token = DEADLINE.set(min(self.deadline, DEADLINE.get()))
         try:
-            yield
+            with Stage(purpose):
+                yield
         except OutOfTime:
             raise past_the_limit(f"{purpose} is not done") from None
         finally:

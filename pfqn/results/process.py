@@ -5,14 +5,19 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from pfqn.display.frames import data_frame
+from pfqn.display.summary import Shown, Summary, Table
 from pfqn.errors import Fault, ModelError, quote, suggestion
-from pfqn.model.description import MOST_ROWS, html_facts, html_table
 from pfqn.numerics.arithmetic import Arithmetic, Array, Integers
 from pfqn.numerics.budget import Budget, whole_argument
+from pfqn.results.tables import distribution_table
+
+if TYPE_CHECKING:
+    from pfqn.display.figures import Picture
 
 # Of a count, and of a transition.
 MEASURES = ("mean", "rate")
@@ -108,7 +113,7 @@ class _Named(dict[str, Any]):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class ProcessResult:
+class ProcessResult(Shown):
     """A process's stationary measures, and how they were found.
 
     `product_form` is the form that was proved, if the solver used one.
@@ -157,17 +162,33 @@ class ProcessResult:
         ]
         return [(label, value) for label, value in facts if value is not None]
 
-    def tables(self) -> list[list[dict[str, Any]]]:
-        """A row for each count, and one for each transition."""
-        data = self.to_dict()
-        return [
-            [{heading: name, **own} for name, own in data[f"{heading}s"].items()]
-            for heading in ("count", "transition")
+    def summary(self, distributions: bool = False) -> Summary:
+        """What `print` shows: a row for each count, and one for each transition."""
+        data = self.to_dict(distributions)
+        counts, transitions = data["counts"].items(), data["transitions"].items()
+        tables = [
+            Table(["count", "mean"], [[name, own["mean"]] for name, own in counts]),
+            Table(["transition", "rate"], [[name, own["rate"]] for name, own in transitions]),
         ]
+        if distributions:
+            tables += [distribution_table(name, own["distribution"]) for name, own in counts]
+        return Summary(self.facts(), tables)
 
-    def _repr_html_(self) -> str:
-        tables = (html_table(rows[:MOST_ROWS], len(rows)) for rows in self.tables())
-        return html_facts(self.facts()) + "".join(tables)
+    def to_pandas(self) -> Any:
+        """A data frame with a row for each count, with its mean, and each transition's rate."""
+        rows = [{"name": k, "kind": "count", "mean": own.mean} for k, own in self.counts.items()]
+        rows += [
+            {"name": k, "kind": "transition", "rate": t.rate} for k, t in self.transitions.items()
+        ]
+        return data_frame(rows, "name", ["name", "kind", "mean", "rate"])
+
+    def plot(self) -> Picture:
+        """A matplotlib figure of the distributions of the first few counts."""
+        from pfqn.results.plots import counts_figure
+
+        return counts_figure(
+            self.counts, f"({self.method}, {'exact' if self.exact else 'approximate'})"
+        )
 
     def to_dict(self, distributions: bool = False) -> dict[str, Any]:
         """Plain data that JSON can hold. With `digits`, figures are strings of that many digits."""

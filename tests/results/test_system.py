@@ -9,7 +9,6 @@ import pytest
 import pfqn
 from pfqn.dynamics.chain import Chain
 from pfqn.report.spreadsheet import result_csv
-from pfqn.report.tables import result_table
 from tests.networks import balanced, valid, varied
 from tests.oracles import assert_close
 
@@ -54,7 +53,7 @@ def test_each_class_has_figures_of_its_own():
     assert_close(figures(result.system.classes["b"]), [2, 1 / 2, 1 / 4, 0])
     assert_close(figures(result.system), [3, 1, 1 / 3, 0])
     assert_close(result.stations["cpu"].classes["a"].starved, 1 / 2)
-    assert "class b" in result_table(result)
+    assert "class b" in str(result)
     assert result_csv(result).splitlines()[-1].split(",")[-4:-2] == ["2.0", "0.5"]
 
 
@@ -106,7 +105,7 @@ def test_a_simulation_has_intervals_for_the_system_and_the_starved_share():
 def test_a_tiny_starved_share_has_all_of_its_digits(method):
     result = pfqn.solve(pfqn.cyclic([1, 10], population=30), method)
     assert_close(result.stations["s1"].starved, 9 / (10**31 - 1), 1e-8)
-    assert "9.00000e-31" in result_table(result)
+    assert "9.00000e-31" in str(result)
     assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
 
 
