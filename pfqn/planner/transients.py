@@ -245,8 +245,8 @@ def time_to_deadlock(
     view = request.view
     with request.budget.enforced("Placing the jobs"):
         counts = counts_of(view, start)
-        is_held = view.can_be_refused.any() or any(map(view.departure_control, view.pairs))
-        if not (is_held and may_deadlock(view)) and not _may_starve(view):
+        is_stopped = any(map(view.departure_control, view.pairs))
+        if not (is_stopped or _may_starve(view) or may_deadlock(view)):
             raise _never(view, "")
 
     def by_chain(own: Request) -> TimeLaw:

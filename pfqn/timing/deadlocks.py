@@ -69,26 +69,24 @@ def deadlocked(view: View, chain: Reached) -> Flags:
     holding = [p for p in view.pairs if view.mechanisms[view.station_of[p]] is Blocking.BAS]
     holds = {(p, q): chain.holds((p, q))[states] for p in holding for q in view.routes[p]}
     while True:
-        is_still = [(knot | (counts == 0))[list(own)].all(axis=0) for own in view.at]
         before = knot.copy()
-        for p in view.pairs:
-            i = view.station_of[p]
-            # For each destination: whether it is full, and whether it is sure to stay so.
-            ways = {
-                q: (is_full[j], is_still[j] | (knot[q] & (counts[q] >= view.most_in[q])))
-                for q in view.routes[p]
-                if (j := view.station_of[q]) not in (i, view.size)
-            }
-            waits = np.zeros(len(states), bool)
-            if p in holding:
-                is_held = np.any([holds[p, q] for q in view.routes[p]], axis=0)
-                for q, (full, stays) in ways.items():
-                    waits |= holds[p, q] & full & ~stays
-                knot[p] &= is_held & ~waits
-            elif ways:
-                full, stays = np.array(list(ways.values())).swapaxes(0, 1)
-                knot[p] &= (full & stays).any(axis=0) | ~full.any(axis=0)
-            is_still[i] = (before | (counts == 0))[list(view.at[i])].all(axis=0)
+        is_still = [(before | (counts == 0))[list(own)].all(axis=0) for own in view.at]
+        # For each pair: whether its station is full, and whether that is sure to stay so.
+        full = [is_full[i] for i in view.station_of[:-1]]
+        stays = [
+            is_still[view.station_of[q]] | (before[q] & (counts[q] >= view.most_in[q]))
+            for q in view.pairs
+        ]
+        for i, own in timed(enumerate(view.at)):
+            ways = {p: [q for q in view.routes[p] if q not in (*own, view.pair_count)] for p in own}
+            if view.mechanisms[i] is Blocking.BAS:
+                is_held = np.any([holds[p, q] for p in own for q in view.routes[p]], axis=0)
+                waits = [holds[p, q] & full[q] & ~stays[q] for p in own for q in ways[p]]
+                knot[list(own)] &= is_held & ~np.any(waits, axis=0)
+                continue
+            for p in (p for p in own if ways[p]):
+                is_shut = np.any([full[q] & stays[q] for q in ways[p]], axis=0)
+                knot[p] &= is_shut | ~np.any([full[q] for q in ways[p]], axis=0)
         if (before == knot).all():
             break
     found = np.zeros(chain.graph.size, bool)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import count
 from typing import NamedTuple
 
@@ -17,10 +18,12 @@ from pfqn.markov.solver import quantities_of
 from pfqn.markov.truncation import solve_truncated
 from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.budget import timed
+from pfqn.results import Law
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
 _STATES_AT_ONCE = 50_000
+_NEGLECTED = 1e-14
 
 
 class Entries(NamedTuple):
@@ -34,13 +37,29 @@ class Entries(NamedTuple):
     doubt: str | None
 
 
+def lowered(view: View, ceilings: Mapping[int, int], law: Law) -> dict[int, int]:
+    """A marked job multiplies the states, so a queue is cut where hardly a waiting job is left."""
+    found = dict(ceilings)
+    for i, ceiling in ceilings.items():
+        tails, servers = (
+            np.cumsum(law.distribution(i)[::-1])[::-1],
+            int(view.servers[i]) % UNLIMITED,
+        )
+        if servers < len(tails):
+            found[i] = min(
+                ceiling, servers + 2 + int((tails[servers:] > _NEGLECTED * tails[servers]).sum())
+            )
+    return found
+
+
 def entries_of(view: View, timer: Timer, follows: bool = False) -> Entries:
     """With `follows`, the job that entered is marked in those states."""
     quantities, ceilings, doubt = quantities_of(view), {}, None
     if max(view.most_at) >= UNLIMITED:
         # What the kernel cannot follow is refused before the long search for the ceilings.
         Encoding(quantities, first_ceilings(view, (0,) * view.pair_count), (), timer, follows)
-        _, ceilings, _, doubt = solve_truncated(quantities)
+        whole, ceilings, _, doubt = solve_truncated(quantities)
+        ceilings = lowered(view, ceilings, whole.law)
     encoding = Encoding(quantities, ceilings, timer=timer, follows=follows)
     solution, events = Solution(encoding, lumps=False), Events(encoding)
     field = encoding.fields[encoding.status if follows else encoding.entries]
