@@ -69,7 +69,7 @@ def transient(
         max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
         time_limit: Seconds. By default 60 where a simulation may be taken, and else none.
         exact: Raise an error in place of giving figures with no bound on their error.
-        precision: The half-width at which a simulation ends, as a share of each curve's peak.
+        precision: The half-width at which a simulation ends, as a share of the longest queue.
         seed: That of a simulation; by default 0.
 
     Returns:

@@ -100,15 +100,14 @@ def half_width(samples: Array, value: Array) -> Array:
 
 
 def relative_width(figures: Sequence[Array], unseen: float) -> float:
-    """The widest half-interval, as a share of the greatest value that its curve takes.
+    """The widest half-interval, as a share of the greatest value of its kind, or of a floor.
 
-    Each of the `figures` is by batch, time and curve. A low curve is held to a floor.
+    Each of the `figures` is by batch, time and curve.
     """
     widths = [0.0]
     for samples in (own for own in figures if own.any()):
         mean = samples.mean(axis=0)
-        scales = np.maximum(mean.max(axis=0), _FLOOR * max(mean.max(), 1))
-        widths.append(float(((half_width(samples, mean) + unseen) / scales).max()))
+        widths.append(float((half_width(samples, mean).max() + unseen) / max(mean.max(), _FLOOR)))
     return max(widths)
 
 

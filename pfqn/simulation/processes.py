@@ -65,9 +65,7 @@ def simulate_process(
         times=times,
         method="simulation",
         exact=False,
-        steps=tuple(
-            summary(batches.runs, seed, reached, precision, "of each count's largest mean")
-        ),
+        steps=tuple(summary(batches.runs, seed, reached, precision, "of the largest count")),
         counts=series(batches.means[0], dynamics.names, "mean"),
         transitions=series(batches.means[1], names, "rate"),
     )

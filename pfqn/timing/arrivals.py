@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ import numpy as np
 from pfqn.catalog.form import Property
 from pfqn.catalog.forms import form_of
 from pfqn.catalog.weights import Weights
-from pfqn.dynamics.timer import PASSAGE, Timer
-from pfqn.errors import TooLargeError
+from pfqn.dynamics.quantities import Quantities
+from pfqn.dynamics.timer import PASSAGE, Timer, pairs_at
+from pfqn.errors import NotApplicableError, TooLargeError
+from pfqn.markov.encoding import Encoding
 from pfqn.markov.packed import column
-from pfqn.markov.size import log_placements
+from pfqn.markov.size import log_placements, log_states
 from pfqn.model.features import BASIC, require_support
 from pfqn.model.mechanisms import Blocking
 from pfqn.model.network import Network, require_network
@@ -23,12 +26,16 @@ from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.budget import Budget
 from pfqn.productform.single_chain.law import ProductLaw
 from pfqn.productform.single_chain.solver import engine_for
+from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
+from pfqn.timing.class_arrivals import ClassArrivals, holds_with_classes
 from pfqn.timing.entries import entries_of
 
 SUPPORTS = BASIC
 Counts = tuple[int, ...]
 _MOST_LISTED = 100_000
+# The chain cuts a queue with no limit off at about this length.
+_TYPICAL_CUT = 60
 
 
 class Arrivals(dict[Counts, float]):
@@ -106,7 +113,9 @@ def arrival_distribution(
     station: str,
     max_memory: int | str | None = None,
     time_limit: float | None = None,
-) -> Arrivals | ProductArrivals:
+    *,
+    job_class: str | None = None,
+) -> Arrivals | ProductArrivals | ClassArrivals:
     """What a job sees as it enters a station, once all moves of that instant are made.
 
     Args:
@@ -114,6 +123,7 @@ def arrival_distribution(
         station: Its name.
         max_memory: Bytes, or text such as "2GB". By default half of what the process may use.
         time_limit: Seconds, after which `TimeLimitError` is raised. By default there is none.
+        job_class: What the jobs see that enter in this class. By default all.
 
     Returns:
         A mapping from job counts, in station order and without the job itself, to their chance. It
@@ -125,22 +135,31 @@ def arrival_distribution(
         [0.25, 0.75]
 
     Source:
-        Balsamo's survey of queueing networks with finite capacities, Theorems 1 and 2.
+        Balsamo's survey of queueing networks with finite capacities, Theorems 1 and 2. With
+        classes, docs/times.md derives the theorem from the form of Akyildiz and von Brand.
     """
     require_network(network)
     require_support(network, SUPPORTS, "the arrival distribution")
     require_values(network)
     budget = Budget.of(None, max_memory, time_limit)
     with budget.enforced("The arrival distribution"):
-        return _seen_at(View(network, budget), station)
+        return _seen_at(View(network, budget), station, job_class)
 
 
-def _seen_at(view: View, station: str) -> Arrivals | ProductArrivals:
-    j = view.number(station)
-    size = log_placements(view.most.astype(float), view.jobs) if view.is_closed else 0
-    if size > math.log(_MOST_LISTED) and (found := by_arrival_theorem(view, j)):
-        return found[0]
-    solution, states, flows, _ = entries_of(view, Timer(PASSAGE, view.at[j], j))
+def _seen_at(
+    view: View, station: str, job_class: str | None
+) -> Arrivals | ProductArrivals | ClassArrivals:
+    j, pairs = view.number(station), pairs_at(view, station, job_class)
+    if _has_many_states(view):
+        if found := by_arrival_theorem(view, j):
+            return found[0]
+        # Weights that no double can hold are left to the chain.
+        with suppress(FloatingPointError), np.errstate(under="ignore"):
+            if holds_with_classes(view):
+                seen = ClassArrivals(view, pairs)
+                view.stop_the_clock()
+                return seen
+    solution, states, flows, _ = entries_of(view, Timer(PASSAGE, pairs, j))
     counts = np.stack(
         [column(states, field) for field in solution.encoding.fields[: view.size]], axis=1
     )
@@ -148,10 +167,21 @@ def _seen_at(view: View, station: str) -> Arrivals | ProductArrivals:
     distinct, place = np.unique(counts, axis=0, return_inverse=True)
     chances = np.bincount(place.ravel(), flows) / flows.sum()
     arrivals = Arrivals(zip(map(tuple, distinct.tolist()), chances.tolist(), strict=True))
-    own = list(solution.encoding.view.at[j])
+    own = list(pairs)
     offered, refused = (solution.tallies[key][own].sum() for key in ("attempted", "refused"))
     arrivals.layout, arrivals.refused = view, float(refused / offered) if offered else 0.0
     return arrivals
+
+
+def _has_many_states(view: View) -> bool:
+    if view.is_one_closed_class:
+        return log_placements(view.most.astype(float), view.jobs) > math.log(_MOST_LISTED)
+    endless = (i for i, most in enumerate(view.most_at) if most >= UNLIMITED)
+    try:
+        encoding = Encoding(Quantities(view), dict.fromkeys(endless, _TYPICAL_CUT))
+    except (NotApplicableError, TooLargeError):
+        return True
+    return log_states(encoding) > math.log(_MOST_LISTED)
 
 
 def by_arrival_theorem(view: View, j: int) -> list[ProductArrivals]:
