@@ -74,12 +74,13 @@ def _closed_form(setting: Setting) -> ClosedForm:
 
 
 class _Linear(dict[Any, Any]):
-    """A sum of distinct marks, each times a number."""
+    """A sum of marks, each times a number."""
 
     def __mul__(self, factor: Any) -> _Linear:
         return _Linear({mark: own * factor for mark, own in self.items()})
 
     def __add__(self, other: Any) -> _Linear:
-        return _Linear(self | (other or {}))
+        terms = (other or {}).items()
+        return _Linear(self | {m: self[m] + own if m in self else own for m, own in terms})
 
     __radd__ = __add__

@@ -15,6 +15,7 @@ from pfqn.model.expressions.curves import reads_classes
 from pfqn.model.expressions.parser import ExpressionError, Node
 from pfqn.model.expressions.trees import (
     ZERO,
+    applied,
     names_in,
     over,
     product_of,
@@ -23,7 +24,7 @@ from pfqn.model.expressions.trees import (
     tree_of,
 )
 from pfqn.structure.stations import UNLIMITED
-from pfqn.symbolic.candidates import Candidate, candidate_of, hole_weights, of_form
+from pfqn.symbolic.candidates import Candidate, candidate_of, held_share, hole_weights, of_form
 from pfqn.symbolic.families.processes import definitions
 from pfqn.symbolic.families.products import N
 from pfqn.symbolic.finite import verify_finite
@@ -97,6 +98,9 @@ def _guesses(setting: Setting, tables: Any) -> Iterator[Factors]:
         for p, name in enumerate(view.names):
             load = from_sympy((setting.visits[p] * setting.means[p]).expr)
             taken = expressions.acceptances(view.pair_count, p, _at(setting, p, sum_of([N, -1])))
+            if view.room[p] < UNLIMITED and (share := held_share(setting, p).expr) != 1:
+                is_over = applied(">", N, int(view.room[p]))
+                taken.append(applied("if", is_over, from_sympy(share), 1))
             ratios[name] = over(product_of([load, *taken]), expressions.work(p, _at(setting, p, N)))
         ratios |= {} if view.is_closed else {_total(setting): _control(setting)}
         yield Factors(bare_family(ratios), ratios)

@@ -47,7 +47,7 @@ def skipping(rng):
             "routing": shares(rng, sorted(targets)),
             "discipline": rng.choice(["FCFS", "PS"]),
             "acceptance": rng.choice([None, None, [1, 0.5], [0.75]]),
-            "rate_factors": None if has_classes else rng.choice([None, "n"]),
+            "rate_factors": rng.choice([None, None, "n"]),
             "arrival_rate": rng.randint(1, 3) if is_open and name != "c" else None,
         }
     data = {"blocking": "Skip", "stations": stations}

@@ -223,3 +223,13 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert main(["discover", "ring.toml"]) == 0
     assert main(["discover", "ring.toml", "--time-limit", "1e-9"]) == 3
     assert "undecided" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("blocking", ["Skip", "BBS-O", "RS-RD", "BAS"])
+def test_a_closed_form_counts_the_jobs_that_go_to_each_destination(blocking):
+    routing = [[0, 0.7, 0.3], [0.1, 0, 0.9], [0.6, 0.4, 0]]
+    mesh = pfqn.Network.from_arrays(routing, [1, 2, 3], 2, 3, blocking)
+    chain = pfqn.solve(mesh, "markov").stations
+    for name, formulas in pfqn.closed_form(mesh).stations.items():
+        for measure, formula in formulas.items():
+            assert float(formula) == pytest.approx(getattr(chain[name], measure))

@@ -36,7 +36,7 @@ class LossNetwork:
         self.view = view
         if endless := [p for p in view.pairs if view.most_in[p] >= UNLIMITED]:
             name = view.pair_name(endless[0])
-            raise NotApplicableError(f"With sizes, convolution needs a limit at {name}.")
+            raise NotApplicableError(f"Convolution needs a limit on the jobs at {name}.")
         # Each sum has its greatest value, and its weight at n over that at n - 1.
         self._ratios: dict[Sum, Array] = {}
         self._fixed = {

@@ -29,12 +29,13 @@ def solve_limited(view: View, form: ProductForm, method: str) -> Result:
         raise NotApplicableError(
             f"The method {method} takes no Skip, and no region with sizes.\n  Use convolution."
         )
-    if not (view.sized_regions or "regions.class_max" in view.features):
+    shares_speed = any(view.speed(p) and len(view.at[view.station_of[p]]) > 1 for p in view.pairs)
+    if not (shares_speed or view.sized_regions or "regions.class_max" in view.features):
         return _by_the_same_weights(view, form, method)
     if method == "mva" or view.arithmetic.digits or any(controls(view)):
         raise NotApplicableError(
-            "With sizes, the product form is solved by convolution, without `digits` and without "
-            "limits on the population.\n  Use the method markov."
+            f"{form.name} is solved here only by convolution, without `digits` and without limits "
+            "on the population.\n  Use the method markov."
         )
     network, terms = LossNetwork(view), list(_terms(view))
     means = network.sums.expect([network.question(own.functions) for own in terms])
@@ -154,8 +155,6 @@ def _by_the_same_weights(view: View, form: ProductForm, method: str) -> Result:
     """The lattice sums the same factors for repeated service. Under Skip, none is wasted."""
     from pfqn.productform.lattice.solver import solve_on_lattice
 
-    if any(view.speed(p) and len(view.at[view.station_of[p]]) > 1 for p in view.pairs):
-        raise NotApplicableError("With Skip, convolution takes no rate factors that classes share.")
     stations = {k: replace(own, blocking=None) for k, own in view.network.stations.items()}
     repeating = replace(view.network, blocking=Blocking.RS_RD, stations=FrozenMap(stations))
     other = View(repeating, view.budget).using(view.arithmetic)
