@@ -41,7 +41,7 @@ def check_policies(
             faults += _of_servers(station, key)
         parts = {key: station} | {f"{key}.classes.{c}": w for c, w in station.classes.items()}
         for path, own in parts.items():
-            if any(_RARER(own)) or own.service == IMMEDIATE:
+            if any(_RARER(own)) or own.service == IMMEDIATE or station.service_by_load:
                 faults += _of_workload(network, station, own, path, name in refused)
         if station.max_forked and not any(own.choice is Choice.FORK for own in parts.values()):
             faults.append(Fault(f"{key}.max_forked", "this is no fork.", "Remove the key."))
@@ -86,7 +86,8 @@ def _of_workload(
         cause = "a station that takes no time can neither be saturated nor fail."
         yield Fault(key, cause, "Give it a service time.")
     service = own.service or station.service
-    if own.service_by_load and service and (service == IMMEDIATE or not service.is_renewal()):
+    by_load = own.service_by_load or station.service_by_load
+    if by_load and service and (service == IMMEDIATE or not service.is_renewal()):
         cause = f"a service that is {service.kind} cannot depend on the load."
         yield Fault(f"{key}.service_by_load", cause, "Give a distribution as the `service`.")
     if own.weight and station.discipline not in (Discipline.DPS, Discipline.GPS):

@@ -27,7 +27,6 @@ _TOGETHER = {
     "tasks": ("routing",),
     "arrivals": ("arrivals", "arrival_rate"),
     "arrival_rate": ("arrivals", "arrival_rate"),
-    "service_by_load": ("service", "service_by_load"),
 }
 
 

@@ -6,7 +6,7 @@ import math
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from pfqn.model.expressions.evaluation import Scope
+from pfqn.model.expressions.evaluation import DIGITS, Scope
 from pfqn.model.expressions.parser import Expression, Value
 from pfqn.numerics.stationary import eliminate
 
@@ -79,6 +79,8 @@ class Service(NamedTuple):
         given = self.values(scope)
         if self.kind == "immediate":
             return Fraction(0)
+        if self.kind == "normal" and scope.digits > DIGITS:
+            return _precise_normal_mean(given["mu"], given["sigma"], scope.digits)
         if self.kind == "normal":
             return Fraction(positive_normal(float(given["mu"]), float(given["sigma"]))[0])
         if "minimum" in given:
@@ -107,6 +109,15 @@ def positive_normal(mu: float, sigma: float) -> tuple[float, float]:
     z = min(mu / sigma, 100)
     ratio = math.exp(-z * z / 2) / math.sqrt(math.pi / 2) / math.erfc(-z / math.sqrt(2))
     return mu + sigma * ratio, sigma * sigma * (1 - ratio * (z + ratio))
+
+
+def _precise_normal_mean(mu: Fraction, sigma: Fraction, digits: int) -> Fraction:
+    import mpmath
+
+    context = mpmath.MPContext()
+    context.dps = digits
+    z = min(context.mpf((mu / sigma).numerator) / (mu / sigma).denominator, 10 * digits)
+    return mu + sigma * Fraction(context.nstr(context.npdf(z) / context.ncdf(z), digits))
 
 
 def exponential(mean: Value) -> Service:

@@ -18,6 +18,7 @@ from pfqn.markov.solver import running_start
 from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.graph import lightest_cycle
 from pfqn.results.measures import by_station
+from pfqn.simulation.estimates import queues_of
 from pfqn.simulation.replications import Round
 from pfqn.structure.deadlock import Deadlock
 from pfqn.structure.stability import conserves_jobs, relief
@@ -34,18 +35,9 @@ class BadStartError(Exception):
         self.counts = counts
 
 
-def _queues(view: View, run: Round) -> Array:
-    """The mean jobs at each station, with those that wait outside a region to get there."""
-    jobs = run.totals["jobs"]
-    if view.gates:
-        jobs = jobs + np.maximum(run.totals["surplus"], 0) * (np.array(view.gate_of[:-1]) >= 0)
-    queues: Array = np.bincount(view.station_of[:-1], jobs.mean(axis=0), view.size) / run.duration
-    return queues
-
-
 def check_growth(view: View, before: Round, latest: Round, growth: Array) -> Array:
     """For how many rounds each queue with no limit has grown in proportion to the time."""
-    first, second = (_queues(view, own) for own in (before, latest))
+    first, second = (queues_of(view, own).mean(axis=0) for own in (before, latest))
     endless = np.array(view.most_at) >= UNLIMITED
     endless[[view.station_of[q] for gate in view.gates for q in gate.waiting]] = not view.is_closed
     endless &= second > 1

@@ -155,11 +155,18 @@ def _scale(levels: Array) -> Array:
     return scales
 
 
+def queues_of(view: View, run: Round) -> Array:
+    """In each replication: the mean jobs at each station, with those that wait outside for it."""
+    jobs = run.totals["jobs"]
+    if view.gates:
+        jobs = jobs + np.maximum(run.totals["surplus"], 0) * (np.array(view.gate_of[:-1]) >= 0)
+    queues: Array = by_station(view, {"jobs": jobs})["jobs"] / run.duration
+    return queues
+
+
 def _unmixed(view: View, before: Round, latest: Round, precision: float) -> str | None:
     """Why the queue lengths of the last two rounds are not those of one stationary process."""
-    first, second = (
-        by_station(view, own.totals)["jobs"] / own.duration for own in (before, latest)
-    )
+    first, second = (queues_of(view, own) for own in (before, latest))
     level, names = second.mean(axis=0), view.names
     # The more stations are tested, the further one of them strays by chance.
     surprise = 3 + np.log10(len(names))

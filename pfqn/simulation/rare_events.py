@@ -23,7 +23,15 @@ from pfqn.numerics.arithmetic import Arithmetic, Array
 from pfqn.numerics.graph import reachable, reversed_graph
 from pfqn.numerics.stationary import stationary
 from pfqn.structure.stations import UNLIMITED
-from pfqn.structure.tails import endless, log_tail, next_residue, period_of, product_of
+from pfqn.structure.tails import (
+    endless,
+    joining_of,
+    log_tail,
+    next_residue,
+    period_of,
+    product_of,
+    stretch_of,
+)
 from pfqn.structure.view import View
 
 # A transition counts as seen once the replications together are expected to make it this often.
@@ -234,9 +242,8 @@ def _of_queues(
         if not (services[p] and longest[i] < view.most_at[i]):
             continue
         queue = _LongQueue(view, p, float(loads[list(view.at[i])].sum()), longest)
-        if queue.rising or queue.falling or queue.feeding:
-            period = period_of(view, (*queue.rising, *queue.falling))
-            beyond = log_tail(queue.ratio, longest[i], endless(view.most_at[i]), period)
+        if queue.changes or queue.falling or view.by_load[p]:
+            beyond = log_tail(queue.ratio, longest[i], endless(view.most_at[i]), queue.period)
             seen = math.log(services[p] * (longest[i] + 1))
             share = 1 if beyond is None else math.exp(min(beyond - seen, 0))
             yield Unseen(share, f"queues of more than {longest[i]:,} jobs at {view.pair_name(p)}")
@@ -245,7 +252,8 @@ def _of_queues(
 class _LongQueue:
     """The queue at a pair as a birth-death chain, with the `load` that the run has shown.
 
-    `feeding` has the routing probabilities that read its length and can bring jobs to it.
+    `changes` are the factors of its arrivals that read its length: controls, balking, and the
+    routing probabilities that can bring jobs to it.
     """
 
     def __init__(self, view: View, p: int, load: float, longest: Sequence[int]) -> None:
@@ -255,8 +263,16 @@ class _LongQueue:
         # A closed network also starts with its jobs piled up where the rates change.
         speeds = view.speed(p) if is_open or view.adaptive.any() else []
         self.falling = speeds + [g for g in view.departure_control(p) if g.curve]
-        self.rising = [g for g in view.arrival_control(p) if g.curve]
-        self.feeding = list(self._feeding()) if view.adaptive.any() else []
+        rising = [g for g in view.arrival_control(p) if g.curve]
+        self.period = period_of(view, (*rising, *self.falling))
+        self.changes = [partial(product_of, view, rising)] * bool(rising)
+        self.changes += [partial(joining_of, view, p)] * (p in view.balking)
+        if view.adaptive.any():
+            self.changes += [partial(self._share, *own) for own in self._feeding()]
+        # What one waiting job adds to the departures, beside one server.
+        times = [view.setting(q, "patience") for q in view.at[self.i]]
+        longest_wait = max(float(own.mean(view.scope)) if own else math.inf for own in times)
+        self.impatience = 1 / (longest_wait * float(view.rates[p]))
 
     def _feeding(self) -> Iterator[tuple[int, Node]]:
         view = self.view
@@ -285,11 +301,19 @@ class _LongQueue:
         servers = endless(int(view.servers[self.i]))
         out = product_of(view, self.falling, low + 1, high + 1, next_residue(residue))
         out = out.times(Interval.of(min(low + 1, servers), min(high + 1, servers)))
+        if view.by_load[self.p]:
+            out = out.times(stretch_of(view, self.p, low + 1, high + 1).inverse())
+        if self.impatience and servers <= low:
+            waiting = Interval.of(low + 1 - servers, high + 1 - servers)
+            out = out.plus(waiting.times(Interval.of(self.impatience)))
         first = low * (len(view.classes) == 1)
         into = product_of(view, view.filters[self.p], first, high).times(Interval.of(self.load))
-        # The load has these factors in it already, as they were in the run.
-        changes = [partial(product_of, view, self.rising)] * bool(self.rising)
-        for change in changes + [partial(self._share, *own) for own in self.feeding]:
-            if (later := change(low, high).high) > (most := change(0, seen).high):
-                into = into.times(Interval.of(float(later / most) if most else math.inf))
+        # The load has these factors in it already, as they were in the run. If they had fallen
+        # where the run ended and rise again, it may have the least of them.
+        for change in self.changes:
+            later, known = change(low, high).high, change(0, seen)
+            latest = change(max(seen - self.period, 0), seen).high
+            held = known.low if latest < min(later, known.high) else known.high
+            if later > held:
+                into = into.times(Interval.of(float(later / held) if held else math.inf))
         return into.times(out.inverse())

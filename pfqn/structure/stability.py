@@ -13,7 +13,7 @@ from pfqn.model.features import SERVICE_BY_LOAD
 from pfqn.model.mechanisms import KEEPS_DESTINATION, REDRAWS, Blocking, Choice
 from pfqn.model.ranges import MAX_JOBS
 from pfqn.structure.stations import UNLIMITED
-from pfqn.structure.tails import endless, product_of
+from pfqn.structure.tails import endless, joining_of, product_of, stretch_of
 from pfqn.structure.view import View
 
 # A load this near 1 counts as 1: rounding could not tell on which side it lies.
@@ -23,18 +23,35 @@ _SLOWEST = Decimal("1e-300")
 
 def require_capacity(view: View) -> None:
     """Raise if arrivals that cannot be lost bring a station more work than it can do."""
-    if not conserves_jobs(view):
+    if view.is_closed:
         return
+    loads = view.loads if _follows_routing(view) else _least_loads(view)
     for i, own in enumerate(view.at):
         load: Any = 0
-        for p in (p for p in own if view.chains[view.chain_of[p]].population is None):
-            far = MAX_JOBS if view.most_at[i] >= UNLIMITED else 1
-            speed = product_of(view, view.speed(p), far, endless(view.most_at[i]))
-            load += view.loads[p] / np.longdouble(str(min(max(speed.high, _SLOWEST), 1 / _SLOWEST)))
+        for p in (p for p in own if loads[p] and view.chains[view.chain_of[p]].population is None):
+            counts = MAX_JOBS if view.most_at[i] >= UNLIMITED else 1, endless(view.most_at[i])
+            speed = product_of(view, view.speed(p), *counts)
+            if view.by_load[p]:
+                speed = speed.times(stretch_of(view, p, *counts).inverse())
+            load += loads[p] / np.longdouble(str(min(max(speed.high, _SLOWEST), 1 / _SLOWEST)))
+        if not load:
+            continue
         load /= availability(view, i)
         servers = min(endless(int(view.servers[i])), endless(view.most_at[i]))
         if servers < math.inf and (load := load / servers) >= CRITICAL:
             raise overload(view, i, load)
+
+
+def _least_loads(view: View) -> list[Any]:
+    """Those of the outside arrivals that a long queue neither refuses nor loses."""
+    loads: list[Any] = [0] * view.pair_count
+    for p in view.arrivals if view.has_routing and not view.network.regions else ():
+        i = view.station_of[p]
+        is_controlled = view.arrival_control(p) or view.departure_control(p)
+        if not (view.refuses[i] or is_controlled or view.setting(p, "patience")):
+            joining = np.longdouble(str(joining_of(view, p, MAX_JOBS, math.inf).low))
+            loads[p] = view.arrival_rates[p] / view.rates[p] * joining
+    return loads
 
 
 def availability(view: View, i: int) -> Any:
@@ -45,6 +62,11 @@ def availability(view: View, i: int) -> Any:
 
 
 def conserves_jobs(view: View) -> bool:
+    """Whether the `loads` are the work that the stations get."""
+    return SERVICE_BY_LOAD.isdisjoint(view.features) and _follows_routing(view)
+
+
+def _follows_routing(view: View) -> bool:
     """Whether every arrival enters, and then follows the routing probabilities."""
     choices = np.array([max(len(view.routes[p]) for p in own or [0]) for own in view.at])
     keeps_target = view.uses(*KEEPS_DESTINATION, Blocking.BBS_O) | (choices <= 1)
@@ -57,7 +79,6 @@ def conserves_jobs(view: View) -> bool:
         or view.skips
         or any(choice not in (None, Choice.ROUND_ROBIN) for choice in view.choices)
         or (view.chooses & view.refusable & view.uses(*REDRAWS)).any()
-        or not SERVICE_BY_LOAD.isdisjoint(view.features)
         or view.refuses[view.entries].any()
         or any(station.saturated for station in view.stations)
         or (view.refusable & (view.uses(Blocking.LOSS) | ~keeps_target)).any()

@@ -26,6 +26,7 @@ from pfqn.model.expressions.intervals import (
 from pfqn.model.expressions.parser import Expression, Node, Value, uses_state
 from pfqn.numerics.budget import checkpoint
 from pfqn.structure.pairs import PairArrays
+from pfqn.structure.policies import Policies
 from pfqn.structure.scaling import Allowed, Scaling
 from pfqn.structure.stations import UNLIMITED
 
@@ -96,6 +97,27 @@ def product_of(
 ) -> Interval:
     ranges = (range_of(view, scaling, low, high, residue).values for scaling in scalings)
     return reduce(Interval.times, ranges, UNIT)
+
+
+def stretch_of(view: Policies, p: int, low: int, high: float) -> Interval:
+    """By how much `service_by_load` lengthens a service that begins with so many jobs."""
+    scope, loads = view.network.scope, sorted(view.by_load[p], key=lambda own: view.count(own.jobs))
+    starts = [*(view.count(own.jobs) for own in loads), math.inf]
+    parts = [UNIT] * (low < starts[0])
+    for load, start, end in zip(loads, starts, starts[1:], strict=False):
+        if (first := int(max(low, start))) <= (last := min(high, end - 1)):
+            share = (load.service or view.service(p)).mean(scope) / view.service(p).mean(scope)
+            parts.append(
+                product_of(view, view.scale(p, load), first, last).times(Interval.of(share))
+            )
+    return reduce(Interval.hull, parts)
+
+
+def joining_of(view: Policies, p: int, low: int, high: float) -> Interval:
+    """The chance that a job does not balk, where it finds so many."""
+    chances, servers = [0, *view.balking.get(p, ())], int(view.servers[view.station_of[p]])
+    first, last = (int(min(max(own - servers, 0), len(chances) - 1)) for own in (low, high))
+    return Interval.of(1 - max(chances[first : last + 1]), 1 - min(chances[first : last + 1]))
 
 
 def next_residue(residue: Residue) -> Residue:

@@ -137,3 +137,24 @@ def test_a_trace_is_read_from_beside_the_model_whatever_folder_the_file_names(tm
         pfqn.load(model)
     (tmp_path / "times.txt").write_text("0.25\n0.75\n")
     assert pfqn.load(model).to_dict()["stations"]["s2"]["service"]["times"] == [0.25, 0.75]
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "words"),
+    [
+        ("patience", {"stations.q.discipline": "PS"}, "node q: .*patience under sharing"),
+        ("patience", {"stations.q.discipline": "LCFS-PR"}, "node q: .*preemption"),
+        ("region that drops", {"stations.r.balking": [0.5]}, "node r: .*inside a region"),
+        ("blocked router", {"stations.q.patience": 1}, "node q: .*blocks its senders"),
+        ("fork", {"stations.x.capacity": 1, "blocking": "Loss"}, "node fork: .*task that is lost"),
+        ("fork", {"stations.x.patience": 1}, "node x: .*task that is lost"),
+        ("fork", {"stations.join.join": 3}, "node fork: .*fewer tasks"),
+        ("scale by a list", {"stations.q.discipline": "SJF"}, "node q: .*order by size"),
+        ("least-utilization", {"stations.x.servers": "inf"}, "node in: .*delay"),
+    ],
+)
+def test_writing_and_reading_both_say_where_jmt_behaves_otherwise(name, values, words):
+    with pytest.warns(pfqn.PfqnWarning, match=words):
+        text = pfqn.dumps(pfqn.Network.from_dict(FEATURED[name]).with_values(values), "jsimg")
+    with pytest.warns(pfqn.PfqnWarning, match=words):
+        pfqn.loads(text)

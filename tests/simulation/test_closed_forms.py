@@ -2,6 +2,7 @@
 
 import math
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import integrate, optimize, special, stats
@@ -171,3 +172,63 @@ def test_a_rare_flood_of_tasks_gets_no_interval():
     tasks = {"stations.fork.tasks": [{"1": "1 - 1e-8", "90000": 1e-8}, 1]}
     with pytest.warns(pfqn.PfqnWarning, match="largest numbers of tasks"):
         pfqn.solve(pfqn.Network.from_dict(FEATURED["fork"]).with_values(tasks), time_limit=0.5)
+
+
+def test_a_class_with_its_own_service_takes_the_loads_of_its_station():
+    """So this is M/M/1/4 at a load of 0.1."""
+    own = {"arrival_rate": 0.5, "mean": 1}
+    station = {"capacity": 4, "routing": "exit", "classes": {"a": own, "b": own}}
+    station["service_by_load"] = [{"jobs": 1, "scale": 0.1}]
+    data = {"classes": {"a": {}, "b": {}}, "blocking": "Loss", "stations": {"q": station}}
+    weights = 0.1 ** np.arange(5)
+    found = pfqn.solve(pfqn.Network.from_dict(data), exact=True).stations["q"].queue_length
+    assert found == pytest.approx(weights @ np.arange(5) / weights.sum())
+
+
+@pytest.mark.parametrize(
+    "station",
+    [
+        {"arrival_rate": 2, "balking": [0.9] * 15 + [0]},
+        {"arrival_rate": 0.5, "service_by_load": [{"jobs": 25, "scale": 4}]},
+    ],
+)
+@pytest.mark.parametrize("method", ["auto", "simulation"])
+def test_a_queue_that_is_overloaded_once_it_is_long_is_unstable(station, method):
+    with pytest.raises(pfqn.UnstableError, match="2 times as fast"):
+        pfqn.solve(queue(rate=1, **station), method)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"stations.q.balking": [0.9] * 15 + [0]},
+        {"stations.q.service_by_load": [{"jobs": 1, "scale": 0.2}, {"jobs": 25, "scale": 1}]},
+    ],
+)
+def test_a_run_that_has_not_seen_where_the_weight_lies_gives_no_interval(keys):
+    """A long queue at q has a load of almost 2."""
+    door = {"rate": 50, "arrival_rate": 2, "capacity": 1, "routing": "q"}
+    stations = {"door": door, "q": {"rate": 1, "routing": "exit"}}
+    full = pfqn.Network.from_dict({"blocking": "Loss", "stations": stations}).with_values(keys)
+    with pytest.warns(pfqn.PfqnWarning, match="queues of more than"):
+        pfqn.solve(full, "simulation", threads=1, time_limit=0.5)
+
+
+def test_an_overloaded_region_gets_no_interval():
+    stations = {
+        "a": {"arrival_rate": 0.505, "rate": 1, "routing": "b"},
+        "b": {"rate": 1, "routing": "exit"},
+    }
+    region = {"stations": ["a", "b"], "max": 1, "waiting": True}
+    network = pfqn.Network.from_dict({"stations": stations, "regions": {"r": region}})
+    with pytest.raises((pfqn.UnstableError, pfqn.PfqnWarning), match=r"unstable|no intervals"):
+        pfqn.solve(network, "simulation", threads=1, time_limit=1)
+
+
+@pytest.mark.parametrize("name", ["normal", "pareto"])
+def test_only_the_mean_of_a_normal_or_pareto_time_matters_under_sharing(name):
+    network = pfqn.Network.from_dict(FEATURED[name]).with_values({"stations.q.discipline": "PS"})
+    with mpmath.workdps(40):
+        mean = (1 + mpmath.npdf(1) / mpmath.ncdf(1)) / 2 if name == "normal" else mpmath.mpf(3) / 5
+        found = pfqn.solve(network, digits=30).stations["q"].queue_length
+        assert abs(found - 4 * mean / (5 - 4 * mean)) < 1e-29

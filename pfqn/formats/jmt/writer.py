@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from xml.etree.ElementTree import Element, indent, tostring
 
 from pfqn.errors import Fault, NotApplicableError, PfqnWarning, printable
-from pfqn.formats.jmt.differences import bas_differences
+from pfqn.formats.jmt.differences import bas_differences, policy_differences
 from pfqn.formats.jmt.objects import element
 from pfqn.formats.jmt.obstacles import obstacles
 from pfqn.formats.jmt.outline import Outline
@@ -51,7 +51,8 @@ def write(network: Network) -> str:
         fix = "  Write TOML instead, or look for an equivalent model with `pfqn rewrite`."
         raise NotApplicableError("\n".join([*lines, fix]))
     root = _archive(outline)
-    for fault in (*bas_differences(outline.parties()), *_too_new(outline)):
+    differences = *bas_differences(outline.parties()), *policy_differences(outline.view)
+    for fault in (*differences, *_too_new(outline)):
         warnings.warn(fault.describe(network.source), PfqnWarning, stacklevel=3)
     indent(root)
     return f'<?xml version="1.0" encoding="UTF-8"?>\n{tostring(root, "unicode")}\n'
