@@ -48,7 +48,7 @@ def approximate_mva(
     loads = (demands[:, used] / scales).T.astype(float)
     is_whole = loads.size * (len(used) + 1) <= _MOST_SHARES
     jobs = (np.vstack([full, full - np.eye(len(used))]) if is_whole else full[None])[:, :, None]
-    budget.require(160.0 * loads.size * len(jobs), "Linearizer")
+    budget.require(180.0 * loads.size * len(jobs), "Linearizer")
     stretch = _Stretch(np.where(servers < (demands > 0) @ populations, servers, UNLIMITED))
     shares = np.broadcast_to(loads / loads.sum(axis=1, keepdims=True), (len(jobs), *loads.shape))
     shares, cycles = _fixed_point(loads, jobs, shares, 0, stretch, budget)

@@ -15,6 +15,8 @@ from pfqn.numerics.arithmetic import Array, Integers
 
 # Far more than the rounding of the few sums that make a bound.
 _MARGIN = 1e-12
+# The memory that the bounds take, for each station and chain.
+BYTES_PER_DEMAND = 400
 
 
 class ChainBounds(NamedTuple):

@@ -89,7 +89,7 @@ def solve_demands(
             engine = engine_for("convolution", arithmetic, budget)
             found = solve_by(engine, given, population, think_time, capacities, servers)
             return DemandResult(**vars(found), method="convolution")
-        classes = Classes.of(matrix, population, think_time, capacities, servers)
+        classes = Classes.of(matrix, population, think_time, capacities, servers, budget)
         try:
             hurried = budget.part(0.75) if may_approximate else budget
             with hurried.enforced("The product form"):

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfqn.approximate.decomposition import MeansOnly
 from pfqn.approximate.linearizer import approximate_mva
-from pfqn.bounding.classes import ChainBounds, chain_bounds, widened
+from pfqn.bounding.classes import BYTES_PER_DEMAND, ChainBounds, chain_bounds, widened
 from pfqn.catalog.form import Property
 from pfqn.catalog.forms import form_of
 from pfqn.numerics.arithmetic import Array, Integers
@@ -29,6 +29,9 @@ class Estimate(NamedTuple):
 
 def estimate(demands: Array, servers: Integers, populations: Integers, budget: Budget) -> Estimate:
     """By station and chain. A figure that falls outside its bounds is moved onto them."""
+    budget.require(
+        BYTES_PER_DEMAND * demands.size, "Linearizer with its bounds", "Raise max_memory."
+    )
     (_, throughputs, queues), name = approximate_mva(demands, servers, populations, budget)
     bounds = chain_bounds(demands, servers, populations)
     throughputs, queues = np.clip(throughputs, *bounds.throughputs), np.clip(queues, *bounds.queues)

@@ -21,6 +21,8 @@ from pfqn.results import ArrayResult
 from pfqn.structure.stations import UNLIMITED
 
 _TOO_FAST = "The throughput exceeds the range of a double. Use `digits=20`."
+# The working copies of a matrix of demands, before any algorithm has begun.
+_BYTES_PER_DEMAND, _BYTES_PER_STATION = 64, 300
 
 
 def mva(
@@ -115,7 +117,7 @@ def solve_by(
 ) -> ArrayResult:
     arithmetic, given = engine.arithmetic, checked_demands(demands)
     if given.ndim == 2 and given.shape[1] > 1:
-        classes = Classes.of(given, population, think_time, capacities, servers)
+        classes = Classes.of(given, population, think_time, capacities, servers, engine.budget)
         return _solve_classes(engine, classes)
     jobs = whole_argument("population", _single("population", population), 0, MAX_JOBS)
     think = _single("think_time", _floats("think_time", think_time))
@@ -158,9 +160,18 @@ class Classes(NamedTuple):
 
     @classmethod
     def of(
-        cls, given: Array, population: Any, think_time: Any, capacities: Any, servers: Any
+        cls,
+        given: Array,
+        population: Any,
+        think_time: Any,
+        capacities: Any,
+        servers: Any,
+        budget: Budget,
     ) -> Classes:
         size, classes = given.shape
+        memory = size * (_BYTES_PER_DEMAND * classes + _BYTES_PER_STATION)
+        fix = "Raise max_memory, or merge stations or classes."
+        budget.require(memory, f"Working with {size:,} by {classes:,} demands", fix)
         counts = _each("population", _objects("population", population), classes, exactly=True)
         jobs = np.array([whole_argument("population", n, 0, MAX_JOBS) for n in counts])
         times = np.vstack([given, _each("think_time", _floats("think_time", think_time), classes)])

@@ -8,7 +8,7 @@ differenced. Where neither applies, whole solves are.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from fractions import Fraction
 from functools import cache, cached_property, partial
@@ -21,6 +21,7 @@ from pfqn.errors import (
     Fault,
     ModelError,
     NotApplicableError,
+    TimeLimitError,
     TooLargeError,
     UndecidedError,
     quote,
@@ -144,20 +145,39 @@ class _Study:
     def __init__(self, directions: Directions, budget: Budget) -> None:
         self.directions, self.network, self.budget = directions, directions.network, budget
         self.method = "auto"
-        try:
-            self.result = self._solved(self.network, budget.part(0.1))
-        except UndecidedError:
-            raise
-        except _DECLINED as error:
-            self.method = "decomposition"
-            try:
-                self.result = self._solved(self.network, budget)
-            except _DECLINED:
-                raise error from None
+        # The limit that ruled out a better method than differences.
+        self.hindrance: TooLargeError | None = None
+        self.result = self._first_solution()
         self.base = _row(self.result.stations)
         # The starved share is known to so many places, and any other figure to so many digits.
         is_share = np.repeat([own == "starved" for own in ALL_MEASURES], len(self.network.stations))
         self.scales = np.maximum(abs(self.base), np.append(is_share, [0] * len(SYSTEM_MEASURES)))
+
+    def _first_solution(self) -> Result:
+        """Derivatives take many solves, so an exact one gets a tenth of the time, if it can."""
+        try:
+            return self._solved(self.network, self.budget.part(0.1))
+        except UndecidedError:
+            raise
+        except _DECLINED as error:
+            self.method = "decomposition"
+            with suppress(*_DECLINED):
+                result = self._solved(self.network, self.budget)
+                self.hindrance = error if isinstance(error, TooLargeError) else None
+                return result
+            if not isinstance(error, TimeLimitError):
+                raise
+        self.method = "auto"
+        return self._solved(self.network, self.budget)
+
+    @contextmanager
+    def _trying(self, is_at_the_limits: bool = True) -> Iterator[None]:
+        """A method may decline. If the user's limits are why, that is remembered."""
+        try:
+            yield
+        except _DECLINED as error:
+            if isinstance(error, TooLargeError) and is_at_the_limits:
+                self.hindrance = self.hindrance or error
 
     def _solved(self, network: Network, budget: Budget) -> Result:
         request = request_of(network, self.method, exact=self.method == "auto")
@@ -185,7 +205,7 @@ class _Study:
         from pfqn.productform.multichain.covariances import by_covariances
 
         view_of = partial(View, budget=self.budget)
-        with suppress(*_DECLINED):
+        with self._trying():
             return self._checked(by_covariances(view_of(self.network)), view_of)
         return None
 
@@ -198,7 +218,10 @@ class _Study:
             view = View(network, budget)
             return view if view.has_routing else View(with_routing(network), budget)
 
-        with suppress(*_DECLINED), budget.part(0.3).enforced("The chain"):
+        with (
+            self._trying(budget.memory == self.budget.memory),
+            budget.part(0.3).enforced("The chain"),
+        ):
             view_of(self.network).require_support(METHODS["markov"].supports, "the chain")
             chain = ByChain(view_of(self.network))
             return "adjoint" if chain.is_adjoint else "tangent", self._checked(chain, view_of)
@@ -234,7 +257,7 @@ class _Study:
 
     def _slopes(self, response: Response, moved: Callable[[Fraction], Network]) -> Array | None:
         """Where the figures bend little, a central difference is right to the square of that."""
-        with suppress(*_DECLINED):
+        with self._trying():
             for step in timed(_STEPS):
                 up, down = response(moved(step)), response(moved(-step))
                 bend = abs(up - 2 * response(self.network) + down)
@@ -261,11 +284,26 @@ class _Study:
                 failure = None
             if failure is None:
                 break
+        raise self._refusal(name, failure)
+
+    def _refusal(self, name: str, failure: str | None) -> Exception:
+        """Only differences of exact solutions, with no better method ruled out, show a kink."""
+        kind: type[Exception] = NotApplicableError
+        fix = "Leave it out, or use `pfqn sweep` to try its values."
+        rough = "differences of an approximation are too rough here."
+        if self.hindrance and (self.method != "auto" or not failure):
+            kind, (reason, _, fix) = type(self.hindrance), str(self.hindrance).partition("\n  ")
+            rough = rough if self.method != "auto" else "differences are too rough here."
+            failure = f"{rough} The exact way was ruled out: {reason}"
+            if kind is TimeLimitError:
+                failure = f"{rough} The time limit is too short for the exact way."
+                fix = "Raise time_limit to at least 20 times what one exact solve takes."
+        elif self.method != "auto" and not failure:
+            failure = f"no exact method applies, and {rough}"
         cause = (
             f"no derivative by {quote(name)} was found: {failure or 'the measures jump or bend.'}"
         )
-        fault = Fault("names", cause, "Leave it out, or use `pfqn sweep` to try its values.")
-        raise NotApplicableError(fault.describe(self.network.source))
+        return kind(Fault("names", cause, fix).describe(self.network.source))
 
 
 def _central(rise: Callable[..., Array]) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ class Polynomials:
         stations: NDArray[Any],
         shares: NDArray[Any],
         floor: float,
+        watch: Watch,
     ) -> None: ...
     def real_parts(self, waves: NDArray[Any], watch: Watch) -> NDArray[Any]: ...
     def terms(
@@ -29,5 +30,6 @@ class Polynomials:
         thinking: NDArray[Any],
         threshold: float,
         kept: NDArray[Any],
+        most: float,
         watch: Watch,
     ) -> float: ...

@@ -55,7 +55,7 @@ cdef class Polynomials:
     cdef double floor
     cdef const Loops* loops
 
-    def __cinit__(self, polynomials, stations, shares, double floor):
+    def __cinit__(self, polynomials, stations, shares, double floor, Watch watch):
         self.coefficients = np.concatenate(polynomials)
         self.starts = np.cumsum([0, *map(len, polynomials)])
         self.stations, self.shares, self.floor, self.loops = stations, shares, floor, selected()
@@ -67,23 +67,32 @@ cdef class Polynomials:
         for i in range(len(shares)):
             padded = np.concatenate([[0], polynomials[i], [0]])
             for k, own in enumerate([polynomials[i], abs(np.diff(padded))]):
-                self.loops.complex_horner(
-                    &self.chords[i, k, 0], &points[2, 0], &points[0, 0], &points[1, 0], CHORDS + 2,
-                    &own[0], own.shape[0],
-                )
+                mode = flush_subnormals()
+                try:
+                    self.horner(
+                        &own[0], own.shape[0], &self.chords[i, k, 0], &points[2, 0], &points[0, 0],
+                        &points[1, 0], CHORDS + 2, watch,
+                    )
+                finally:
+                    restore_mode(mode)
 
-    cdef inline void horner(
-        self, int64_t k, double* real, double* imag, const double* x, const double* y, int64_t count
-    ) noexcept nogil:
-        cdef int64_t start = self.starts[k]
-        self.loops.complex_horner(
-            real, imag, x, y, count, &self.coefficients[start], self.starts[k + 1] - start
-        )
+    cdef inline int horner(
+        self, const double* coefficients, int64_t length, double* real, double* imag,
+        const double* x, const double* y, int64_t count, Watch watch,
+    ) except -1 nogil:
+        """A long polynomial takes its points a few at a time, so that it can be stopped."""
+        cdef int64_t k = 0, own, step = BLOCK * (1 + 100_000 // length)
+        while k < count:
+            own = min(step, count - k)
+            self.loops.complex_horner(real + k, imag + k, x + k, y + k, own, coefficients, length)
+            watch.tick(2.0 * (own + LANES) * length)
+            k += step
+        return 0
 
-    cdef void evaluate(
+    cdef int evaluate(
         self, const double complex* waves, int64_t count, double[:, :, ::1] points,
-        double[:, :, ::1] values,
-    ) noexcept nogil:
+        double[:, :, ::1] values, Watch watch,
+    ) except -1 nogil:
         """At one block of frequencies. The arrays have a real and an imaginary row for each."""
         cdef int64_t i, k, m, classes = self.shares.shape[1]
         cdef double complex point
@@ -94,8 +103,11 @@ cdef class Polynomials:
         for k in range(self.stations.shape[0]):
             i = self.stations[k]
             self.horner(
-                k, &values[k, 0, 0], &values[k, 1, 0], &points[i, 0, 0], &points[i, 1, 0], count
+                &self.coefficients[self.starts[k]], self.starts[k + 1] - self.starts[k],
+                &values[k, 0, 0], &values[k, 1, 0], &points[i, 0, 0], &points[i, 1, 0], count,
+                watch,
             )
+        return 0
 
     def real_parts(self, const double complex[:, ::1] waves, Watch watch):
         """Those of every polynomial."""
@@ -103,11 +115,14 @@ cdef class Polynomials:
         cdef double[:, :, ::1] values = np.zeros((self.stations.shape[0], 2, BLOCK))
         cdef int64_t first, count
         found = np.empty((self.stations.shape[0], waves.shape[0]))
-        for first in range(0, waves.shape[0], BLOCK):
-            count = min(BLOCK, waves.shape[0] - first)
-            self.evaluate(&waves[first, 0], count, points, values)
-            found[:, first:first + count] = values.base[:, 0, :count]
-            watch.tick(2.0 * BLOCK * self.coefficients.shape[0])
+        cdef unsigned mode = flush_subnormals()
+        try:
+            for first in range(0, waves.shape[0], BLOCK):
+                count = min(BLOCK, waves.shape[0] - first)
+                self.evaluate(&waves[first, 0], count, points, values, watch)
+                found[:, first:first + count] = values.base[:, 0, :count]
+        finally:
+            restore_mode(mode)
         return found
 
     def terms(
@@ -133,7 +148,7 @@ cdef class Polynomials:
                 first = 0
                 while first < waves.shape[0]:
                     count = min(BLOCK, waves.shape[0] - first)
-                    self.evaluate(&waves[first, 0], count, points, values)
+                    self.evaluate(&waves[first, 0], count, points, values, watch)
                     for m in range(count):
                         inverses[size, m], sums[0, m], sums[1, m], sums[2, m] = 1, 1, 1, common
                     for i in range(size):
@@ -157,7 +172,7 @@ cdef class Polynomials:
                         out[pairs.shape[0], first + m] = inverses[size, m]
                         noise[first + m] = sums[1, m] * sums[1, m] * sums[2, m] / sums[0, m]
                     first += count
-                    watch.tick(2.0 * BLOCK * (self.coefficients.shape[0] + 4 * pairs.shape[0]))
+                    watch.tick(8.0 * BLOCK * (size + pairs.shape[0]))
         finally:
             restore_mode(mode)
         return np.asarray(noise)
@@ -187,12 +202,14 @@ cdef class Polynomials:
 
     def search(
         self, const double complex[:, ::1] waves, const double complex[::1] turns,
-        const double[::1] thinking, double threshold, double[:, ::1] kept, Watch watch,
+        const double[::1] thinking, double threshold, double[:, ::1] kept, double most,
+        Watch watch,
     ):
         """Where each of the `waves` times each of the `turns` has a product above the `threshold`.
 
         That is Π max(|φ_i|, floor), times the |φ| of a delay whose mean jobs are `thinking`. There
         `kept` gets a bound on it with any two stations left out. Returns the work, in nanoseconds.
+        Where that would exceed `most`, it ends early, and `kept` is incomplete.
         """
         cdef int64_t size = self.shares.shape[0], classes = self.shares.shape[1]
         cdef int64_t line, i, k, count, alive
@@ -236,12 +253,15 @@ cdef class Polynomials:
                         for k in range(alive):
                             point = turns[which[k]] * centres[i]
                             points[0, k], points[1, k] = point.real, point.imag
+                        count = self.starts[i + 1] - self.starts[i]
+                        work += (alive + 4) * (count / 3.0 + 4)
+                        if work > most:
+                            with gil:
+                                return work
                         self.horner(
-                            i, &points[2, 0], &points[3, 0], &points[0, 0], &points[1, 0], alive
+                            &self.coefficients[self.starts[i]], count, &points[2, 0],
+                            &points[3, 0], &points[0, 0], &points[1, 0], alive, watch,
                         )
-                        value = (alive + 4) * ((self.starts[i + 1] - self.starts[i]) / 3.0 + 4)
-                        work += value
-                        watch.tick(value)
                         count, alive, radius = alive, 0, 1 / (bounds[0, i] * bounds[0, i])
                         for k in range(count):
                             value = max(squared(points[2, k], points[3, k]), floor)

@@ -23,14 +23,16 @@ from pfqn.numerics.budget import timed
 from pfqn.productform.lattice.factor import Factor, Rows, Shared
 from pfqn.productform.lattice.grid import Absorber, Grid, Pair, Scratch
 from pfqn.productform.lattice.tilting import slopes_for
+from pfqn.productform.lattice.widths import DOUBLE, Width
 from pfqn.structure.view import View
 
 if TYPE_CHECKING:
     from pfqn.catalog.class_hub_routing import ClassHubRouting
 
 _CELLS_PER_THREAD = 20_000
-_PER_SECOND = {True: 2e5, False: 2e9}
 _SECONDS_PER_STATE, _CELLS_IN_CACHE = 2.5e-7, 200_000
+# Underflow may cost a mean this share of itself, or of the least one that is promised.
+_LOST_SHARE, _LEAST_MEAN = 1e-12, 1e-250
 MOST_SECONDS = 6 * 3600
 INSTEAD = "Lower the populations, or use the method decomposition or simulation."
 
@@ -48,24 +50,25 @@ Group = tuple[frozenset[int], list[tuple[Hashable, Question]]]
 
 
 def cost_of_lattice(
-    populations: Integers, servers: Integers, room: Integers
+    populations: Integers, servers: Integers, room: Integers, width: Width = DOUBLE
 ) -> tuple[float, float]:
-    """Seconds and bytes in doubles, for closed chains at stations that treat all classes alike."""
+    """Seconds and bytes, for closed chains at stations that treat all classes alike."""
     cells, classes = math.prod((populations + 1.0).tolist()), len(populations)
     jobs = int(populations.sum())
-    steps = np.where(room < jobs, room, np.minimum(servers + 1, jobs))
+    # Only in doubles is a geometric tail taken in at once.
+    steps = np.where(room < jobs, room, np.minimum(servers + 1 if width == DOUBLE else jobs, jobs))
     work = (classes + 1) * steps.sum() * math.log2(len(room) + 1) / 2 + 20 * len(room)
     work /= 2 if cells < _CELLS_IN_CACHE else 1
     states = np.prod(1 + np.minimum(room, jobs)[:, None] / np.arange(1, min(classes, 20) + 1), 1)
-    seconds = cells * float(work) / _PER_SECOND[False] + 1e-3 * len(room)
+    seconds = cells * float(work) / width.terms_per_second + 1e-3 * len(room)
     seconds += _SECONDS_PER_STATE * float(np.minimum(states, cells).sum())
-    return seconds, cells * 12 * (6 + math.log2(len(room) + 1))
+    return seconds, cells * width.bytes_per_cell * (6 + math.log2(len(room) + 1))
 
 
-def require_lattice(view: View, sizes: Sequence[int]) -> None:
+def require_lattice(view: View, sizes: Sequence[int], width: Width) -> None:
     cells = math.prod(float(size) for size in sizes)
     copies = 6 + math.log2(view.size + 1)
-    each = view.arithmetic.bytes_per_number if view.arithmetic.digits else 12
+    each = view.arithmetic.bytes_per_number if view.arithmetic.digits else width.bytes_per_cell
     view.budget.require(
         min(cells * copies * each, 1e300), f"The lattice of {cells:.3g} populations", INSTEAD
     )
@@ -83,8 +86,9 @@ class Engine:
         axes: Sequence[Axis],
         hub_routing: ClassHubRouting | None,
         log_tolerance: float,
+        width: Width,
     ) -> None:
-        self.view, self.arithmetic = view, view.arithmetic
+        self.view, self.arithmetic, self.width = view, view.arithmetic, width
         self.axes = axes = sorted(axes, key=lambda axis: axis.most)
         shared = Shared()
         self.factors = [
@@ -93,13 +97,13 @@ class Engine:
         ]
         self.tied = frozenset(i for i, factor in enumerate(self.factors) if factor.bound)
         tied = [self.factors[i] for i in self.tied]
-        self.dtype = object if self.arithmetic.digits else np.float64
+        self.dtype = width.dtype
         self.cells = math.prod(axis.most + 1 for axis in axes)
         slopes = (
             slopes_for(tied, axes) if axes and not self.arithmetic.digits else np.zeros(len(axes))
         )
         self.slopes = slopes = self.arithmetic.array(slopes.tolist())
-        self.log_scale = sum(factor.tilt(slopes) for factor in self.factors)
+        self.log_scale = sum(factor.tilt(slopes, self.dtype) for factor in self.factors)
         self.ends = []
         for axis, slope in zip(axes, slopes, strict=True):
             logs = axis.logs - slope * np.arange(axis.most + 1)
@@ -115,20 +119,49 @@ class Engine:
         names = view.names
         self.unbounded = [names[i] for i, own in enumerate(self.factors) if not own.is_bounded]
         self._check_work(tied)
+        self._most_lost = width.tiny and width.tiny * self._exposure()
 
     @property
     def log_neglected(self) -> float:
         return max(self.log_beyond, *(factor.log_neglected for factor in self.factors))
 
+    def _exposure(self) -> Any:
+        """Underflow takes at most so many times the least number from a sum of weights.
+
+        The weights of each station add up to 1, so a loss in one step is no larger at the end; but
+        for that in a geometric tail, which is carried on to the tail's whole weight.
+        """
+        cells = np.longdouble(self.cells)
+        total = cells * len(self.axes)
+        for factor in self.factors:
+            total += (cells + factor.weights.size) * (len(factor.tied) + 4) * (factor.most + 2)
+            if factor.is_recursive:
+                total += cells * (len(factor.tied) + 2) * (1 + factor.ratio_sum)
+            # A cell of the lattice can stand for several of the station's rows.
+            rows = [factor.reach[vector > 0].min() + 1 for vector in factor.vectors]
+            total += np.prod(rows, dtype=np.longdouble)
+        return total
+
+    def require_range(self, sums: Any, constant: Any, largest: Any = 1) -> None:
+        """Raise unless underflow is shown not to matter to the means `sums` / `constant`.
+
+        They are those of quantities that are at most `largest`.
+        """
+        lost = self._most_lost and self._most_lost / _LOST_SHARE
+        if not constant > lost:
+            raise FloatingPointError
+        if lost and not max(np.min(sums), _LEAST_MEAN * np.longdouble(constant)) > lost * largest:
+            raise FloatingPointError
+
     def _check_work(self, tied: list[Factor]) -> None:
         def terms(factor: Factor) -> float:
             if factor.bound > 1:
                 return float(len(factor.rows().cells))
-            steps = factor.most if factor.geometric is None else factor.geometric + 1
+            steps = (factor.geometric or 0) + 1 if factor.is_recursive else factor.most
             return (len(factor.tied) + 1) * min(steps, int(np.count_nonzero(factor.weights)))
 
         work = self.cells * (sum(map(terms, tied)) * math.log2(len(tied) + 1) / 2 + 200 * len(tied))
-        seconds = work / _PER_SECOND[bool(self.arithmetic.digits)]
+        seconds = work / self.width.terms_per_second
         if seconds > MOST_SECONDS:
             raise TooLargeError(
                 f"Convolution would take about {seconds / 3600:,.0f} hours.\n  {INSTEAD}"
@@ -154,6 +187,8 @@ class Engine:
     def one_fewer(self) -> dict[tuple[int, ...], Any]:
         """The `total` with one job fewer on each axis, by its members."""
         grid = _Pass(self, {}).taken_in(self.start(None), self.tied, frozenset(), {}, {}, spare=1)
+        for unit in np.eye(len(self.axes), dtype=int):
+            self.require_range(own := grid.values[tuple(unit)], own)
         return {
             axis.members: grid.values[tuple(unit)] * self.arithmetic.exp(slope)
             for axis, unit, slope in zip(

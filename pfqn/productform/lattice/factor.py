@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 _FIRST_CUT = 64
 _KEPT_ROWS = 20_000
+_LEAST_START = 1e-250
 _LOG_GUESSED = math.log(1e-10)
 
 
@@ -249,9 +250,9 @@ class Factor:
         means: Array = weighted.reshape(self.logs.size, -1).sum(axis=1)
         return means
 
-    def tilt(self, slopes: Array) -> Any:
+    def tilt(self, slopes: Array, dtype: Any) -> Any:
         """Weigh each job on an axis by exp(slope), normalize, and give the log of the norm."""
-        arithmetic = self.arithmetic
+        arithmetic, self._dtype = self.arithmetic, dtype
         loads = [arithmetic.log(part.load) + (slopes * part.vector).sum() for part in self.tied]
         logs, self._log_shares = self.logs, list(loads)
         for d, counts in enumerate(np.indices(logs.shape)):
@@ -274,8 +275,20 @@ class Factor:
             np.exp((self._tilted[-1] - self._tilted[knee]) / (len(self._tilted) - 1 - knee))
         )
 
+    @property
+    def is_recursive(self) -> bool:
+        """Whether the kernel can take in a `geometric` tail at once."""
+        knee = self.geometric if self._dtype is np.float64 else None
+        return knee is not None and bool(self.weights[knee] > _LEAST_START)
+
+    @property
+    def ratio_sum(self) -> Any:
+        """The weight of a tail that `is_recursive`, over that of its first count."""
+        tail = self.weights[self.geometric :]
+        return tail.sum() / tail[0]
+
     def _working(self, logs: Array) -> Array:
-        values: Array = self.arithmetic.exp(logs if self.arithmetic.digits else logs.astype(float))
+        values: Array = self.arithmetic.exp(logs.astype(self._dtype, copy=False))
         return values
 
     @cached_property

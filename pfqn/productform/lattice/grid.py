@@ -13,7 +13,6 @@ from pfqn.numerics.arithmetic import Array, Integers
 from pfqn.numerics.budget import timed
 from pfqn.productform.lattice.factor import Factor
 
-_LEAST_START = 1e-250
 _MOST_PAIRS = 200_000
 
 Scratch = dict[int, Array]
@@ -46,7 +45,7 @@ class Pair(NamedTuple):
         """For each row of the station, the total over those of its partner, with their weights."""
         first, second = self.cells[station], self.cells[partner]
         sums = np.empty(len(first), self.values.dtype)
-        if sums.dtype == object:
+        if sums.dtype != np.float64:
             sums[:] = self.values[np.add.outer(first, second)] @ weights
         else:
             paired(self.values, first, second, weights, sums)
@@ -62,8 +61,8 @@ class Absorber:
 
     def zeros(self, shape: Any, scratch: Scratch | None = None, slot: int = 0) -> Array:
         """Fresh memory is slow to touch, so all but the grids that last reuse a `scratch`."""
-        if self.dtype is object:
-            return np.zeros(shape, object)
+        if self.dtype is not np.float64:
+            return np.zeros(shape, self.dtype)
         length = sum(-(-n // PADDING) * PADDING for n in (shape[-1], self.overhang))
         size = math.prod(shape[:-1]) * length
         room = None if scratch is None else scratch.get(slot)
@@ -88,7 +87,7 @@ class Absorber:
     ) -> Grid:
         """Take in a station, with its weights times `scale`. The others hold `most` jobs."""
         low, high = grid.low - factor.most, min(most, self.population)
-        run = _correlate_objects if self.dtype is object else correlate
+        run = correlate if self.dtype is np.float64 else _correlate_wide
         if factor.bound > 1:
             rows = factor.rows()
             weights = rows.weights if scale is None else rows.weights * scale[rows.cells]
@@ -110,7 +109,7 @@ class Absorber:
         # Horner's rule in A, the shift by one job: Σ weights[n] Aⁿ Y.
         weights = factor.weights if scale is None else factor.weights * scale
         top = int(np.flatnonzero(weights).max(initial=0))
-        knee, given = factor.geometric, grid.values
+        knee, given = factor.geometric or 0, grid.values
         buffers = [self.zeros(given.shape, scratch, slot) for slot in range(min(2, top + 1))]
 
         def step(
@@ -120,7 +119,7 @@ class Absorber:
             return to
 
         total, shares, least = given, factor.shares * weights[top], grid.low
-        if scale is None and knee is not None and knee < top and weights[knee] > _LEAST_START:
+        if scale is None and factor.is_recursive and knee < top:
             ratio, least, top = factor.shares * factor.ratio, 0, knee
             total = step(
                 buffers[top % 2], buffers[top % 2], weights[top], ratio, 0, self.population
@@ -147,10 +146,10 @@ class Absorber:
         return Grid(out, low)
 
 
-def _correlate_objects(
+def _correlate_wide(
     out: Array, source: Array, base: Array, scale: Any, offsets: Integers, weights: Array, *_: Any
 ) -> None:
-    """The kernel's sum, in mpmath."""
+    """The kernel's sum, in long doubles or in mpmath."""
     out[...] = scale * base[tuple(map(slice, out.shape))]
     for offset, weight in timed(zip(offsets, weights, strict=True)):
         sizes = np.clip(source.shape - offset, 0, out.shape)

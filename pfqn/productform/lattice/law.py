@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any
+from contextlib import suppress
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,8 +16,11 @@ from pfqn.numerics.budget import timed
 from pfqn.productform.lattice.engine import Engine, Question
 from pfqn.productform.lattice.factor import Factor, Rows
 from pfqn.productform.lattice.tails import GeometricTail
+from pfqn.productform.lattice.widths import DOUBLE, WIDTHS, Width, in_the_narrowest
 from pfqn.structure.tails import LOG_UNDERFLOW
 from pfqn.structure.view import View
+
+T = TypeVar("T")
 
 # A station with more room than this gets its distribution only as far as it is not negligible.
 _MOST_PADDED = 10**7
@@ -29,7 +33,7 @@ class LatticeLaw:
     def __init__(
         self,
         view: View,
-        engine_for: Callable[[float], Engine],
+        engine_for: Callable[[View, Width, float], Engine],
         blocked_sets: Mapping[tuple[int, int], Any] = EMPTY,
         engine: Engine | None = None,
     ) -> None:
@@ -42,13 +46,40 @@ class LatticeLaw:
         self.arithmetic = view.arithmetic
         self.publisher = view.arithmetic
         self._constant: Any = None
+        self._width = engine.width if engine else DOUBLE
+
+    def can_use(self, width: Width) -> bool:
+        """Whether these numbers hold every probability. If so, they are used from now on."""
+        if WIDTHS.index(width) < WIDTHS.index(self._width):
+            return False
+        with suppress(FloatingPointError):
+            self._in_range(lambda: self._within(0).require_range(0, self._constant), width)
+            return True
+        return False
+
+    def _in_range(self, find: Callable[[], T], only: Width | None = None) -> T:
+        """The measures may have done with narrower numbers than a small probability needs."""
+
+        def attempt(view: View, width: Width) -> T:
+            if view is not self.view:
+                self.view, self.arithmetic = view, view.arithmetic
+                self.blocked_sets = {pair: float(own) for pair, own in self.blocked_sets.items()}
+            if width != self._width:
+                self._width, self._engine = width, None
+            return find()
+
+        with np.errstate(under="ignore"):
+            widths = (only,) if only else WIDTHS[WIDTHS.index(self._width) :]
+            return in_the_narrowest(self.view, attempt, widths)
 
     def _within(self, log_tolerance: float) -> Engine:
         """An engine that leaves out no more than this."""
         if self._engine is None or self._engine.log_neglected > log_tolerance:
-            self._engine, self._constant = self._engine_for(log_tolerance), None
+            self._engine = self._engine_for(self.view, self._width, log_tolerance)
+            self._constant = None
         if self._constant is None:
             self._constant = self._engine.total()
+        self._engine.require_range(self._constant, self._constant)
         return self._engine
 
     @property
@@ -63,22 +94,25 @@ class LatticeLaw:
     def distribution(self, station: int, job_class: int | None = None) -> Array:
         if job_class is not None and self.blocked_sets:
             raise NotApplicableError("Under BAS, a class's distribution needs the method markov.")
-        with np.errstate(under="ignore"):
-            engine = self._within(_LOG_LISTED + self._log_precision)
-            factor, most = engine.factors[station], self.view.most_at[station]
-            question = Question(station, lambda rows, weights: (rows, weights))
-            rows, weights = engine.ask({0: question}, scales=_unblocked(engine))[0]
-            own = self._marginal(factor, rows, weights / self._constant, job_class)
-            length = most + 1
-            if most >= _MOST_PADDED and engine.log_neglected > -math.inf:
-                length = 1 + int(np.flatnonzero(own > math.exp(_LOG_LISTED))[-1])
-            elif most >= _MOST_PADDED:
-                length = len(own)
-            found = self.arithmetic.full(length, 0)
-            found[: len(own)] = own[:length]
-            for pair, chance in self.blocked_sets.items():
-                found[self.when_held(pair, station)] += chance
-            return self.publisher.published(np.minimum(found, 1))
+        return self._in_range(lambda: self._distribution(station, job_class))
+
+    def _distribution(self, station: int, job_class: int | None) -> Array:
+        engine = self._within(_LOG_LISTED + self._log_precision)
+        factor, most = engine.factors[station], self.view.most_at[station]
+        question = Question(station, lambda rows, weights: (rows, weights))
+        rows, weights = engine.ask({0: question}, scales=_unblocked(engine))[0]
+        own = self._marginal(factor, rows, weights / self._constant, job_class)
+        engine.require_range(own * self._constant, self._constant)
+        length = most + 1
+        if most >= _MOST_PADDED and engine.log_neglected > -math.inf:
+            length = 1 + int(np.flatnonzero(own > math.exp(_LOG_LISTED))[-1])
+        elif most >= _MOST_PADDED:
+            length = len(own)
+        found = self.arithmetic.full(length, 0)
+        found[: len(own)] = own[:length]
+        for pair, chance in self.blocked_sets.items():
+            found[self.when_held(pair, station)] += chance
+        return self.publisher.published(np.minimum(found, 1))
 
     def _marginal(self, factor: Factor, rows: Rows, chances: Array, job_class: int | None) -> Array:
         table, sums = factor.table, self.arithmetic.sums
@@ -122,22 +156,23 @@ class LatticeLaw:
         return np.concatenate([cells[: tail.first], cells[tail.first] * shares, full])
 
     def probability(self, counts: dict[int, int]) -> Any:
+        return self._in_range(lambda: self._probability(counts))
+
+    def _probability(self, counts: dict[int, int]) -> Any:
         wanted = _LOG_LISTED
-        with np.errstate(under="ignore"):
-            while True:
-                engine = self._within(wanted)
-                scales = _unblocked(engine)
-                scales |= {i: engine.factors[i].holding(count) for i, count in counts.items()}
-                chance = engine.total(scales=scales) / self._constant
-                known = (
-                    float(self.arithmetic.log(chance)) if chance > 0 else 2 * engine.log_neglected
-                )
-                wanted = max(known + self._log_precision, LOG_UNDERFLOW)
-                if engine.log_neglected <= wanted:
-                    break
-            for pair, held in self.blocked_sets.items():
-                chance += held * all(self.when_held(pair, i) == n for i, n in counts.items())
-            return self.publisher.published(np.array([min(chance, 1)])).item()
+        while True:
+            engine = self._within(wanted)
+            scales = _unblocked(engine)
+            scales |= {i: engine.factors[i].holding(count) for i, count in counts.items()}
+            engine.require_range(total := engine.total(scales=scales), self._constant)
+            chance = total / self._constant
+            known = float(self.arithmetic.log(chance)) if chance > 0 else 2 * engine.log_neglected
+            wanted = max(known + self._log_precision, LOG_UNDERFLOW)
+            if engine.log_neglected <= wanted:
+                break
+        for pair, held in self.blocked_sets.items():
+            chance += held * all(self.when_held(pair, i) == n for i, n in counts.items())
+        return self.publisher.published(np.array([min(chance, 1)])).item()
 
 
 def _unblocked(engine: Engine) -> dict[int, Array]:

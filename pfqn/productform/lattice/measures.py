@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 from functools import cache
 from typing import Any
@@ -65,6 +66,13 @@ class Measurement(Ledger):
             return Question(i, read)
         return Question(i, read, j, self._scale(admission))
 
+    def _largest(self, i: int, admission: Admission | None, weight: Array | None) -> Any:
+        """No quantity of a question exceeds this."""
+        j = -1 if admission is None else self.view.station_of[admission.pair]
+        parts = [self._values(i, admission if j == i else None), weight]
+        parts += [self._scale(admission)] if admission and j != i else []
+        return math.prod(np.max(own, initial=1) for own in parts if own is not None)
+
     def _weight(self, weighting: Weighting) -> Array | None:
         if weighting == Weighting():
             return None
@@ -104,17 +112,17 @@ class Measurement(Ledger):
             passes.setdefault(term.weighting, []).append(term)
         for weighting, own in passes.items():  # the first is the plain one
             keys = dict.fromkeys((station[term.pair], term.admission) for term in own)
-            found = self.engine.ask(
-                {key: self._question(*key) for key in keys}, self._weight(weighting)
-            )
+            questions, weight = {key: self._question(*key) for key in keys}, self._weight(weighting)
+            found = self.engine.ask(questions, weight)
             if weighting == Weighting():
                 self.constant = found[station[0], None][-1, 0]
-                if not self.constant > (0 if self.engine.dtype is object else 1e-200):
-                    raise FloatingPointError
+            tops = {key: self._largest(*key, weight) for key in keys}
             for term in own:
                 means, i = found[station[term.pair], term.admission], station[term.pair]
                 row = -1 if term.kind is None else term.kind
-                mean = means[row, self.view.at[i].index(term.pair)] / self.constant
+                total = means[row, self.view.at[i].index(term.pair)]
+                self.engine.require_range(total, self.constant, tops[i, term.admission])
+                mean = total / self.constant
                 self.totals[term.total][term.pair] += term.scale * mean
                 if term.total in ("lost", "wasted"):
                     self.rarest = min(self.rarest, mean)

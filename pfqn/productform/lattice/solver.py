@@ -13,12 +13,12 @@ from pfqn.catalog.axes import axis, bounds_of, controls
 from pfqn.catalog.class_hub_routing import hub_routing_of
 from pfqn.catalog.form import ProductForm
 from pfqn.errors import NotApplicableError
-from pfqn.numerics.arithmetic import Multiprecision
 from pfqn.productform.lattice.engine import Engine, require_lattice
 from pfqn.productform.lattice.law import LatticeLaw
 from pfqn.productform.lattice.measures import Measurement
 from pfqn.productform.lattice.mva import MeanValues, mean_values
 from pfqn.productform.lattice.tails import log_axis_tail, require_stable
+from pfqn.productform.lattice.widths import MPMATH, WIDTHS, Width, in_the_narrowest
 from pfqn.productform.single_chain.solver import engine_for
 from pfqn.results import Law, Result
 from pfqn.results.building import stations_of
@@ -28,19 +28,20 @@ from pfqn.structure.tails import LOG_UNDERFLOW, unbounded_tail
 from pfqn.structure.view import View
 
 _FIRST_CUT = 64
-RESCUE_DIGITS = 17
 # Queue lengths and response times magnify what is left out by at most this.
 _LOG_MARGIN = math.log(1e8)
 _LOG_LEAST_DOUBLE = math.log(1e-300)
 
 
-def solve_on_lattice(view: View, form: ProductForm, method: str) -> Result:
-    """`auto` takes MVA where it applies."""
+def solve_on_lattice(
+    view: View, form: ProductForm, method: str, widths: Sequence[Width] = WIDTHS
+) -> Result:
+    """`auto` takes MVA where it applies. If none of the `widths` will do: `FloatingPointError`."""
     hub_routing = hub_routing_of(view)
     assert not isinstance(hub_routing, str)
     obstacle = obstacle_to_mva(view)
     if method == "mva" and obstacle:
-        require_stable(view.using(Multiprecision(RESCUE_DIGITS)))
+        require_stable(MPMATH.of(view))
         raise NotApplicableError(
             "With classes, arrivals or regions, MVA takes single servers and delays only: "
             f"{obstacle}.\n  Use convolution."
@@ -48,7 +49,7 @@ def solve_on_lattice(view: View, form: ProductForm, method: str) -> Result:
     method = "convolution" if method == "convolution" or obstacle else "mva"
     solve = _by_mva if method == "mva" else partial(_convolved, hub_routing=hub_routing)
     with np.errstate(under="ignore"):
-        return result_of(view, form, method, *_in_enough_precision(view, solve))
+        return result_of(view, form, method, *_in_enough_precision(view, solve, widths))
 
 
 def result_of(
@@ -89,22 +90,25 @@ class _Solved(NamedTuple):
     unbounded: Sequence[str] = ()
 
 
-def _in_enough_precision(view: View, solve: Callable[[View], _Solved]) -> _Solved:
-    """In mpmath, if a load is too near to 1, or no tilt brings the weights into range."""
-    try:
-        require_stable(view)
-        return solve(view)
-    except FloatingPointError:
-        if view.arithmetic.digits:
-            raise NotApplicableError("No state meets all the limits.") from None
-    found = _in_enough_precision(view.using(Multiprecision(RESCUE_DIGITS)), solve)
+def _in_enough_precision(
+    view: View, solve: Callable[[View, Width], _Solved], widths: Sequence[Width]
+) -> _Solved:
+    """In wider numbers, if a load is too near to 1, or no tilt brings the weights into range."""
+
+    def if_stable(own: View, width: Width) -> _Solved:
+        require_stable(own)
+        return solve(own, width)
+
+    found = in_the_narrowest(view, if_stable, widths)
+    if found.law.view is view:
+        return found
     found.law.publisher = view.arithmetic
     totals = {key: own.astype(float) for key, own in found.totals.items()}
     return found._replace(totals=totals, log_g=float(found.log_g))
 
 
-def _by_mva(view: View) -> _Solved:
-    law = LatticeLaw(view, partial(engine_of, view, None))
+def _by_mva(view: View, _: Width) -> _Solved:
+    law = LatticeLaw(view, partial(engine_of, None))
     return _Solved(*by_mean_values(view), law, "one pass over the populations of the closed chains")
 
 
@@ -144,7 +148,9 @@ def by_mean_values(
     return totals, log_g + taken[delays].sum() - arithmetic.log(left).sum()
 
 
-def engine_of(view: View, hub_routing: Any, log_tolerance: float | None = None) -> Engine:
+def engine_of(
+    hub_routing: Any, view: View, width: Width, log_tolerance: float | None = None
+) -> Engine:
     """The axes with no end are doubled until at most exp(`log_tolerance`) lies beyond them."""
     if log_tolerance is None:
         log_tolerance = _log_precision(view) - _LOG_MARGIN
@@ -156,9 +162,9 @@ def engine_of(view: View, hub_routing: Any, log_tolerance: float | None = None) 
     cut = _FIRST_CUT + 2 * (fixed + sum(floors))
     while True:
         sizes = {members: most if most < UNLIMITED else cut for members, most in bounds.items()}
-        require_lattice(view, [size + 1 for size in sizes.values()])
+        require_lattice(view, [size + 1 for size in sizes.values()], width)
         axes = [axis(view, own, size, size < bounds[own]) for own, size in sizes.items()]
-        engine = Engine(view, axes, hub_routing, log_tolerance)
+        engine = Engine(view, axes, hub_routing, log_tolerance, width)
         short = {a: own.members for a, own in enumerate(engine.axes) if own.is_cut}
         if not short:
             return engine
@@ -167,7 +173,9 @@ def engine_of(view: View, hub_routing: Any, log_tolerance: float | None = None) 
         counts = (
             np.arange(cut + 1).reshape([-1] + [1] * (len(axes) - a - 1)) for a in covering or short
         )
-        edge = engine.total(np.asarray(sum(counts)) >= cut) / engine.total()
+        edge, constant = engine.total(np.asarray(sum(counts)) >= cut), engine.total()
+        engine.require_range(edge, constant)
+        edge /= constant
         beyond = log_axis_tail(view, list(short.values()), cut)
         log_edge = float(view.arithmetic.log(edge)) if edge > 0 else _LOG_LEAST_DOUBLE
         engine.log_beyond = log_edge + (2 * math.log(cut) if beyond is None else beyond)
@@ -186,17 +194,17 @@ def _log_precision(view: View) -> float:
     return -math.log(10) * (view.arithmetic.digits or 12)
 
 
-def _convolved(view: View, hub_routing: Any) -> _Solved:
+def _convolved(view: View, width: Width, hub_routing: Any) -> _Solved:
     """An axis is cut further out until the rest is small beside the rarest figure too."""
     wanted = None
     while True:
-        engine = engine_of(view, hub_routing, wanted)
+        engine = engine_of(hub_routing, view, width, wanted)
         found = Measurement(engine)
         rarest = float(view.arithmetic.log(found.rarest)) if found.rarest > 0 else None
         wanted = 2 * engine.log_beyond if rarest is None else rarest + _log_precision(view)
         if engine.log_beyond <= (wanted := max(wanted, LOG_UNDERFLOW)):
             break
-    law = LatticeLaw(view, partial(engine_of, view, hub_routing), found.blocked_sets, engine)
+    law = LatticeLaw(view, partial(engine_of, hub_routing), found.blocked_sets, engine)
     note = (
         f"a lattice of {engine.cells:,} totals" if engine.axes else "the stations are independent"
     )

@@ -14,8 +14,10 @@ from pfqn.numerics.arithmetic import Arithmetic, Flags, Integers
 from pfqn.numerics.budget import Budget
 from pfqn.productform.lattice.engine import INSTEAD, MOST_SECONDS, cost_of_lattice
 from pfqn.productform.lattice.mva import cost_of_mva, mean_values
+from pfqn.productform.lattice.widths import WIDTHS, Width
 from pfqn.productform.multichain import fourier, integral, recal, servers, tree
 from pfqn.productform.multichain.problem import (
+    Outpaced,
     Plan,
     Problem,
     Solution,
@@ -25,12 +27,13 @@ from pfqn.productform.multichain.problem import (
 from pfqn.productform.single_chain.solver import engine_for
 from pfqn.structure.stations import UNLIMITED
 
-Planner = Callable[[Problem, Sequence[Term], Budget, float], Plan | None]
+Planner = Callable[[Problem, Sequence[Term], Budget, float], Plan | Outpaced | None]
 
 # An algorithm that must refine its answer may take so many times the estimate of the next one.
 _PATIENCE = 3
 # An estimate of more seconds than this tells the user nothing.
 _AGES = 1e8
+_BRIEF = 1.0
 
 
 def _mva(problem: Problem, terms: Sequence[Term], budget: Budget, best: float) -> Plan | None:
@@ -68,14 +71,28 @@ _NEEDS = {
 }
 
 
-def lattice_plan(problem: Problem, run: Callable[[], Any]) -> Plan:
-    """That of the general lattice of populations, which the caller knows how to `run`."""
+def lattice_plan(
+    problem: Problem, run: Callable[[Sequence[Width]], Any], widths: Sequence[Width] = WIDTHS
+) -> Plan:
+    """That of the general lattice of populations, which the caller knows how to `run`.
+
+    Each of the `widths` is the fallback of the one before, at its own cost.
+    """
     has_delay = bool(problem.think.any())
     pool = np.where(
         [i in problem.curves for i in range(len(problem.room))], UNLIMITED, problem.servers
     )
     pool, room = (np.append(own, [UNLIMITED] * has_delay) for own in (pool, problem.room))
-    return Plan("convolution", *cost_of_lattice(problem.populations, pool, room), lambda _: run())
+
+    def attempt(_: float) -> Any:
+        try:
+            return run(widths[:1])
+        except FloatingPointError:
+            raise UncertifiedError from None
+
+    cost = cost_of_lattice(problem.populations, pool, room, widths[0])
+    fallback = lattice_plan(problem, run, widths[1:]) if widths[1:] else None
+    return Plan("convolution", *cost, attempt, fallback)
 
 
 def solve_problem(
@@ -100,14 +117,21 @@ def solve_problem(
         return sorted(fit, key=lambda own: own.seconds)
 
     while True:
+        outpaced = []
         for name, planner in list(planners.items()):
             best = min([seconds, *(own.seconds for own in fitting())])
             with np.errstate(all="ignore"), suppress(UncertifiedError):
-                if plan := planner(problem, terms, budget, best):
-                    plans.append(plan)
+                estimate = planner(problem, terms, budget, best)
+                if isinstance(estimate, Outpaced):
+                    outpaced.append(estimate)
+                elif estimate:
+                    plans.append(estimate)
                     del planners[name]
         if not (found := fitting()):
-            raise refusals[0] if refusals else _refusal(problem, plans, doubted, method, budget)
+            # That is only a lower bound, so among others it counts where the limit is very short.
+            near = [own for own in outpaced if own.seconds < _BRIEF and own.memory <= budget.memory]
+            known = [*plans, *(near if method == "auto" else outpaced)]
+            raise refusals[0] if refusals else _refusal(problem, known, doubted, method, budget)
         plan, *others = found
         try:
             with np.errstate(all="ignore"):
@@ -115,6 +139,7 @@ def solve_problem(
                 return plan.method, plan.run(patience)
         except UncertifiedError:
             doubted.append(plan.method)
+            plans += [plan.fallback] if plan.fallback else []
         except TooLargeError as error:
             refusals.append(error)
         plans.remove(plan)
@@ -122,7 +147,11 @@ def solve_problem(
 
 
 def _refusal(
-    problem: Problem, plans: list[Plan], doubted: list[str], method: str, budget: Budget
+    problem: Problem,
+    plans: Sequence[Plan | Outpaced],
+    doubted: list[str],
+    method: str,
+    budget: Budget,
 ) -> Exception:
     if method != "auto" and not plans:
         cause = "could not show that its error is below 1e-10" if doubted else "does not apply"

@@ -24,6 +24,7 @@ from pfqn.numerics.budget import Budget, checkpoint, timed
 from pfqn.productform.multichain.problem import (
     ROUNDING,
     TOLERANCE,
+    Outpaced,
     Plan,
     Problem,
     Solution,
@@ -72,19 +73,21 @@ class _Inversion:
         self.lines = math.prod(self.periods[:-1].tolist())
 
     def _tabulate(self, terms: list[Term]) -> None:
-        chances = [np.exp(own) for own in self.tilt.logs]
-        self.polynomials = list(map(_trimmed, chances))
+        chances = [np.exp(own) for own in timed(self.tilt.logs)]
+        self.polynomials = list(map(_trimmed, timed(chances)))
         self.stations, masses = list(range(len(chances))), [np.longdouble(1)] * len(chances)
         # The first station's own polynomial stands for no reward.
         places = {id(None): 0}
-        for reward in (own for term in terms for own in term if own and id(own) not in places):
+        for reward in timed(own for term in terms for own in term if own and id(own) not in places):
             weights = reward.values * chances[reward.station][: len(reward.values)]
             places[id(reward)] = len(masses) if weights.any() else 0
             if weights.any():
                 self.polynomials.append(_trimmed(weights))
                 self.stations.append(reward.station)
                 masses.append(weights.sum())
-        self.kernel = Polynomials(self.polynomials, np.array(self.stations), self.shares, _FLOOR)
+        self.kernel = Polynomials(
+            self.polynomials, np.array(self.stations), self.shares, _FLOOR, self.watch
+        )
         self.means = np.array([own @ np.arange(len(own)) for own in self.polynomials])
         self.pairs = np.array([[places[id(own)] for own in term] for term in terms])
         is_zero = [any(own and not places[id(own)] for own in term) for term in terms]
@@ -136,15 +139,18 @@ class _Inversion:
         """e^(i · frequency) along each axis, with 0 in the middle."""
         return [np.exp(2j * math.pi * (np.arange(n) - n // 2) / n) for n in self.periods.tolist()]
 
-    def nodes(self, lines: Integers) -> tuple[Integers, float]:
+    def nodes(self, lines: Integers, most: float = math.inf) -> tuple[Integers, float]:
         """The frequencies on these lines that matter, and the work that it took to find them.
 
         The search omits half as much as it may for each point. The smallest of the rest go too.
+        It is given up before its work exceeds `most`.
         """
         digits, period = self._digits(lines), int(self.periods[-1])
         waves, kept = self._waves(self.axes.T, digits), np.zeros((len(lines), period))
         threshold = self.omitted / 2 * _FLOOR**2
-        work = self.kernel.search(waves, self.turns[-1], self.thinking, threshold, kept, self.watch)
+        work = self.kernel.search(
+            waves, self.turns[-1], self.thinking, threshold, kept, most, self.watch
+        )
         found = np.flatnonzero(kept.ravel() > 0)
         found = found[np.argsort(kept.flat[found])]
         found = found[np.cumsum(kept.flat[found]) > self.omitted / 2 * kept.size]
@@ -163,7 +169,8 @@ class _Inversion:
         most = max(1, _MARKS_AT_ONCE // int(self.periods[-1]))
         while work < min(_SAMPLED_WORK, 5e7 * best) and count < min(half / 64, _SAMPLED_LINES):
             turns = np.arange(count + 1, min(3 * count + 3, count + 1 + most)) * _GOLDEN % 1
-            found, steps = self.nodes((turns * half).astype(np.int64))
+            allowed = 1e9 * best * min(1, (count + len(turns)) / half)
+            found, steps = self.nodes((turns * half).astype(np.int64), allowed)
             work, nodes, count = work + steps, nodes + found.shape[1], count + len(turns)
         return 1e-9 * (half * work / count + max(half * nodes / count, peak) * (each + 300))
 
@@ -194,14 +201,18 @@ class _Inversion:
         return sums, noise * ROUNDING, count
 
 
-def plan(problem: Problem, terms: Sequence[Term], budget: Budget, best: float) -> Plan | None:
+def plan(
+    problem: Problem, terms: Sequence[Term], budget: Budget, best: float
+) -> Plan | Outpaced | None:
+    if len(problem.populations) > _MOST_CLASSES:
+        return None
     tables = table_size(problem) * (2 + len(terms) / len(problem.demands))
     least = 3e-3 + 4e-7 * tables + 4e-5 * (len(problem.demands) + len(terms))
     least += 1e-7 * math.prod(np.minimum(2.0 * problem.populations + 8, 24).tolist())
     memory = 1e7 + 100 * tables + 80 * _NODES_AT_ONCE * (2 * len(problem.demands) + len(terms))
     memory *= min(budget.threads, 8)
-    if len(problem.populations) > _MOST_CLASSES or 2 * least > best or 100 * tables > budget.memory:
-        return None
+    if 2 * least > best or memory > budget.memory:
+        return Outpaced("fourier", 2 * least, memory)
     inversion = _Inversion(problem, terms)
     if inversion.lines > 1e15 or inversion.periods.max() > 4 * _MARKS_AT_ONCE:
         return None

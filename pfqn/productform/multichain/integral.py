@@ -29,6 +29,7 @@ from pfqn.numerics.arithmetic import Array, Integers
 from pfqn.numerics.budget import Budget
 from pfqn.productform.multichain.problem import (
     TOLERANCE,
+    Outpaced,
     Plan,
     Problem,
     Solution,
@@ -141,13 +142,17 @@ def _seconds(lines: float, nodes: float, problem: Problem) -> float:
     return 1e-9 * (lines * (500 + 90 * classes) + nodes * (12 + (classes + 2) * (2 + bits / 3)))
 
 
-def plan(problem: Problem, terms: Sequence[Term], budget: Budget, best: float) -> Plan | None:
+def plan(
+    problem: Problem, terms: Sequence[Term], budget: Budget, best: float
+) -> Plan | Outpaced | None:
     if terms or not problem.is_plain or problem.jobs > _MOST_JOBS:
         return None
     variables = len(_variables(problem))
     dimensions = variables - _is_homogeneous(problem, variables)
-    if dimensions > _MOST_DIMENSIONS or _OVERHEAD + _seconds(6**dimensions / 6, 0, problem) > best:
+    if dimensions > _MOST_DIMENSIONS:
         return None
+    if (least := _OVERHEAD + _seconds(6**dimensions / 6, 0, problem)) > best:
+        return Outpaced("integral", least, 0)
     # A pilot takes a few of the nodes of each outer variable.
     integrand, stride = _integrand(problem), 5 if dimensions < 6 else 7
     pilot = _part(integrand, 0, stride // 2, [stride] * (dimensions - 1) + [1], Watch())

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,11 @@ from pfqn.errors import NotApplicableError, TooLargeError
 from pfqn.numerics.arithmetic import Array
 from pfqn.productform.lattice.engine import MOST_SECONDS
 from pfqn.productform.lattice.law import LatticeLaw
+from pfqn.productform.lattice.widths import WIDTHS, Width
 from pfqn.productform.multichain import recal, tree
 from pfqn.productform.multichain.choice import lattice_plan
 from pfqn.productform.multichain.network import Demands
-from pfqn.productform.multichain.problem import Layout, Reward, UncertifiedError
+from pfqn.productform.multichain.problem import Layout, Plan, Reward, UncertifiedError
 from pfqn.structure.view import View
 
 Marginal = Callable[..., Array]
@@ -30,22 +32,29 @@ class TotalsLaw:
         self.view, self.lattice = view, lattice
         self._marginals: dict[int, Array] = {}
 
-    def _ways(self, layout: Layout, most: float = MOST_SECONDS) -> list[Marginal | None]:
-        """Those that fit, the quickest first. None stands for the lattice, which ends the list."""
+    def _ways(self, layout: Layout, most: float = MOST_SECONDS) -> Iterator[Marginal | Width]:
+        """Those that fit, the quickest first. A width stands for the lattice in those numbers."""
         problem, budget = layout.problem, self.view.budget
-        ways: list[Marginal | None] = []
-        if (plan := lattice_plan(problem, list)).memory <= budget.memory and plan.seconds < most:
-            ways, most = [None], plan.seconds
-        for module in (recal, tree) if problem.is_in_range else ():
-            with np.errstate(all="ignore"):
-                own = module.plan(problem, [], budget, most)
-            if own and own.memory <= budget.memory and own.seconds < most:
-                ways, most = [module.marginal, *ways], own.seconds
-        return ways
+        untried = [recal, tree] if problem.is_in_range else []
+        for width in WIDTHS:
+            plan = lattice_plan(problem, list, [width])
+            fits = plan.memory <= budget.memory and plan.seconds < most
+            quicker, best = [], plan.seconds if fits else most
+            for module in untried:
+                with np.errstate(all="ignore"):
+                    own = module.plan(problem, [], budget, best)
+                if isinstance(own, Plan) and own.memory <= budget.memory and own.seconds < best:
+                    quicker.append((own.seconds, module))
+            for _, module in sorted(quicker, key=itemgetter(0)):
+                untried.remove(module)
+                yield module.marginal
+            if not fits:
+                return
+            yield width
 
     def is_within(self, seconds: float, demands: Demands) -> bool:
-        """Whether the distribution of one queue takes no longer."""
-        return bool(self._ways(demands.layout, seconds))
+        """Whether the distribution of one queue is expected to take no longer."""
+        return any(self._ways(demands.layout, seconds))
 
     def _marginal(self, station: int, counts: Mapping[int, int]) -> Array | None:
         """The chance of the `counts` at the others, by the jobs at one station.
@@ -62,8 +71,10 @@ class TotalsLaw:
             values = (jobs == counts.get(i, jobs)) & (jobs <= view.room[i])
             rewards.append(Reward(places(i), values.astype(np.longdouble)))
         for marginal in self._ways(layout):
-            if marginal is None:
-                return None
+            if isinstance(marginal, Width):
+                if self.lattice.can_use(marginal):
+                    return None
+                continue
             with np.errstate(all="ignore"), suppress(UncertifiedError):
                 found = np.zeros(view.most_at[station] + 1)
                 chances = marginal(layout.problem, places(station), rewards)[: len(found)]

@@ -159,13 +159,23 @@ class UncertifiedError(Exception):
 class Plan(NamedTuple):
     """What an algorithm expects to take on one core.
 
-    `run` gets the seconds after which another algorithm would have been the better choice.
+    `run` gets the seconds after which another algorithm would have been the better choice. If it
+    cannot show its accuracy, the `fallback` joins the other plans.
     """
 
     method: str
     seconds: float
     memory: float
     run: Callable[[float], Any]
+    fallback: Plan | None = None
+
+
+class Outpaced(NamedTuple):
+    """An algorithm stopped estimating, since it needs at least this, which is too much."""
+
+    method: str
+    seconds: float
+    memory: float
 
 
 def queue_terms(problem: Problem) -> list[Term]:

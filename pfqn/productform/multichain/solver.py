@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from pfqn.productform.lattice.engine import cost_of_lattice
 from pfqn.productform.lattice.law import LatticeLaw
 from pfqn.productform.lattice.mva import cost_of_mva
 from pfqn.productform.lattice.solver import engine_of, obstacle_to_mva, result_of, solve_on_lattice
+from pfqn.productform.lattice.widths import DOUBLE, WIDTHS
 from pfqn.productform.multichain import METHODS
 from pfqn.results import Result
 from pfqn.results.measures import Totals
@@ -27,8 +29,13 @@ _SMALL_SHARE, _SECONDS_FOR_STARVED = 1e-4, 0.5
 
 def solve_classes(view: View, form: ProductForm, method: str) -> Result:
     """Any product form but that of one closed class, unless `method` is one of the METHODS."""
-    if method not in METHODS and (method == "mva" or _is_for_the_lattice(view, method)):
+    if method not in METHODS and (method == "mva" or view.arithmetic.digits or not view.is_closed):
         return solve_on_lattice(view, form, method)
+    widths = list(WIDTHS)
+    if method not in METHODS and _is_quick_on_the_lattice(view, method):
+        with suppress(FloatingPointError):
+            return solve_on_lattice(view, form, method, [DOUBLE])
+        widths.remove(DOUBLE)
     from pfqn.productform.multichain.choice import lattice_plan, solve_problem
     from pfqn.productform.multichain.law import TotalsLaw
     from pfqn.productform.multichain.network import Demands, obstacle_to_demands
@@ -41,16 +48,18 @@ def solve_classes(view: View, form: ProductForm, method: str) -> Result:
             f"The method {method} does not apply: {obstacle}.\n  Use convolution."
         )
     if obstacle:
-        return solve_on_lattice(view, form, method)
+        return solve_on_lattice(view, form, method, widths)
     with np.errstate(under="ignore"):
         demands = Demands(view)
         problem = demands.layout.problem
-        lattice = lattice_plan(problem, partial(solve_on_lattice, view, form, "convolution"))
+        lattice = lattice_plan(
+            problem, partial(solve_on_lattice, view, form, "convolution"), widths
+        )
         method, solution = solve_problem(problem, demands.terms, view.budget, method, lattice)
         if isinstance(solution, Result):
             return solution
         totals, blocked_sets = demands.totals(solution)
-    lattice_law = LatticeLaw(view, partial(engine_of, view, demands.hub_routing), blocked_sets)
+    lattice_law = LatticeLaw(view, partial(engine_of, demands.hub_routing), blocked_sets)
     law, idle = TotalsLaw(view, lattice_law), _idle(view, totals)
     is_small = (idle < _SMALL_SHARE * view.servers) & (view.servers < UNLIMITED)
     if is_small.any() and not law.is_within(_SECONDS_FOR_STARVED, demands):
@@ -62,9 +71,7 @@ def solve_classes(view: View, form: ProductForm, method: str) -> Result:
     return result_of(view, form, method, totals, solution.log_g, law, solution.note)
 
 
-def _is_for_the_lattice(view: View, method: str) -> bool:
-    if view.arithmetic.digits or not view.is_closed:
-        return True
+def _is_quick_on_the_lattice(view: View, method: str) -> bool:
     populations = np.array([chain.population or 0 for chain in view.chains])
     seconds, memory = cost_of_lattice(populations, view.servers, view.room)
     quick = _QUICK_LATTICE + 1e-3 * view.size

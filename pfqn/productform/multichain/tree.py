@@ -24,6 +24,7 @@ from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.budget import Budget, timed
 from pfqn.productform.multichain.problem import (
     TOLERANCE,
+    Outpaced,
     Plan,
     Problem,
     Reward,
@@ -88,19 +89,22 @@ def _tree(leaves: list[Classes], sizes: list[int]) -> _Tree:
     return tree
 
 
-def plan(problem: Problem, terms: Sequence[Term], budget: Budget, best: float) -> Plan | None:
+def plan(
+    problem: Problem, terms: Sequence[Term], budget: Budget, best: float
+) -> Plan | Outpaced | None:
     leaves, sizes = _leaves(problem), (problem.populations + 1).tolist()
     passes = len(by_second(terms))
 
     def size(classes: Any) -> float:
         return math.prod(float(sizes[r]) for r in classes)
 
-    if max(map(len, leaves)) > _MOST_AXES or 8 * max(map(size, leaves)) > budget.memory:
+    if max(map(len, leaves)) > _MOST_AXES:
         return None
     seconds = 2e-3 + 3e-7 * table_size(problem) + 3 * _SECONDS_PER_MERGE * len(leaves) * passes
     seconds += _SECONDS_PER_ENTRY * sum(size(own) * (5 + passes * len(own)) for own in leaves)
-    if seconds > best:
-        return None
+    memory = 24 * sum(map(size, leaves)) + 100 * table_size(problem)
+    if seconds > best or memory > budget.memory:
+        return Outpaced("tree", seconds, memory)
     tree = _tree(leaves, sizes)
     if max(map(len, tree.classes)) > _MOST_AXES:
         return None
