@@ -1,6 +1,7 @@
 import json
 import pickle
 from fractions import Fraction
+from importlib import import_module
 
 import mpmath
 import numpy as np
@@ -9,6 +10,8 @@ import pytest
 import pfqn
 from pfqn.cli import main
 from pfqn.markov import adjoint
+from pfqn.numerics.budget import past_the_limit
+from pfqn.planner import solving
 from pfqn.results import MEASURES
 from tests.oracles import assert_close
 
@@ -161,6 +164,36 @@ def test_a_kink_has_no_derivative():
     network = two_classes().with_values({"stations.disk.rate": "max(size, 2)"})
     with pytest.raises(pfqn.NotApplicableError, match="jump or bend"):
         pfqn.sensitivity(network, "size")
+
+
+def near_tie():
+    """Two bottlenecks that are all but equal. The exact measures are smooth, and steep."""
+    means = {"s0": (1, 2), "s1": (1.00001, 1), "s2": (10, 1)}
+    stations = {
+        name: {"visits": 1, "discipline": "PS", "classes": {"x": {"mean": x}, "y": {"mean": y}}}
+        for name, (x, y) in means.items()
+    }
+    stations["s2"]["servers"] = "inf"
+    classes = {"x": {"population": 100_000}, "y": {"population": 1}}
+    return pfqn.Network.from_dict({"classes": classes, "stations": stations})
+
+
+@pytest.mark.parametrize(
+    ("error", "fix"),
+    [
+        (past_the_limit("MVA is not done"), "Raise time_limit"),
+        (pfqn.TooLargeError("MVA needs 1 TB.\n  Raise max_memory."), "Raise max_memory"),
+    ],
+)
+def test_a_limit_that_rules_the_exact_solution_out_is_named_as_the_cause(error, fix, monkeypatch):
+    def run(request):
+        if request.exact:
+            raise error
+        return solving.run(request)
+
+    monkeypatch.setattr(import_module("pfqn.studies.sensitivity"), "run", run)
+    with pytest.raises(type(error), match=f"(?s)approximation are too rough.*{fix}"):
+        pfqn.sensitivity(near_tie(), "stations.s0.visits")
 
 
 def test_the_command_ranks_the_slowest_station_first(tmp_path, capsys):

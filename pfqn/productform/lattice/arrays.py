@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from pfqn.model.frozen import FrozenMap
 from pfqn.model.network import Network
 from pfqn.numerics.arithmetic import Arithmetic, Array, Integers
-from pfqn.numerics.budget import Budget, timed
+from pfqn.numerics.budget import Budget, awaited, timed
 from pfqn.productform.lattice.measures import Measurement
 from pfqn.productform.lattice.mva import MeanValues
 from pfqn.productform.lattice.solver import engine_of
@@ -21,6 +22,7 @@ from pfqn.structure.view import View
 
 # What the model and its tables take, apart from the lattice.
 _BYTES_PER_STATION, _BYTES_PER_PAIR = 8000, 2000
+_MANY_DEMANDS = 1000
 
 
 def convolved(
@@ -62,7 +64,8 @@ def _network(demands: Array, jobs: Integers, room: Integers, servers: Integers) 
         for i, row in timed(enumerate(demands))
     }
     classes = {str(r): {"population": n} for r, n in enumerate(jobs)}
-    network = Network.from_dict({"classes": classes, "stations": stations})
+    read = partial(Network.from_dict, {"classes": classes, "stations": stations})
+    network = awaited(read) if demands.size > _MANY_DEMANDS else read()
     limited = {
         name: replace(station, capacity=int(room[i]), servers=int(servers[i]))
         for i, (name, station) in enumerate(network.stations.items())

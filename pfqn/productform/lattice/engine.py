@@ -103,7 +103,7 @@ class Engine:
             slopes_for(tied, axes) if axes and not self.arithmetic.digits else np.zeros(len(axes))
         )
         self.slopes = slopes = self.arithmetic.array(slopes.tolist())
-        self.log_scale = sum(factor.tilt(slopes, self.dtype) for factor in self.factors)
+        self.log_scale = sum(factor.tilt(slopes, self.dtype) for factor in timed(self.factors))
         self.ends = []
         for axis, slope in zip(axes, slopes, strict=True):
             logs = axis.logs - slope * np.arange(axis.most + 1)
@@ -133,7 +133,7 @@ class Engine:
         """
         cells = np.longdouble(self.cells)
         total = cells * len(self.axes)
-        for factor in self.factors:
+        for factor in timed(self.factors):
             total += (cells + factor.weights.size) * (len(factor.tied) + 4) * (factor.most + 2)
             if factor.is_recursive:
                 total += cells * (len(factor.tied) + 2) * (1 + factor.ratio_sum)
@@ -142,15 +142,18 @@ class Engine:
             total += np.prod(rows, dtype=np.longdouble)
         return total
 
-    def require_range(self, sums: Any, constant: Any, largest: Any = 1) -> None:
-        """Raise unless underflow is shown not to matter to the means `sums` / `constant`.
+    def is_in_range(self, sums: Any, constant: Any, largest: Any = 1) -> bool:
+        """Whether underflow is shown not to matter to the means `sums` / `constant`.
 
         They are those of quantities that are at most `largest`.
         """
         lost = self._most_lost and self._most_lost / _LOST_SHARE
-        if not constant > lost:
-            raise FloatingPointError
-        if lost and not max(np.min(sums), _LEAST_MEAN * np.longdouble(constant)) > lost * largest:
+        if not (lost and constant > lost):
+            return bool(constant > lost)
+        return bool(max(np.min(sums), _LEAST_MEAN * np.longdouble(constant)) > lost * largest)
+
+    def require_range(self, sums: Any, constant: Any, largest: Any = 1) -> None:
+        if not self.is_in_range(sums, constant, largest):
             raise FloatingPointError
 
     def _check_work(self, tied: list[Factor]) -> None:
@@ -246,7 +249,7 @@ class _Pass:
         factors, absorber = self.engine.factors, self.engine.absorber
         reach = sum((factors[i].reach for i in stations), np.full(grid.values.ndim, spare))
         most = spare + sum(factors[i].most for i in stations)
-        for left, i in reversed(list(enumerate(sorted(stations - kept)))):
+        for left, i in timed(reversed(list(enumerate(sorted(stations - kept))))):
             reach, most = reach - factors[i].reach, most - factors[i].most
             shape = np.minimum(reach + 1, grid.values.shape).tolist()
             out = absorber.zeros(shape, scratch if left else None, 2 + left % 2)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pfqn.numerics.arithmetic import Array, Integers
+from pfqn.numerics.budget import timed
 from pfqn.productform.lattice.engine import Engine, Question
 from pfqn.productform.lattice.factor import Factor, Rows
 from pfqn.productform.lattice.ledger import Admission, Ledger, Term, Weighting, quantities
@@ -112,12 +113,15 @@ class Measurement(Ledger):
             passes.setdefault(term.weighting, []).append(term)
         for weighting, own in passes.items():  # the first is the plain one
             keys = dict.fromkeys((station[term.pair], term.admission) for term in own)
-            questions, weight = {key: self._question(*key) for key in keys}, self._weight(weighting)
+            questions, weight = (
+                {key: self._question(*key) for key in timed(keys)},
+                self._weight(weighting),
+            )
             found = self.engine.ask(questions, weight)
             if weighting == Weighting():
                 self.constant = found[station[0], None][-1, 0]
             tops = {key: self._largest(*key, weight) for key in keys}
-            for term in own:
+            for term in timed(own):
                 means, i = found[station[term.pair], term.admission], station[term.pair]
                 row = -1 if term.kind is None else term.kind
                 total = means[row, self.view.at[i].index(term.pair)]

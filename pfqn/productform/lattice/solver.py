@@ -34,9 +34,16 @@ _LOG_LEAST_DOUBLE = math.log(1e-300)
 
 
 def solve_on_lattice(
-    view: View, form: ProductForm, method: str, widths: Sequence[Width] = WIDTHS
+    view: View,
+    form: ProductForm,
+    method: str,
+    widths: Sequence[Width] = WIDTHS,
+    helped: Callable[[LatticeLaw], Law] | None = None,
 ) -> Result:
-    """`auto` takes MVA where it applies. If none of the `widths` will do: `FloatingPointError`."""
+    """`auto` takes MVA where it applies. If none of the `widths` will do: `FloatingPointError`.
+
+    Where the numbers that held the measures cannot hold every probability, the law is `helped`.
+    """
     hub_routing = hub_routing_of(view)
     assert not isinstance(hub_routing, str)
     obstacle = obstacle_to_mva(view)
@@ -49,7 +56,10 @@ def solve_on_lattice(
     method = "convolution" if method == "convolution" or obstacle else "mva"
     solve = _by_mva if method == "mva" else partial(_convolved, hub_routing=hub_routing)
     with np.errstate(under="ignore"):
-        return result_of(view, form, method, *_in_enough_precision(view, solve, widths))
+        found = _in_enough_precision(view, solve, widths)
+        law = helped(found.law) if helped and found.is_narrow else found.law
+        totals, log_g, _, note, unbounded, _ = found
+        return result_of(view, form, method, totals, log_g, law, note, unbounded)
 
 
 def result_of(
@@ -88,6 +98,7 @@ class _Solved(NamedTuple):
     law: LatticeLaw
     note: str
     unbounded: Sequence[str] = ()
+    is_narrow: bool = False
 
 
 def _in_enough_precision(
@@ -209,4 +220,5 @@ def _convolved(view: View, width: Width, hub_routing: Any) -> _Solved:
         f"a lattice of {engine.cells:,} totals" if engine.axes else "the stations are independent"
     )
     log_g = engine.log_scale + view.arithmetic.log(found.constant)
-    return _Solved(found.totals, log_g, law, note, engine.unbounded)
+    is_narrow = not engine.is_in_range(0, found.constant)
+    return _Solved(found.totals, log_g, law, note, engine.unbounded, is_narrow)

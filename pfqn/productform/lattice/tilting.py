@@ -12,6 +12,7 @@ import numpy as np
 
 from pfqn.catalog.axes import Axis
 from pfqn.numerics.arithmetic import Array
+from pfqn.numerics.budget import timed
 from pfqn.productform.lattice.factor import Factor
 
 # Newton's method stops when it expects to gain less than this, in log G.
@@ -82,12 +83,12 @@ def _stacks(stations: Sequence[_Station]) -> list[_Stack]:
 
 
 def slopes_for(factors: Sequence[Factor], axes: Sequence[Axis]) -> Array:
-    stations = [_Station(factor) for factor in factors]
+    stations = [_Station(factor) for factor in timed(factors)]
     stacks = _stacks(stations)
     ends = [(axis.logs[axis.allowed].astype(float), np.argwhere(axis.allowed)) for axis in axes]
 
     def bound(slopes: Array) -> tuple[float, Array, Array]:
-        parts = zip(*(stack.cumulants(slopes) for stack in stacks), strict=True)
+        parts = zip(*(stack.cumulants(slopes) for stack in timed(stacks)), strict=True)
         value, gradient, hessian = (np.sum(own, axis=0) for own in parts)
         for a, (logs, counts) in enumerate(ends):
             own, mean, spread = _moments(logs[None], counts, -slopes[None, a : a + 1])

@@ -130,7 +130,7 @@ def solve_problem(
         if not (found := fitting()):
             # That is only a lower bound, so among others it counts where the limit is very short.
             near = [own for own in outpaced if own.seconds < _BRIEF and own.memory <= budget.memory]
-            known = [*plans, *(near if method == "auto" else outpaced)]
+            known: list[Plan | Outpaced] = [*plans, *(near if method == "auto" else outpaced)]
             raise refusals[0] if refusals else _refusal(problem, known, doubted, method, budget)
         plan, *others = found
         try:

@@ -26,7 +26,7 @@ from pfqn._kernels.common.runtime import Watch
 from pfqn._kernels.productform.peak import Peak
 from pfqn._kernels.productform.quadrature import Quadrature, TooManyNodesError
 from pfqn.numerics.arithmetic import Array, Integers
-from pfqn.numerics.budget import Budget
+from pfqn.numerics.budget import Budget, timed
 from pfqn.productform.multichain.problem import (
     TOLERANCE,
     Outpaced,
@@ -115,10 +115,10 @@ def _moments(servers: int, count: int) -> tuple[Array, Any]:
     """With A e^(-c (u - 1)) as the density beyond 1: what it leaves over of each uⁿ, and A."""
     c, one = servers, np.longdouble(1)
     beyond = [one / c]
-    for n in range(1, c + 1):
+    for n in timed(range(1, c + 1)):
         beyond.append((1 + n * beyond[-1]) / c)
     within = [0 * one]  # the integrals from 0 to 1, from far above down to n = c
-    for n in range(max(count, c) + 12 * math.isqrt(c) + 60, c, -1):
+    for n in timed(range(max(count, c) + 12 * math.isqrt(c) + 60, c, -1)):
         within.append((1 + c * within[-1]) / n)
     density = 1 / (beyond[c] + within[-1])
     left = np.append(1 - density * np.array(beyond[:c]), density * np.array(within[::-1]))

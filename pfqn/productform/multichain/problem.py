@@ -10,7 +10,7 @@ import numpy as np
 from pfqn._kernels.common.runtime import Watch
 from pfqn.model.frozen import EMPTY
 from pfqn.numerics.arithmetic import Array, Flags, Integers
-from pfqn.numerics.budget import all_awaited
+from pfqn.numerics.budget import all_awaited, timed
 from pfqn.structure.stations import UNLIMITED
 
 T = TypeVar("T")
@@ -182,7 +182,7 @@ def queue_terms(problem: Problem) -> list[Term]:
     """Times its demand, each gives the mean jobs of a class at one station."""
     return [
         Term(Reward(i, np.arange(1, most + 2) * problem.ratios(i, most + 1)))
-        for i, most in enumerate(problem.most.tolist())
+        for i, most in timed(enumerate(problem.most.tolist()))
     ]
 
 

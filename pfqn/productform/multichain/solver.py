@@ -16,7 +16,7 @@ from pfqn.productform.lattice.mva import cost_of_mva
 from pfqn.productform.lattice.solver import engine_of, obstacle_to_mva, result_of, solve_on_lattice
 from pfqn.productform.lattice.widths import DOUBLE, WIDTHS
 from pfqn.productform.multichain import METHODS
-from pfqn.results import Result
+from pfqn.results import Law, Result
 from pfqn.results.measures import Totals
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
@@ -31,10 +31,10 @@ def solve_classes(view: View, form: ProductForm, method: str) -> Result:
     """Any product form but that of one closed class, unless `method` is one of the METHODS."""
     if method not in METHODS and (method == "mva" or view.arithmetic.digits or not view.is_closed):
         return solve_on_lattice(view, form, method)
-    widths = list(WIDTHS)
+    widths, helped = list(WIDTHS), partial(_helped, view)
     if method not in METHODS and _is_quick_on_the_lattice(view, method):
         with suppress(FloatingPointError):
-            return solve_on_lattice(view, form, method, [DOUBLE])
+            return solve_on_lattice(view, form, method, [DOUBLE], helped)
         widths.remove(DOUBLE)
     from pfqn.productform.multichain.choice import lattice_plan, solve_problem
     from pfqn.productform.multichain.law import TotalsLaw
@@ -53,7 +53,7 @@ def solve_classes(view: View, form: ProductForm, method: str) -> Result:
         demands = Demands(view)
         problem = demands.layout.problem
         lattice = lattice_plan(
-            problem, partial(solve_on_lattice, view, form, "convolution"), widths
+            problem, partial(solve_on_lattice, view, form, "convolution", helped=helped), widths
         )
         method, solution = solve_problem(problem, demands.terms, view.budget, method, lattice)
         if isinstance(solution, Result):
@@ -69,6 +69,14 @@ def solve_classes(view: View, form: ProductForm, method: str) -> Result:
         )
         totals = {**totals, "idle": by_pair[:-1]}
     return result_of(view, form, method, totals, solution.log_g, law, solution.note)
+
+
+def _helped(view: View, law: LatticeLaw) -> Law:
+    """Another algorithm may give small probabilities sooner than the lattice in wider numbers."""
+    from pfqn.productform.multichain.law import TotalsLaw
+    from pfqn.productform.multichain.network import obstacle_to_demands
+
+    return law if obstacle_to_demands(view) else TotalsLaw(view, law)
 
 
 def _is_quick_on_the_lattice(view: View, method: str) -> bool:

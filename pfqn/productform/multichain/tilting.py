@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pfqn.numerics.arithmetic import Array
-from pfqn.numerics.budget import checkpoint
+from pfqn.numerics.budget import checkpoint, timed
 from pfqn.productform.multichain.problem import Problem
 from pfqn.structure.stations import UNLIMITED
 
@@ -48,19 +48,21 @@ def tilt(problem: Problem) -> Tilt:
     lengths = _lengths(problem)
     starts, station = np.cumsum(lengths) - lengths, np.repeat(np.arange(len(lengths)), lengths)
     counts = np.arange(len(station)) - starts[station]
-    steps = (np.log(problem.ratios(i, n - 1)) for i, n in enumerate(lengths.tolist()))
+    steps = (np.log(problem.ratios(i, n - 1)) for i, n in timed(enumerate(lengths.tolist())))
     weights = np.concatenate([np.cumsum(np.append(np.longdouble(0), own)) for own in steps])
-    last = [problem.ratios(i, max(n, 1))[-1] for i, n in enumerate(problem.most.tolist())]
+    last = [problem.ratios(i, max(n, 1))[-1] for i, n in timed(enumerate(problem.most.tolist()))]
     slowest = (problem.demands * np.array(last)[:, None]).max(axis=0)
     guess = problem.populations / (problem.think + problem.jobs * slowest)
 
     def at(slopes: Array, dtype: Any) -> tuple[Any, Array, Array, Array, Array]:
         """The value, and what it is made of."""
+        checkpoint()
         factors = guess * np.exp(slopes.astype(np.longdouble))
         loads = problem.demands @ factors
         rises = np.log(np.where(loads > 0, loads, 1))
         logs = weights.astype(dtype) + counts * rises.astype(dtype)[station]
         logs -= (top := np.maximum.reduceat(logs, starts))[station]
+        checkpoint()
         norms = np.log(np.add.reduceat(np.exp(logs.astype(float)), starts))
         value = (top + norms).sum() + problem.think @ factors
         value -= problem.populations @ np.log(factors)
@@ -68,6 +70,7 @@ def tilt(problem: Problem) -> Tilt:
         return value, factors, loads, shares, logs - norms[station]
 
     def moments(factors: Array, shares: Array, logs: Array) -> tuple[Array, Array]:
+        checkpoint()
         chances, shares = np.exp(logs.astype(float)), shares.astype(float)
         mean = np.add.reduceat(chances * counts, starts)
         variance = np.add.reduceat(chances * (counts - mean[station]) ** 2, starts)
@@ -77,7 +80,6 @@ def tilt(problem: Problem) -> Tilt:
     slopes, radius = np.zeros(len(guess)), 1.0
     value, factors, _, shares, logs = at(slopes, float)
     for _ in range(_MOST_STEPS):
-        checkpoint()
         jobs, hessian = moments(factors, shares, logs)
         hessian += 1e-9 * (1 + hessian.max()) * np.eye(len(guess))
         step = np.linalg.solve(hessian, problem.populations - jobs)

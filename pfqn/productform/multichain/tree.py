@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ import numpy as np
 from pfqn._kernels.common.runtime import Watch
 from pfqn._kernels.productform.tree import convolve
 from pfqn.numerics.arithmetic import Array
-from pfqn.numerics.budget import Budget, timed
+from pfqn.numerics.budget import Budget, awaited, timed
 from pfqn.productform.multichain.problem import (
     TOLERANCE,
     Outpaced,
@@ -40,7 +40,7 @@ from pfqn.productform.multichain.tilting import table_size, tilt
 
 Classes = tuple[int, ...]
 
-_MOST_AXES = 30
+_MOST_AXES, _MANY_LEAVES = 30, 500
 # An entry that underflows is this much more of G than of its own array, at most.
 _LOG_MAGNIFIED = math.log(1e40)
 _SECONDS_PER_MERGE, _SECONDS_PER_RUN, _SECONDS_PER_PRODUCT = 4e-5, 8e-9, 3e-10
@@ -68,7 +68,7 @@ class _Table(NamedTuple):
 
 def _leaves(problem: Problem) -> list[Classes]:
     visits = problem.demands > 0
-    stations = [tuple(np.flatnonzero(row).tolist()) for row in visits]
+    stations = [tuple(np.flatnonzero(row).tolist()) for row in timed(visits)]
     return stations + [(r,) for r in np.flatnonzero(visits.any(axis=0)).tolist()]
 
 
@@ -76,10 +76,11 @@ def _tree(leaves: list[Classes], sizes: list[int]) -> _Tree:
     from opt_einsum.paths import greedy
 
     names = [frozenset(map(str, own)) for own in leaves]
-    path = greedy(names, frozenset(), {str(r): size for r, size in enumerate(sizes)})
+    order = partial(greedy, names, frozenset(), {str(r): size for r, size in enumerate(sizes)})
+    path = awaited(order) if len(leaves) > _MANY_LEAVES else order()
     everywhere, inside = Counter(r for own in leaves for r in own), list(map(Counter, leaves))
     tree, waiting = _Tree(list(leaves), []), list(range(len(leaves)))
-    for positions in (own for own in path if len(own) == 2):
+    for positions in timed(own for own in path if len(own) == 2):
         a, b = (waiting.pop(k) for k in sorted(positions, reverse=True))
         both = inside[a] + inside[b]
         inside.append(Counter({r: n for r, n in both.items() if n < everywhere[r]}))
@@ -108,7 +109,7 @@ def plan(
     tree = _tree(leaves, sizes)
     if max(map(len, tree.classes)) > _MOST_AXES:
         return None
-    for node, pair in enumerate(tree.merges, len(leaves)):
+    for node, pair in timed(enumerate(tree.merges, len(leaves))):
         a, b, c = (set(tree.classes[k]) for k in (*pair, node))
         shared = sorted(a & b & c)
         products = size(a | b) * math.prod(sizes[r] / 2 + 0.5 for r in shared)
@@ -138,7 +139,7 @@ class _Network:
         self.sizes, self.tilt = (problem.populations + 1).tolist(), tilt(problem)
         self.factorials = log_factorials(problem.jobs)
         stations, leaves = len(problem.demands), len(tree.classes) - len(tree.merges)
-        self.totals = [self._outer(own, np.arange) for own in tree.classes[:stations]]
+        self.totals = [self._outer(own, np.arange) for own in timed(tree.classes[:stations])]
         self.leaves = [self._station(i) for i in timed(range(stations))]
         self.leaves += [self._delay(r) for (r,) in tree.classes[stations:leaves]]
 
@@ -257,7 +258,7 @@ def _solve(problem: Problem, asked: Sequence[Term], tree: _Tree) -> Solution:
         for i in timed({terms[k].first.station for k in positions}):
             asking = [k for k in positions if terms[k].first.station == i]
             rewards = np.array([terms[k].first.values for k in asking])
-            for r in inside[i].classes:
+            for r in timed(inside[i].classes):
                 weights = network.weights(inside[i], outside[i], r, log_chance)
                 means[asking, r] = factors[r] * (rewards @ network.by_jobs(i, weights))
     mean, jobs = network.tilt.thinking[alone], problem.populations[alone]

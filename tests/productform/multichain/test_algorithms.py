@@ -2,7 +2,9 @@
 
 import math
 import pickle
+import tracemalloc
 from collections import Counter
+from contextlib import nullcontext
 from fractions import Fraction
 from itertools import product
 
@@ -10,6 +12,8 @@ import numpy as np
 import pytest
 
 import pfqn
+from pfqn._kernels.common.runtime import Watch
+from pfqn._kernels.productform.fourier import Polynomials
 from tests.oracles import assert_close
 
 METHODS = ("mva", "convolution", "recal", "integral", "tree", "fourier")
@@ -233,3 +237,42 @@ def test_what_does_not_fit_is_refused_before_it_starts():
         pfqn.solve_demands(uniform(4, 6), [60] * 6, method="recal", max_memory="5MB")
     with pytest.raises(pfqn.ModelError, match="Did you mean 'recal'"):
         pfqn.solve_demands(uniform(2, 2), [1, 1], method="recall")
+
+
+def test_a_named_algorithm_that_a_limit_rules_out_names_the_limit():
+    with pytest.raises(pfqn.TooLargeError, match="max_memory"):
+        pfqn.solve_demands(uniform(3, 2), [10**5] * 2, method="tree", max_memory="50MB")
+    with pytest.raises(pfqn.TooLargeError, match="max_memory"):
+        pfqn.solve_demands(uniform(3, 2), [10**5] * 2, method="fourier", max_memory="50MB")
+    with pytest.raises(pfqn.TooLargeError, match="time_limit"):
+        pfqn.solve_demands(uniform(3, 7), [100] * 7, method="fourier", time_limit=60)
+
+
+def test_fourier_inversion_sees_from_one_long_line_that_it_would_be_late():
+    with pytest.raises(pfqn.TooLargeError, match="would take about"):
+        pfqn.solve_demands(
+            [[0.68, 1.37]], [75541, 1], [0, 51670], 2, method="fourier", time_limit=20
+        )
+
+
+def test_a_long_polynomial_is_stopped_between_its_points():
+    watch, count = Watch(), 4001
+    kernel = Polynomials([np.full(10**5, 1e-5)], np.zeros(1, int), np.ones((1, 1)), 0.1, watch)
+    watch.cancelled, kept = True, np.zeros((1, count))
+    waves, turns = np.ones((1, 1), complex), np.ones(count, complex)
+    with pytest.raises(KeyboardInterrupt):
+        kernel.search(waves, turns, np.zeros(1), 1e-20, kept, math.inf, watch)
+    assert not kept.any()
+
+
+@pytest.mark.parametrize("megabytes", [1, 3, 10, 20])
+def test_a_large_matrix_stays_within_the_memory_whether_or_not_it_is_refused(megabytes):
+    demands, options = uniform(200, 200), {"exact": False, "max_memory": megabytes * 10**6}
+    pfqn.solve_demands(uniform(40, 12), [50] * 12, 10, 2, exact=False)  # loads the modules
+    tracemalloc.start()
+    try:
+        with nullcontext() if megabytes == 20 else pytest.raises(pfqn.TooLargeError):
+            pfqn.solve_demands(demands, [5] * 200, 10, 2, **options)
+        assert tracemalloc.get_traced_memory()[1] < options["max_memory"]
+    finally:
+        tracemalloc.stop()
