@@ -5,12 +5,14 @@ from pathlib import Path
 
 from pfqn import examples
 from pfqn.cli.options import LANGUAGES, add_output, add_settings, emit, values_of, write_model
+from pfqn.display.text import aligned
 from pfqn.errors import Fault, ModelError
 from pfqn.formats.files import format_of, loads
 from pfqn.report.proofs import proof_text
-from pfqn.report.tables import aligned
 
 SUMMARY = "list the example models, or print one"
+# One for each kind of user.
+_FIRST = ("line", "web-service", "call-centre", "loss-network", "new-form")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -25,7 +27,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> int:
     if options.name is None:
-        rows = [[name, examples.title(name)] for name in examples.names() + examples.scripts()]
+        names = dict.fromkeys([*_FIRST, *examples.names(), *examples.scripts()])
+        rows = [[name, examples.title(name)] for name in names]
         emit("\n".join(aligned(rows, 2)) + "\n", options.output)
         return 0
     name = examples.stem_of(options.name)
