@@ -100,7 +100,7 @@ def _is_expression(text: str) -> bool:
 
 
 def _read_numbers(table: Table) -> None:
-    """1,250 is read by the decimal mark of the file's other numbers, or else of its delimiter."""
+    """1,250 is read by the decimal mark of its column, else of the file, else of the delimiter."""
     numbers = [
         (line, own, key, packed)
         for line, own in table.rows
@@ -108,11 +108,12 @@ def _read_numbers(table: Table) -> None:
         if key not in TEXTS and not isinstance(cell, Number)
         if _NUMBER.fullmatch(packed := _without_spaces(cell))
     ]
-    shown = {mark for *_, text in numbers if (mark := _decimal_mark(text))}
+    marks = {(key, mark) for *_, key, text in numbers if (mark := _decimal_mark(text))}
     for line, own, key, text in numbers:
         mark = _decimal_mark(text)
         if mark is None:
             sign = "," if "," in text else "."
+            shown = {m for column, m in marks if column == key} or {m for _, m in marks}
             usual = {";": ",", ",": "."}.get(table.sheet.delimiter)
             if len(shown) == 1 or (not shown and sign == usual):
                 mark = min(shown, default=sign)

@@ -75,6 +75,7 @@ SERVICES = ("mean", "cycle_time", "rate")
 _RATES = ("rate", "arrival_rate")
 _TIMED = (*SERVICES, "arrival_rate", "deviation", "mtbf", "mttr")
 _MOST_ROWS_ABOVE = 50
+_WITH_TIME = re.compile(r"([0-9][0-9.,]{0,30})\s*([^\W\d]{1,12}\.?)")
 
 
 class Column(NamedTuple):
@@ -131,10 +132,45 @@ def with_units_row(sheet: Sheet) -> Sheet:
     if not any((unit := unit_of(text)) and unit.seconds for text in below):
         return sheet
     joined = [
-        f"{own.title} [{unit}]" if unit and own.is_known and own.key not in TEXTS else own.title
+        _titled(own, unit) if own.is_known and own.key not in TEXTS else own.title
         for own, unit in zip(columns, [*units, *[""] * len(columns)], strict=False)
     ]
     return sheet._replace(rows=[Row(line, joined), *body])
+
+
+def with_units_in_cells(sheet: Sheet) -> Sheet:
+    """A unit of time that stands beside the numbers of a column moves to its header.
+
+    Every number must have it, unless the header already does. A column that is named as in a
+    model file holds what a model file does.
+    """
+    (line, titles), *body = sheet.rows
+    titles, rows = list(titles), [Row(number, list(cells)) for number, cells in body]
+    for own in map(column_of, range(1000), titles):
+        k = own.position
+        if own.is_model_word or not (own.is_known and own.key in _TIMED):
+            continue
+        numbers = [cells for _, cells in rows if k < len(cells) and cells[k][:1].isdigit()]
+        timed = [(cells, found) for cells in numbers if (found := _WITH_TIME.fullmatch(cells[k]))]
+        if not timed or not (own.unit or len(timed) == len(numbers)):
+            continue
+        text = own.unit or timed[0][1][2]
+        if (seconds := _seconds(text)) and all(_seconds(found[2]) == seconds for _, found in timed):
+            titles[k] = _titled(own, text)
+            for cells, found in timed:
+                cells[k] = found[1]
+    return sheet._replace(rows=[Row(line, titles), *rows])
+
+
+def _seconds(text: str) -> Fraction | None:
+    unit = unit_of(text)
+    return unit.seconds if unit and not unit.is_rate else None
+
+
+def _titled(column: Column, unit: str) -> str:
+    """With this unit, unless it only repeats the column's own."""
+    repeats = unit == column.unit or (_seconds(unit) and _seconds(unit) == _seconds(column.unit))
+    return column.title if repeats or not unit else f"{column.title} [{unit}]"
 
 
 def columns_of(sheet: Sheet, faults: list[Fault]) -> tuple[dict[str, Column], list[str]]:

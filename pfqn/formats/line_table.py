@@ -10,7 +10,13 @@ from typing import Any
 
 from pfqn.errors import Fault, ModelError, PfqnWarning, listing, quote, suggestion
 from pfqn.formats.line_cells import Table, read_cells, value_of
-from pfqn.formats.line_headers import SERVICES, columns_of, scales_of, with_units_row
+from pfqn.formats.line_headers import (
+    SERVICES,
+    columns_of,
+    scales_of,
+    with_units_in_cells,
+    with_units_row,
+)
 from pfqn.formats.line_notes import Reading, reading_of
 from pfqn.formats.sheet import Sheet, column_name
 from pfqn.model.fields import is_unlimited
@@ -36,7 +42,7 @@ def data_of(sheet: Sheet) -> dict[str, Any]:
     """The stations in a row, with their ends left to `network_of`."""
     if len(sheet.rows) > MAX_STATIONS + 1:
         raise ModelError(Fault("", f"there are more than {MAX_STATIONS:,} stations."))
-    sheet, faults = with_units_row(sheet), list[Fault]()
+    sheet, faults = with_units_in_cells(with_units_row(sheet)), list[Fault]()
     columns, unused = columns_of(sheet, faults)
     table = Table(sheet, columns, [], faults)
     unused += _fill(table)
@@ -144,6 +150,8 @@ class _Station:
         if "cycle_time" in self.table.columns and value_of(self.cells.get("cycle_time", "0")) == 0:
             fix = "Give a time above 0, or remove the row if it is no machine."
             return self.fault("cycle_time", "the machine has no cycle time.", fix)
+        for key in (own for own in given if is_unlimited(self.cells[own])):
+            return self.fault(key, f"{quote(self.cells[key])} is not finite.", "Write a number.")
         if len(given) != 1:
             return given
         scv, law = self.scv(), self.cells.get("distribution", "").lower()

@@ -202,3 +202,28 @@ def test_the_published_lines_run_as_they_are(name, throughput, capsys):
     found = json.loads(capsys.readouterr().out)
     assert found["system"]["throughput"] == pytest.approx(throughput, rel=0.005)
     assert found["time_unit"] == {"a": None, "b": "s"}[name]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "machine;cycle time [s];MTBF [min];MTTR [min]\n;sec;min;min\na;2,5;1,125;0,5",
+        "machine;cycle time;MTBF;MTTR\na;2,5 s;1,125 min;30s",
+        "machine;cycle time [s];MTBF [min];MTTR [s]\na;2,5 sec;1,125;30 s",
+    ],
+)
+def test_units_may_be_repeated_below_the_header_or_beside_the_numbers(text):
+    network = pfqn.loads(text, "csv")
+    throughput = pfqn.solve(network, precision=0.002).system.throughput
+    assert (network.time_unit, throughput) == ("s", pytest.approx(67.5 / 97.5 / 2.5, rel=0.004))
+
+
+@pytest.mark.parametrize("cells", [("2 s", "3 min"), ("2 s", "3"), ("2", "inf")])
+def test_a_column_whose_cells_differ_in_their_units_is_refused_by_its_cell(cells):
+    with pytest.raises(pfqn.ModelError, match=r"line [23], cycle_time"):
+        pfqn.loads("machine,cycle time\na,{}\nb,{}".format(*cells), "csv")
+
+
+def test_a_doubtful_number_is_read_by_the_decimal_mark_of_its_column():
+    network = pfqn.loads("machine;mean;scv\na;1,125;0.5\nb;0,5;0.5", "csv")
+    assert float(network.stations["a"].service.mean(network.scope)) == 1.125
