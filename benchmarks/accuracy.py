@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import random
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 
@@ -123,7 +124,9 @@ def qrf_models() -> dict[str, Network]:
 def main() -> None:
     print("| family | mean | worst |\n| --- | --- | --- |")
     for name, family in (FAMILIES | line_families.FAMILIES).items():
-        found = list((errors if name in FAMILIES else line_errors)(family, SEEDS))
+        # Failures make a simulation slow to settle.
+        by_simulation = partial(line_errors, precision=0.004 if "unreliable" in name else 0.002)
+        found = list(errors(family, SEEDS) if name in FAMILIES else by_simulation(family, SEEDS))
         print(f"| {name} | {np.mean(found):.2%} | {max(found):.2%} |")
     print("\n| model | widest bounds | MEM | MMI |\n| --- | --- | --- | --- |")
     for name, network in qrf_models().items():

@@ -15,7 +15,6 @@ from pfqn.formats import json_format
 from pfqn.formats.files import save
 from pfqn.formats.spreadsheet import rows_csv
 from pfqn.model.network import Network, require_network
-from pfqn.report.tables import facts_table, rows_table
 
 if TYPE_CHECKING:
     from pfqn.studies.designs import Allocation
@@ -77,9 +76,7 @@ def run(options: Namespace) -> int:
         text = rows_csv(_csv_rows(found))
         say_reading(network)
     else:
-        tables = (rows_table(own) for own in (found.design_rows(), found.station_rows()) if own)
-        text = "\n\n".join(map("\n".join, [facts_table(found.facts()), *tables]))
-        text += "\n" + reading_text(network)
+        text = f"{found}\n{reading_text(network)}"
     emit(text, options.output)
     if options.save:
         save(found.network, options.save)

@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from pfqn.model.description import MOST_ROWS, html_facts, html_table
+from pfqn.display.frames import data_frame
+from pfqn.display.summary import Shown, Summary, Table
 from pfqn.model.network import Network
 from pfqn.studies.goals import SIGNS
 
@@ -43,7 +44,7 @@ class Design:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Allocation:
+class Allocation(Shown):
     """`optimal` says that it is proved best. If a target is not `met`, it is the best found.
 
     A target is `met` only if an exact method, or a simulation's intervals, show it. Where no method
@@ -94,6 +95,7 @@ class Allocation:
             ("Optimal", "proved" if self.optimal else "not proved"),
             ("Throughput", self.throughput),
             ("Loss", self.loss or None),
+            ("Service level", self.service_level),
             ("Population", self.population),
             ("Total", self.total if getattr(self, self.shared) else None),
             ("Gain", self._gain()),
@@ -114,7 +116,7 @@ class Allocation:
             text += f" (95% interval: {low:+.2%} to {high:+.2%})"
         return text
 
-    def design_rows(self) -> list[dict[str, Any]]:
+    def _design_rows(self) -> list[dict[str, Any]]:
         """The model as given above the proposal. An interval takes two more rows."""
         designs: dict[str, Design | Allocation] = {"as given": self.before} if self.before else {}
         designs["proposed"] = self
@@ -135,7 +137,7 @@ class Allocation:
                 rows.append({"design": end} | _titled(ends))
         return rows
 
-    def station_rows(self) -> list[dict[str, Any]]:
+    def _station_rows(self) -> list[dict[str, Any]]:
         """What each of the chosen stations has, and what it gets."""
         rows = []
         for name, amount in getattr(self, self.shared).items():
@@ -146,9 +148,14 @@ class Allocation:
             rows.append(row | {_COLUMNS[self.shared]: amount})
         return rows
 
-    def _repr_html_(self) -> str:
-        tables = (rows for rows in (self.design_rows(), self.station_rows()) if rows)
-        return html_facts(self.facts()) + "".join(html_table(t[:MOST_ROWS], len(t)) for t in tables)
+    def summary(self) -> Summary:
+        return Summary(
+            self.facts(), [Table.of(self._design_rows()), Table.of(self._station_rows())]
+        )
+
+    def to_pandas(self) -> Any:
+        """A data frame of what each of the chosen stations has, and what it gets."""
+        return data_frame(self._station_rows())
 
 
 def _titled(figures: dict[str, Any]) -> dict[str, Any]:
