@@ -13,6 +13,7 @@ from benchmarks import (
     chains,
     classes,
     equivalence,
+    lines,
     many_classes,
     processes,
     product_forms,
@@ -37,6 +38,7 @@ SUITES = (
     equivalence,
     times,
     approximations,
+    lines,
     studies,
 )
 CASES = {name: case for suite in SUITES for name, case in suite.CASES.items()}
