@@ -36,6 +36,8 @@ if TYPE_CHECKING:
     from pfqn.planner.comparing import compare
     from pfqn.planner.demands import solve_demands
     from pfqn.planner.mechanisms import MechanismGroup, compare_mechanisms
+    from pfqn.planner.times import cycle_time, passage_time, sojourn_time, waiting_time
+    from pfqn.planner.transients import time_to_deadlock, transient
     from pfqn.results.process import ProcessResult
     from pfqn.studies.allocation import Allocation, allocate
     from pfqn.studies.sensitivity import sensitivity
@@ -44,7 +46,6 @@ if TYPE_CHECKING:
     from pfqn.symbolic.discovery import discover
     from pfqn.symbolic.verification import verify
     from pfqn.timing.arrivals import arrival_distribution
-    from pfqn.timing.passages import cycle_time, passage_time
     from pfqn.timing.two_stations import cycle_time_density
 
 __version__ = "0.1.0"
@@ -64,8 +65,12 @@ _LATER = {
     "discover": "symbolic.discovery",
     "verify": "symbolic.verification",
     "arrival_distribution": "timing.arrivals",
-    "cycle_time": "timing.passages",
-    "passage_time": "timing.passages",
+    "cycle_time": "planner.times",
+    "passage_time": "planner.times",
+    "sojourn_time": "planner.times",
+    "waiting_time": "planner.times",
+    "transient": "planner.transients",
+    "time_to_deadlock": "planner.transients",
     "cycle_time_density": "timing.two_stations",
     "solve_demands": "planner.demands",
     "sensitivity": "studies.sensitivity",
@@ -129,13 +134,17 @@ __all__ = [
     "save",
     "sensitivity",
     "show_progress",
+    "sojourn_time",
     "solve",
     "solve_demands",
     "split",
     "sweep",
     "tandem",
+    "time_to_deadlock",
     "topology",
+    "transient",
     "verify",
+    "waiting_time",
 ]
 
 

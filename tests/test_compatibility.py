@@ -9,10 +9,11 @@ import pytest
 import pfqn
 from pfqn.cli import _parser
 from pfqn.markov.generator import Generator, StateLabel
+from pfqn.results.duration import Duration
+from pfqn.results.transient import Transient
 from pfqn.symbolic.closed_forms import ClosedForm
 from pfqn.symbolic.verdict import Counterexample, Discovery, Verdict
 from pfqn.timing.arrivals import Arrivals
-from pfqn.timing.passages import Duration
 from tests.samples import EVERYTHING
 
 HERE = Path(__file__).parent
@@ -24,6 +25,7 @@ RETURNED = (
     Duration,
     Generator,
     StateLabel,
+    Transient,
     Verdict,
 )
 

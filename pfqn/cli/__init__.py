@@ -24,6 +24,7 @@ from pfqn.cli import (
     solve,
     sweep,
     times,
+    transient,
     verify,
 )
 from pfqn.display.progress import clear_progress, show_progress
@@ -40,6 +41,7 @@ COMMANDS = {
         discover,
         bounds,
         times,
+        transient,
         sweep,
         sensitivity,
         allocate,

@@ -22,12 +22,14 @@ _MOST_CONDITIONS = 2000
 class Conditions(NamedTuple):
     """What one server can be in: a phase of each mode's time up, and perhaps one of a repair.
 
-    It starts in the first. The rates to other conditions hold `always`, or while it is `working`.
+    A new server is in each with the chance `start`; a long run starts in the first. The rates to
+    other conditions hold `always`, or while it is `working`.
     """
 
     is_down: list[bool]
     always: list[dict[int, Any]]
     working: list[dict[int, Any]]
+    start: dict[int, Any]
 
 
 def conditions_of(quantities: Quantities, i: int) -> Conditions:
@@ -49,8 +51,10 @@ def conditions_of(quantities: Quantities, i: int) -> Conditions:
                 yield always, following, now.ending[phases[m]][0] * chance
 
     starts = ([k for k, chance in enumerate(up.start) if chance != 0] for up in ups)
-    listed = [(next(product(*starts)), -1)]
-    numbers, found = {listed[0]: 0}, Conditions([], [], [])
+    listed = [(phases, -1) for phases in product(*starts)]
+    chances = [prod(up.start[k] for up, k in zip(ups, own, strict=True)) for own, _ in listed]
+    numbers = {condition: k for k, condition in enumerate(listed)}
+    found = Conditions([], [], [], dict(enumerate(chances)))
     for phases, mode in listed:
         found.is_down.append(mode >= 0)
         found.always.append({})

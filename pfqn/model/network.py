@@ -77,7 +77,7 @@ def require_network(given: object) -> None:
     if isinstance(given, ProcessSpecification):
         raise NotApplicableError(
             "This needs a network of stations, and the model is a process.\n"
-            "  A process is for solve, sweep, compare, verify and discover, in TOML, YAML or JSON."
+            "  A process is for solve, transient, sweep, compare, verify and discover."
         )
     if not isinstance(given, Network):
         fix = "Make one with pfqn.load(path), Network.from_dict(data), or a builder."

@@ -28,7 +28,7 @@ def result_csv(result: Result, distributions: bool = False) -> str:
         row = {"station": name} | _cells(own, MEASURES, ranged)
         row |= {f"p{n}": chances[n] if n < len(chances) else 0 for n in range(longest)}
         row |= {} if result.exact else {"approximation": result.method}
-        row |= _cells(own, FURTHER_MEASURES, ranged)
+        row |= _cells(own, (*FURTHER_MEASURES, "waiting_time"), ranged)
         whole = system if name in result.stations else _class_in(system, name)
         cells = _cells(whole, SYSTEM_MEASURES, system.get("intervals", {}))
         rows.append(row | {f"system_{key}": cell for key, cell in cells.items()})

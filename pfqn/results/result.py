@@ -159,6 +159,8 @@ class Result(Shown):
                 own = figures.at(i) | shared
                 row = {"station": name} | ({"class": job_class} if classes else {})
                 row |= {measure: own[measure] for measure in ALL_MEASURES}
+                part = self.stations[name].classes[job_class] if classes else self.stations[name]
+                row["waiting_time"] = part.waiting_time
                 for measure, (low, high) in own["intervals"].items():
                     row |= {f"{measure}_low": low, f"{measure}_high": high}
                 rows.append(row)
@@ -219,7 +221,8 @@ class Result(Shown):
                 entry["distribution"] = [self._plain(p) for p in measures.distribution.tolist()]
         if measures.intervals:
             entry["intervals"] = {key: list(pair) for key, pair in measures.intervals.items()}
-        return entry | {m: self._plain(getattr(measures, m)) for m in FURTHER_MEASURES}
+        further = (*FURTHER_MEASURES, "waiting_time")
+        return entry | {m: self._plain(getattr(measures, m)) for m in further}
 
     def _plain(self, figure: Any) -> Any:
         if self.digits is None or figure is None:

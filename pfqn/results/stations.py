@@ -13,6 +13,7 @@ from pfqn.errors import quote, suggestion
 from pfqn.model.frozen import EMPTY
 from pfqn.results.measures import ALL_MEASURES, MEASURES
 from pfqn.results.starvation import starved_shares
+from pfqn.results.waiting import waiting_times
 from pfqn.structure.view import View
 
 
@@ -45,6 +46,11 @@ class Measures:
     def starved(self) -> Any:
         """The share of the station's servers that are up and hold no job of any class."""
         return self._stations.columns["starved"].item(self._position[0])
+
+    @property
+    def waiting_time(self) -> Any:
+        """The mean time in one visit for which a job has no server."""
+        return self._stations.waiting_times(self._position[1]).item(self._position[0])
 
     @property
     def distribution(self) -> NDArray[Any]:
@@ -131,6 +137,16 @@ class Stations(Mapping[str, StationResult]):
         self.law = law
         self.classes = classes
         self.view = view
+        self._waiting_times: dict[int | None, NDArray[Any]] = {}
+
+    def waiting_times(self, job_class: int | None = None) -> NDArray[Any]:
+        """Those of all jobs, or of one of several classes. They are found when they are read."""
+        if job_class not in self._waiting_times:
+            assert self.view is not None  # every result that is published has one
+            own = self.figures if job_class is None else [*self.classes.values()][job_class]
+            law = self.law if job_class is None and not own.system else None
+            self._waiting_times[job_class] = waiting_times(self.view, own.columns, law)
+        return self._waiting_times[job_class]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """What a view has worked out is left behind."""

@@ -11,6 +11,7 @@ from pfqn.results import Figures
 from pfqn.results.flows import flows_by_class
 from pfqn.results.measures import ALL_MEASURES, SHARES, by_station, columns_of, departures
 from pfqn.results.system import ratios
+from pfqn.results.waiting import waiting_jobs, waiting_times
 from pfqn.simulation.rare_events import unseen
 from pfqn.simulation.replications import Round
 from pfqn.structure.stations import UNLIMITED
@@ -78,11 +79,16 @@ class Estimate(NamedTuple):
             "abandon_rate": events,
         }
         missed["response_time"] = slowest * events / np.maximum(columns["throughput"], events / 3)
+        means = columns | {"waiting_time": waiting_times(view, columns)}
+        samples["waiting_time"] = (
+            waiting_jobs(view, samples) - means["waiting_time"] * gone
+        ) / flow
+        missed["waiting_time"] = missed["response_time"]
         intervals = {}
-        for name in (own for own in ALL_MEASURES if own in columns):
+        for name in (own for own in (*ALL_MEASURES, "waiting_time") if own in means):
             if name == "starved" and kind is not None:
                 continue
-            column = columns[name]
+            column = means[name]
             half = self._half_width(samples[name], column) + missed.get(name, events * slowest)
             is_share = name in SHARES
             most = np.where(is_share & (view.servers < UNLIMITED), 1, np.inf)

@@ -13,6 +13,7 @@ from contextlib import closing
 import numpy as np
 
 from pfqn.dynamics.start import OTHER_START
+from pfqn.dynamics.timer import Timer
 from pfqn.errors import (
     PfqnWarning,
     TimeLimitError,
@@ -58,11 +59,7 @@ def simulate(
             return decides(estimate.with_system())
         return precision_of(estimate.figures()) <= precision
 
-    line = None if by_events else line_plan(view)
-    if line and LineRun.size_of(line) <= view.budget.memory:
-        estimate, law, head, steps = _by_recursion(line, seed, precision, is_done)
-    else:
-        estimate, law, head, steps = _by_events(view, seed, precision, is_done)
+    estimate, law, head, steps = run_until(view, seed, precision, is_done, by_events)
     figures, head = estimate.figures(), f"simulation: {head}, seed {seed}"
     if estimate.doubt:
         steps.append(f"there are no intervals, and the figures may be far off: {estimate.doubt}")
@@ -84,11 +81,19 @@ def simulate(
     )
 
 
-def _by_events(
-    view: View, seed: int, precision: float, is_done: Callable[[Estimate], bool]
+def run_until(
+    view: View,
+    seed: int,
+    precision: float,
+    is_done: Callable[[Estimate], bool],
+    by_events: bool = False,
+    timer: Timer | None = None,
 ) -> tuple[Estimate, Law, str, list[str]]:
-    """With the law, what was run, and any further steps."""
-    plan = Plan(quantities_of(view))
+    """With the law, what was run, and any further steps. With a `timer`, the jobs are timed."""
+    line = None if by_events else line_plan(view, timer=timer)
+    if line and LineRun.size_of(line) <= view.budget.memory:
+        return _by_recursion(line, seed, precision, is_done)
+    plan = Plan(quantities_of(view), timer)
     require_capacity(view)
     steps = on_order(view)
     try:

@@ -49,7 +49,8 @@ class Deadlock(NamedTuple):
         state = listing([f"{view.names[i]} = {counts[i]}" for i in held], 8)
         exact = self.counts or self.jobs == sum(counts[i] for i in held)
         cause += f", in the state ({state})." if exact else "."
-        return DeadlockError(Fault(key, cause, f"{fix}."), view.network.source)
+        fix += ". To see how soon it comes, use `time_to_deadlock`, or `pfqn times --deadlock`."
+        return DeadlockError(Fault(key, cause, fix), view.network.source)
 
     def _cures(self, view: StationArrays) -> Iterator[str]:
         """Each of these leaves no cycle that the jobs can fill, here or elsewhere."""

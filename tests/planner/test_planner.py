@@ -91,7 +91,7 @@ def test_a_result_is_plain_data_and_can_be_pickled():
     result = pickle.loads(pickle.dumps(pfqn.solve(STAR)))
     data = json.loads(json.dumps(result.to_dict(distributions=True)))
     assert (data["exact"], data["product_form"], data["states"]) == (True, "PF4", None)
-    assert data["stations"]["s2"].keys() == {*ALL_MEASURES, "distribution"}
+    assert data["stations"]["s2"].keys() == {*ALL_MEASURES, "waiting_time", "distribution"}
     assert result.probability({"s1": 4}) == result.probability({"s1": 0, "s2": 0}) == 0
     assert result.probability({}) == 1
     with pytest.raises(pfqn.ModelError, match="Did you mean 's1'"):
