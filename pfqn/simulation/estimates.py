@@ -11,6 +11,7 @@ from pfqn.results import Figures
 from pfqn.results.flows import flows_by_class
 from pfqn.results.measures import ALL_MEASURES, SHARES, by_station, columns_of, departures
 from pfqn.results.system import ratios
+from pfqn.results.waiting import waiting_jobs, waiting_times
 from pfqn.simulation.rare_events import unseen
 from pfqn.simulation.replications import Round
 from pfqn.structure.stations import UNLIMITED
@@ -78,11 +79,16 @@ class Estimate(NamedTuple):
             "abandon_rate": events,
         }
         missed["response_time"] = slowest * events / np.maximum(columns["throughput"], events / 3)
+        means = columns | {"waiting_time": waiting_times(view, columns)}
+        samples["waiting_time"] = (
+            waiting_jobs(view, samples) - means["waiting_time"] * gone
+        ) / flow
+        missed["waiting_time"] = missed["response_time"]
         intervals = {}
-        for name in (own for own in ALL_MEASURES if own in columns):
+        for name in (own for own in (*ALL_MEASURES, "waiting_time") if own in means):
             if name == "starved" and kind is not None:
                 continue
-            column = columns[name]
+            column = means[name]
             half = self._half_width(samples[name], column) + missed.get(name, events * slowest)
             is_share = name in SHARES
             most = np.where(is_share & (view.servers < UNLIMITED), 1, np.inf)
@@ -155,11 +161,18 @@ def _scale(levels: Array) -> Array:
     return scales
 
 
+def queues_of(view: View, run: Round) -> Array:
+    """In each replication: the mean jobs at each station, with those that wait outside for it."""
+    jobs = run.totals["jobs"]
+    if view.gates:
+        jobs = jobs + np.maximum(run.totals["surplus"], 0) * (np.array(view.gate_of[:-1]) >= 0)
+    queues: Array = by_station(view, {"jobs": jobs})["jobs"] / run.duration
+    return queues
+
+
 def _unmixed(view: View, before: Round, latest: Round, precision: float) -> str | None:
     """Why the queue lengths of the last two rounds are not those of one stationary process."""
-    first, second = (
-        by_station(view, own.totals)["jobs"] / own.duration for own in (before, latest)
-    )
+    first, second = (queues_of(view, own) for own in (before, latest))
     level, names = second.mean(axis=0), view.names
     # The more stations are tested, the further one of them strays by chance.
     surprise = 3 + np.log10(len(names))

@@ -26,9 +26,10 @@ from pfqn._kernels.common.runtime import Watch
 from pfqn._kernels.productform.peak import Peak
 from pfqn._kernels.productform.quadrature import Quadrature, TooManyNodesError
 from pfqn.numerics.arithmetic import Array, Integers
-from pfqn.numerics.budget import Budget
+from pfqn.numerics.budget import Budget, timed
 from pfqn.productform.multichain.problem import (
     TOLERANCE,
+    Outpaced,
     Plan,
     Problem,
     Solution,
@@ -114,10 +115,10 @@ def _moments(servers: int, count: int) -> tuple[Array, Any]:
     """With A e^(-c (u - 1)) as the density beyond 1: what it leaves over of each uⁿ, and A."""
     c, one = servers, np.longdouble(1)
     beyond = [one / c]
-    for n in range(1, c + 1):
+    for n in timed(range(1, c + 1)):
         beyond.append((1 + n * beyond[-1]) / c)
     within = [0 * one]  # the integrals from 0 to 1, from far above down to n = c
-    for n in range(max(count, c) + 12 * math.isqrt(c) + 60, c, -1):
+    for n in timed(range(max(count, c) + 12 * math.isqrt(c) + 60, c, -1)):
         within.append((1 + c * within[-1]) / n)
     density = 1 / (beyond[c] + within[-1])
     left = np.append(1 - density * np.array(beyond[:c]), density * np.array(within[::-1]))
@@ -141,13 +142,17 @@ def _seconds(lines: float, nodes: float, problem: Problem) -> float:
     return 1e-9 * (lines * (500 + 90 * classes) + nodes * (12 + (classes + 2) * (2 + bits / 3)))
 
 
-def plan(problem: Problem, terms: Sequence[Term], budget: Budget, best: float) -> Plan | None:
+def plan(
+    problem: Problem, terms: Sequence[Term], budget: Budget, best: float
+) -> Plan | Outpaced | None:
     if terms or not problem.is_plain or problem.jobs > _MOST_JOBS:
         return None
     variables = len(_variables(problem))
     dimensions = variables - _is_homogeneous(problem, variables)
-    if dimensions > _MOST_DIMENSIONS or _OVERHEAD + _seconds(6**dimensions / 6, 0, problem) > best:
+    if dimensions > _MOST_DIMENSIONS:
         return None
+    if (least := _OVERHEAD + _seconds(6**dimensions / 6, 0, problem)) > best:
+        return Outpaced("integral", least, 0)
     # A pilot takes a few of the nodes of each outer variable.
     integrand, stride = _integrand(problem), 5 if dimensions < 6 else 7
     pilot = _part(integrand, 0, stride // 2, [stride] * (dimensions - 1) + [1], Watch())
