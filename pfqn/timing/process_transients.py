@@ -65,7 +65,7 @@ def process_by_chain(dynamics: ProcessDynamics, times: Array, budget: Budget) ->
     }
     steps = found.steps(part.graph.size)
     if part.rim.any():
-        steps.insert(1, f"truncated; the rest is reached with a chance of {found.escaped:.1e}")
+        steps.insert(1, f"truncated; the rest is reached with a chance below {MOST_ESCAPED}")
     return Transient(
         times=times,
         method="markov",

@@ -40,7 +40,7 @@ def transient_by_chain(view: View, counts: Counts, times: Array, most_listed: in
     steps = found.steps(chain.graph.size)
     if ceilings:
         cuts = listing([f"{view.names[i]} at {ceiling:,}" for i, ceiling in ceilings.items()])
-        steps.insert(1, f"truncated {cuts}; that is reached with a chance of {found.escaped:.1e}")
+        steps.insert(1, f"truncated {cuts}; that is reached with a chance below {MOST_ESCAPED}")
     return Transient(
         times=times,
         method="markov",
