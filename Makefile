@@ -11,9 +11,13 @@ unexport PYTHONDONTWRITEBYTECODE
 # cython-lint starts pycodestyle by name.
 export PATH := $(abspath $(BIN)):$(PATH)
 
-KERNEL_TESTS := $(addprefix tests/,_kernels productform catalog markov timing approximate simulation studies/test_sweep.py)
+KERNEL_TESTS := $(addprefix tests/,_kernels productform catalog markov timing approximate simulation dynamics equivalence studies/test_sweep.py)
 
-.PHONY: demo test test-lowest lint cross-check fuzz sanitize benchmark packages build clean
+# A copy of the sources under build/, for kernels that are compiled in another way.
+copy = rm -rf build/$(1) && mkdir -p build/$(1) && tar -c --exclude='*.so' \
+	pfqn tests benchmarks setup.py pyproject.toml README.md LICENSE | tar -x -C build/$(1)
+
+.PHONY: demo test test-lowest test-clang aarch64 lint cross-check fuzz sanitize benchmark packages build clean
 
 demo: build
 	$(BIN)/pfqn example cpu-disks | $(BIN)/pfqn solve -
@@ -49,13 +53,23 @@ fuzz: build $(VENV)/.dev
 
 # The sanitizer's runtime must be loaded first, and Python itself leaks at exit.
 sanitize: build $(VENV)/.dev
-	rm -rf build/sanitized && mkdir -p build/sanitized
-	tar -c --exclude='*.so' pfqn tests benchmarks setup.py pyproject.toml README.md LICENSE \
-		| tar -x -C build/sanitized
+	$(call copy,sanitized)
 	cd build/sanitized && PFQN_SANITIZE=1 python setup.py -q build_ext --inplace
 	cd build/sanitized && ASAN_OPTIONS=detect_leaks=0 PYTHONPATH=. \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so)" \
 		python -m pytest -n 2 $(KERNEL_TESTS)
+
+# The same tests, with kernels that clang has compiled.
+test-clang: build $(VENV)/.dev
+	$(call copy,clang)
+	cd build/clang && CC=clang LDSHARED="clang -shared" python setup.py -q build_ext --inplace
+	cd build/clang && PYTHONPATH=. python -m pytest -n 2 $(KERNEL_TESTS)
+
+# This only compiles, against this machine's Python headers, and needs a cross-compiler.
+aarch64: build
+	$(call copy,aarch64)
+	cd build/aarch64 && CC=aarch64-linux-gnu-gcc LDSHARED="aarch64-linux-gnu-gcc -shared" \
+		_PYTHON_HOST_PLATFORM=linux-aarch64 python setup.py -q build_ext
 
 benchmark: build $(VENV)/.peers
 	$(BIN)/python -m benchmarks $(CASES)

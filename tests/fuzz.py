@@ -3,17 +3,23 @@
 pytest runs a few hundred of each kind. For longer: `python -m tests.fuzz SECONDS`.
 """
 
+import io
 import random
 import re
 import sys
 import time
 import traceback
 import warnings
+import zipfile
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from functools import cache
 from itertools import count
 
+import openpyxl
+
 import pfqn
+from tests.featured import FEATURED
 from tests.samples import EVERYTHING, JMVA, LOOP, with_service
 
 _WORDS = r"""( ) [ ] { } < > / , ; : = # " ' & * ** // % - + . \ ! | &a *a <<: &#0; !!set ---
@@ -21,6 +27,48 @@ _WORDS = r"""( ) [ ] { } < > / , ; : = # " ' & * ** // % - + . \ ! | &a *a <<: &
 n jobs exit if else and or min( max( exp( log( sqrt( factorial( binomial( n[a] mu"""
 WORDS = [*_WORDS.split(), *"\0\ud800\u2212\u0663 \n\t"]
 TOKEN = re.compile(r"\w+(?:\.\d+)?|\s+|.", re.DOTALL)
+SHEET = "xl/worksheets/sheet1.xml"
+PLANT = [
+    ["Machine", "Cycle time [s]", "CV", "MTBF [min]", "MTTR [min]", "Availability", "Buffer after"],
+    ["saw", 52, 0.2, 240, 8, None, 5],
+    ["lathe", "56", 0, None, 6, "95%", None],
+]
+PROCESS = """[parameters]
+C = 6
+[counts]
+a = { max = 9 }
+b = { start = 1 }
+[transitions]
+a_in = { rate = 2, when = "a + 2*b + 1 <= C", change = { a = 1 } }
+b_in = { rate = "1/(1 + a)", when = "a + 2*b + 2 <= C", change = { b = 1 } }
+a_out = { rate = "min(a, 2)", change = { a = -1 } }
+b_out = { rate = "b", change = { b = -1 } }
+"""
+# These are solved too, if they are still models.
+SOLVED = ("process", "policies")
+
+
+@cache
+def _workbook():
+    """Its files, by name."""
+    book, packed = openpyxl.Workbook(), io.BytesIO()
+    for row in PLANT:
+        book.active.append(row)
+    book.save(packed)
+    with zipfile.ZipFile(packed) as files:
+        return {name: files.read(name) for name in files.namelist()}
+
+
+def _packed(sheet):
+    """A workbook with this sheet. Now and then a byte of the archive is damaged too."""
+    packed, rng = io.BytesIO(), random.Random(sheet)
+    with zipfile.ZipFile(packed, "w", zipfile.ZIP_DEFLATED) as files:
+        for name, content in (_workbook() | {SHEET: sheet}).items():
+            files.writestr(zipfile.ZipInfo(name), content, zipfile.ZIP_DEFLATED)
+    data = bytearray(packed.getvalue())
+    if rng.random() < 0.2:
+        data[rng.randrange(len(data))] = rng.randrange(256)
+    return bytes(data)
 
 
 def samples():
@@ -41,7 +89,13 @@ def samples():
     <classConstraint jobClass="Class1" maxJobsPerClass="1"/>
     <dropRules jobClass="Class1" dropThisClass="true"/></blockingRegion></sim>"""
     simulations = [pfqn.dumps(own, "jsimg") for own in (line, pfqn.Network.from_dict(switching))]
+    featured = [pfqn.Network.from_dict(own) for own in FEATURED.values()]
+    with warnings.catch_warnings(action="ignore"):
+        simulations += [pfqn.dumps(own, "jsimg") for own in featured]
     return {
+        "process": [PROCESS],
+        "policies": [pfqn.dumps(own) for own in featured],
+        "xlsx": [_workbook()[SHEET].decode()],
         "expression": ["max(0, 1 - n/4) if n < 3 and mu > 1 else 2**-n", "binomial(5, n) / exp(3)"],
         **{
             kind: [pfqn.dumps(own, kind) for own in (full, line)]
@@ -52,6 +106,7 @@ def samples():
         "csv": [
             'Line;;\nname;rate;capacity;scv\n"a";1,5;2;\nb;2.000,5;3;2\n',
             "mean,servers\n1,2\n",
+            "".join(",".join(str(x or "") for x in row) + "\n" for row in PLANT),
         ],
     }
 
@@ -78,6 +133,9 @@ def read(kind, text):
         network = pfqn.Network.from_dict(LOOP | {"parameters": {"mu": 2}})
         return pfqn.solve(network.with_values({"stations.a.acceptance": text}), exact=True)
     data = text.encode("utf-8", "surrogatepass")
+    if kind in SOLVED:
+        return pfqn.solve(pfqn.loads(data, "toml"), threads=1, time_limit=0.2, max_memory="20MB")
+    data = _packed(data) if kind == "xlsx" else data
     values = {"blocking": "BAS"} if kind == "csv" else {}
     return pfqn.loads(data, kind if len(text) % 4 else None, values=values)
 

@@ -19,7 +19,9 @@ LAUGHS = "".join(f"a{k + 1}: &a{k + 1} [{', '.join([f'*a{k}'] * 9)}]\n" for k in
 ENTITIES = "".join(f'<!ENTITY a{k + 1} "{f"&a{k};" * 9}">' for k in range(12))
 
 
-@pytest.mark.parametrize("kind", ["expression", "toml", "yaml", "json", "jmva", "jsimg", "csv"])
+@pytest.mark.parametrize(
+    "kind", ["expression", "toml", "yaml", "json", "jmva", "jsimg", "csv", "xlsx", "process"]
+)
 def test_damaged_input_gives_a_model_or_a_pfqn_error(kind):
     texts = samples()[kind]
     assert 0 < sum(survives(kind, texts, seed) for seed in range(250)) < 250
