@@ -5,14 +5,21 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from decimal import Decimal
 from fractions import Fraction
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 from pfqn.errors import ModelError, NotApplicableError, TooLargeError, listing, quote
-from pfqn.model.expressions.evaluation import Scope, bind
-from pfqn.model.expressions.parser import ExpressionError, Node
+from pfqn.model.expressions.evaluation import (
+    EXACT,
+    Scope,
+    StateReader,
+    SymbolicConditionError,
+    bind,
+)
+from pfqn.model.expressions.parser import ExpressionError, Node, Value
 from pfqn.model.expressions.trees import names_in, substituted, tree_of
 from pfqn.model.process import Process
 from pfqn.model.process_reader import LEVEL, STEP
@@ -42,6 +49,30 @@ class Rule(NamedTuple):
     change: tuple[tuple[int, int], ...]
 
 
+class RoundedLast(Scope):
+    """Only the value of a whole expression is rounded, so sqrt(2) * sqrt(2) equals 2."""
+
+    def __init__(self, parameters: Mapping[str, Value], digits: int = DIGITS) -> None:
+        super().__init__(bind(parameters, digits).values, digits)
+        self._exact = Scope(self.values, EXACT)
+        with suppress(ExpressionError, SymbolicConditionError):
+            self._exact = bind(parameters, EXACT)
+
+    def evaluate(self, tree: Node, state: StateReader | None = None) -> Any:
+        # The rounded value comes first, as it words the errors and refuses what is out of range.
+        value = super().evaluate(tree, state)
+        with suppress(ExpressionError, SymbolicConditionError):
+            exact = self._exact.evaluate(tree, state)
+            self._exact.applied.clear()
+            if isinstance(exact, Fraction):
+                return exact
+            if exact.is_Rational:
+                return Fraction(exact.p, exact.q)
+            if (number := exact.evalf(self.digits)).is_Float:
+                return Fraction(str(number))
+        return value
+
+
 class ProcessDynamics:
     """A state is a tuple of the counts, or whatever the process's function takes.
 
@@ -53,7 +84,11 @@ class ProcessDynamics:
     ) -> None:
         self.process, self.names = process, list(process.counts)
         process.require_values(process.unbound().keys() - (symbols or {}).keys())
-        self.scope = bind(process.parameters, digits, symbols)
+        self.scope = (
+            RoundedLast(process.parameters, digits)
+            if digits and not symbols
+            else bind(process.parameters, digits, symbols)
+        )
         self.most: list[int | None] = []
         first = []
         for name, count in process.counts.items():

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pfqn.dynamics.process import RoundedLast
 from pfqn.errors import Fault, NotApplicableError, TooLargeError, UnstableError
-from pfqn.model.expressions.evaluation import Scope
 from pfqn.model.expressions.parser import ONE, ExpressionError, Node
 from pfqn.model.expressions.tabulation import tabulate
 from pfqn.model.expressions.trees import all_of, applied, substituted
@@ -80,7 +80,7 @@ def _value(tree: Node, n: int) -> Any:
 def _tabulated(tree: Node, counts: Integers) -> Any:
     try:
         tree = substituted(tree, {"n": Node("n")})
-        return tabulate(tree, lambda _: counts, Scope({}), Arithmetic())
+        return tabulate(tree, lambda _: counts, RoundedLast({}), Arithmetic())
     except ExpressionError as error:
         raise NotApplicableError(f"a rate cannot be tabulated: {error.cause}") from None
 
@@ -190,22 +190,27 @@ class _Problem:
                 fault = Fault(f"counts.{name}", cause, "Give it a `max`, or lower what adds to it.")
                 raise UnstableError(fault, self.process.source)
             bound = (1 + float(ratio)) / 2
-            is_steep = 0 < bound < 1 and (last < _LONG or (1 - bound) * last > _STEEP)
-            if is_steep and self._ends(i, last, [ONE, N, *factors], bound):
-                return last
+            if 0 < bound < 1 and (last < _LONG or (1 - bound) * last > _STEEP):
+                tables = {own: _values(own, last, least) for own in (ONE, N, *factors)}
+                if not all(np.isfinite(own).all() for own in tables.values()):
+                    break
+                if self._ends(i, last, tables):
+                    return last
             last *= 2
         raise TooLargeError(
             f"The count {name} has no limit, and no bound on its tail is known.\n  Give it a `max`."
         )
 
-    def _ends(self, i: int, last: int, factors: list[Node], bound: float) -> bool:
-        least = self.least[i]
+    def _ends(self, i: int, last: int, tables: dict[Node, Array]) -> bool:
+        ratios = self._ratios(i, last)
+        growth = max(own[-1] / own[-2] for own in tables.values() if own[-2])
+        bound = (1 + float(ratios[-1] * growth)) / 2
         with np.errstate(under="ignore", invalid="ignore"):
-            logs = Variable(least, self._ratios(i, last), {}).logs
+            logs = Variable(self.least[i], ratios, {}).logs
             weights = np.exp(logs - logs.max())
-            terms = (weights * _values(own, last, least) for own in factors)
+            terms = (weights * own for own in tables.values())
             is_small = all(own[-1] <= _NEGLECTED * (1 - bound) * own.sum() for own in terms)
-        return is_small and self.form.shrinks(i, last, factors, Fraction(bound))
+        return bound < 1 and is_small and self.form.shrinks(i, last, [*tables], Fraction(bound))
 
     def _ratios(self, i: int, last: int) -> Array:
         ratios = _values(self.form.ratios[i], last, self.least[i] + 1)
@@ -265,7 +270,12 @@ def _without_signs(ranges: Sequence[Range]) -> list[Range]:
     found = list(ranges)
     for _ in found:
         conserved = [own for own in found if own.least == own.most and min(own.weights) >= 0]
+        covered = {i for own in conserved for i in own.members}
         for k, (weights, least, most) in enumerate(found):
+            if (others := [w for i, w in enumerate(weights) if i not in covered]) and (
+                max(others) <= 0 > min(others)
+            ):
+                weights, least, most = tuple(-w for w in weights), most and -most, least and -least
             for other in conserved:
                 pairs = list(zip(weights, other.weights, strict=True))
                 times = max((-(a // b) for a, b in pairs if a < 0 < b), default=0)

@@ -92,7 +92,8 @@ def fitted(table: Mapping[Any, Any]) -> Node | None:
     ratios = {n: sympy.cancel(table[n] / table[n - 1]) for n in table if n - 1 in table}
     if not ratios:
         return ONE
-    for degrees in range(min(_MOST_DEGREES + 1, len(ratios))):
+    # As many coefficients as values fit anything, so all but the simplest need a value to spare.
+    for degrees in range(min(_MOST_DEGREES + 1, len(ratios), max(len(ratios) - 1, 2))):
         for top in range(degrees + 1):
             checkpoint()
             if (found := _fit(ratios, top, degrees - top)) is not None:

@@ -12,6 +12,7 @@ from pfqn.catalog.axes import controls
 from pfqn.equivalence.after_service import ONE_MORE_PLACE
 from pfqn.errors import ModelError
 from pfqn.model.expressions.curves import reads_classes
+from pfqn.model.expressions.evaluation import SymbolicConditionError
 from pfqn.model.expressions.parser import ONE, Expression, Node
 from pfqn.model.expressions.trees import (
     applied,
@@ -69,6 +70,7 @@ class NetworkFamily:
             for own in (*trees, *shown, *setting.assumptions.on_sizes)
             for name in names_in(own)
         }
+        self.shown = {name for own in shown for name in names_in(own)}
         self.ties = [
             applied("==", named(first), named(other))
             for name, (first, *others) in sizes.parameters.items()
@@ -88,10 +90,13 @@ class NetworkFamily:
             applied(op, substituted(from_sympy(gap), self.values), 0)
             for op, gap in setting.domain.relations
         ]
-        for i, room in sizes.rooms.items():
-            given += [
-                applied(">=", named(room), n) for n in [int(view.servers[i])] if 1 < n < UNLIMITED
-            ]
+        for i, station in enumerate(view.stations):
+            servers = tree_of(int(view.servers[i]))
+            if sizes.varies(station.servers):
+                servers = substituted(tree_of(station.servers), self.values)
+                given.append(applied(">=", servers, 1))
+            if i in sizes.rooms and servers != ONE and view.servers[i] < UNLIMITED:
+                given.append(applied(">=", named(sizes.rooms[i]), servers))
         for _, least, most in (*sizes.refusing, *sizes.controls.values()):
             given += [applied("<", named(least), named(most))] if least and most else []
         if view.is_closed and "H" in sizes.aliases:
@@ -167,6 +172,18 @@ class NetworkFamily:
         view, reading = self.view, self._as_written
         if any(station.saturated for station in view.stations):
             raise UndecidableError("a general proof takes no saturated station")
+        if frozen := self.sizes.frozen(self.shown):
+            raise UndecidableError(
+                "{} gives a size, and a general proof cannot vary it in {}".format(*frozen)
+            )
+        if any(self.sizes.varies(own.servers) for own in view.stations) and (
+            view.uses(Blocking.BAS, Blocking.BBS_SNO).any() and self.sizes.rooms
+        ):
+            raise UndecidableError("under BAS and BBS-SNO, a general proof needs fixed servers")
+        try:
+            _ = self.setting.means
+        except SymbolicConditionError as error:
+            raise UndecidableError(f"a service time branches on {error.args[0]}") from None
         if any(service.size > 1 for service in self.setting.quantities.services):
             raise UndecidableError("a general proof needs exponential service")
         plain = self._expressions(reading)

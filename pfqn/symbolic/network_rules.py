@@ -110,6 +110,9 @@ class Expressions:
             present = applied("min", present, self.served[i])
             jobs = [present if q == own[0] else ZERO for q in view.pairs]
         factor = [self.curve(g.curve, g.first, jobs, own, i) for g in view.speed(p)]
+        if self.sizes.varies(written := view.stations[i].servers):
+            varying = applied("min", present, substituted(tree_of(written), self.values))
+            return product_of([share, varying, *factor])
         busy = present if servers >= UNLIMITED else applied("min", present, servers)
         return product_of([share, busy if servers > 1 else ONE, *factor])
 

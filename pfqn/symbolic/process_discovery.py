@@ -21,7 +21,6 @@ from pfqn.symbolic.families.claims import states_of, tried
 from pfqn.symbolic.families.guessing import guesses
 from pfqn.symbolic.families.processes import sizes_of
 from pfqn.symbolic.families.products import N
-from pfqn.symbolic.families.terms import UndecidableError
 from pfqn.symbolic.finite import symbolic_weights, weights_at
 from pfqn.symbolic.formulas import (
     Factors,
@@ -140,7 +139,7 @@ def _by_shape(
             claim = Claim.of(process, assume, general)
             family, states = claim.family, states_of(claim.family)
             weights = list(guesses(family))
-        except (NotApplicableError, UndecidableError):
+        except NotApplicableError:
             continue
         for weight in weights:
             attempt, doubt = tried(family, weight, states, is_hasty=not family.symbols)

@@ -27,6 +27,7 @@ from pfqn.structure.view import View
 from pfqn.symbolic.algebra import Algebra, Exact
 from pfqn.symbolic.assumptions import Assumptions
 from pfqn.symbolic.domain import Domain, Relation
+from pfqn.symbolic.families.terms import UndecidableError
 from pfqn.symbolic.sizes import Sizes
 
 SUPPORTS = BASIC | SKIP | SIZES
@@ -44,6 +45,8 @@ def deciding(time_limit: float | None) -> Iterator[Budget]:
     try:
         with budget.enforced("The proof"):
             yield budget
+    except UndecidableError as error:
+        raise NotApplicableError(f"undecided: {error}.") from None
     except TimeLimitError as error:
         raise TimeLimitError(f"undecided: {str(error).removeprefix('undecided: ')}") from None
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +11,11 @@ from pfqn.model.expressions.parser import Expression, Node, Value
 from pfqn.model.expressions.trees import applied, less, named, sum_of
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
+
+# The keys that a general proof reads as expressions in the sizes.
+_FOLLOWING = re.compile(
+    r"\.routing\b|\.(rate|mean|arrival_rate|servers|acceptance|(rate|arrival|departure)_factors)$"
+)
 
 
 class Size(NamedTuple):
@@ -133,6 +139,38 @@ class Sizes:
             if isinstance(size.written, Expression) and size.written.tree.op == "name":
                 found.setdefault(size.written.tree.value, []).append(name)
         return found
+
+    def _behind(self, names: Iterable[str]) -> set[str]:
+        """These parameters, and those that their definitions read, as far as one that is a size."""
+        found, defined = [*dict.fromkeys(names)], self.view.network.parameters
+        for name in found:
+            if name not in self.parameters and isinstance(own := defined.get(name), Expression):
+                found += own.names - {*found}
+        return {*found}
+
+    def varies(self, value: Value | None) -> bool:
+        names = value.names if isinstance(value, Expression) else ()
+        return not self._behind(names).isdisjoint(self.parameters)
+
+    def frozen(self, shown: Iterable[str]) -> tuple[str, str] | None:
+        """A parameter that gives a size, with another key in which a proof could not vary it.
+
+        `shown` are the names that the candidate reads.
+        """
+        network, keys = self.view.network, {size.key for size in self.sizes.values()}
+        keys |= {f"stations.{self.view.names[i]}.waiting_room" for i in self.rooms}
+        uses = [own for own in network.expressions() if not own[0].startswith("parameters.")]
+        names = [name for key, own in uses if key in keys for name in own.names]
+        definitions = (network.parameters.get(name) for name in self.parameters)
+        names += [name for own in definitions if isinstance(own, Expression) for name in own.names]
+        giving = self._behind(names)
+        read = {"the candidate": self._behind(shown) - self.parameters.keys()}
+        for key, own in (own for own in uses if own[0] not in keys):
+            # An arc or a stream that is 0 at the model's own sizes is not in its structure.
+            follows = _FOLLOWING.search(key) and network.scope.known(own) != 0
+            behind = self._behind(own.names) - (self.parameters.keys() if follows else set())
+            read[key] = read.get(key, set()) | behind
+        return next(((min(own & giving), key) for key, own in read.items() if own & giving), None)
 
     @cached_property
     def aliases(self) -> dict[str, Node]:

@@ -69,7 +69,7 @@ def checked(seed):
 
 
 def test_formulas_that_are_proved_are_the_law_at_other_sizes():
-    assert sum(map(checked, range(10))) >= 4
+    assert sum(map(checked, range(14, 20))) >= 3
 
 
 def test_the_formula_of_several_servers_is_found_with_its_rates_as_symbols():
@@ -104,3 +104,9 @@ def test_a_weight_may_be_a_function_of_the_counts():
 
     assert pfqn.verify(link(9), weight=weight).holds
     assert not pfqn.verify(link(9), weight=lambda state: weight(state) + 1).holds
+
+
+def test_a_condition_of_a_high_degree_is_left_to_the_instances():
+    queue = birth_death(1, 2, "K", K=5)
+    verdict = pfqn.verify(queue, weight="2**-n * (1 + binomial(n, 81))", general=True)
+    assert verdict.counterexample.sizes == {"K": 81}

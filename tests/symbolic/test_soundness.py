@@ -107,3 +107,33 @@ def test_a_claim_names_only_the_curves_that_were_free_in_its_proof():
     assert "d(n)" not in pfqn.verify(limited, general=True).scope
     held = {"population_limits.departure_factors": [1, 0.5], "stations.s1.acceptance": [0.5]}
     assert not pfqn.verify(limited.with_values(held)).holds
+
+
+def sized_loop(population, **first):
+    stations = {"a": {"rate": 1, "routing": "b"} | first, "b": {"rate": 2, "routing": "a"}}
+    data = {"parameters": {"P": 3, "Q": "P"}, "population": population, "stations": stations}
+    return pfqn.Network.from_dict(data)
+
+
+@pytest.mark.parametrize(
+    ("population", "first"),
+    [
+        ("2 * P", {"rate": "P / 3"}),
+        ("Q", {"rate": "P / 3"}),
+        ("P", {"rate": "1 if Q < 20 else 2"}),
+        ("P", {"routing": {"a": "max(P - 20, 0) / P", "b": "min(20 / P, 1)"}}),
+    ],
+)
+def test_a_size_is_never_frozen_where_else_it_is_used(population, first):
+    loop, factors = sized_loop(population, **first), {"a": 1, "b": "2**-n"}
+    assert pfqn.verify(loop, factors).holds
+    with pytest.raises(pfqn.NotApplicableError, match="undecided"):
+        pfqn.verify(loop, factors, general=True)
+
+
+def test_the_servers_vary_with_a_size():
+    factors = {"a": 1, "b": "2**-n"}
+    late = pfqn.verify(sized_loop("P", servers="1 + P // 20"), factors, general=True)
+    assert late.counterexample.sizes == {"population": 20}
+    delay = factors | {"a": "1 / factorial(n)"}
+    assert pfqn.verify(sized_loop("P", servers="P"), delay, general=True).holds

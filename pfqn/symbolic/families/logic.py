@@ -14,10 +14,12 @@ from pfqn.model.expressions.evaluation import COMPARE
 from pfqn.model.expressions.parser import Node
 from pfqn.model.expressions.trees import applied
 from pfqn.numerics.budget import checkpoint
-from pfqn.symbolic.families.terms import Factor, Ring
+from pfqn.symbolic.families.terms import Factor, Ring, UndecidableError
 
 # Ctrl-C is answered between two questions.
 _MILLISECONDS = 800
+# On a polynomial of a high degree, Z3 does not keep to its time limit.
+_MOST_DEGREE = 12
 WHOLE, REAL, MIXED = "whole", "real", "mixed"
 _OPPOSITE = {">": "<=", ">=": "<", "==": "!="}
 # Between whole numbers, n + 1 <= B is n < B.
@@ -84,6 +86,8 @@ class Translator:
 
     def polynomial(self, factor: Factor) -> Any:
         z3 = self.z3
+        if any(power > _MOST_DEGREE for own in factor.monomials for _, power in own):
+            raise UndecidableError(f"a condition has a degree above {_MOST_DEGREE}")
         while len(self.variables) < len(self.ring.reads):
             # An atom is positive, and nothing else is known of it.
             own = z3.Real(f"v{len(self.variables)}", self.context)

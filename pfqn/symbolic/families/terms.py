@@ -14,6 +14,7 @@ from typing import Any
 
 import flint
 
+from pfqn.errors import NotApplicableError
 from pfqn.model.expressions.parser import Node
 from pfqn.model.expressions.trees import applied, named, product_of, sum_of, tree_of
 from pfqn.numerics.budget import checkpoint
@@ -25,7 +26,7 @@ _MOST_BITS = 400_000
 Monomial = tuple[tuple[int, int], ...]
 
 
-class UndecidableError(Exception):
+class UndecidableError(NotApplicableError):
     """The question is beyond this prover. The argument says why."""
 
 
