@@ -2,12 +2,15 @@
 
 Expressions run in long doubles. One whose value rounding could have spoilt, or that is out of its
 range, is NaN here, and is handed back to the exact evaluator, which also words the errors.
+
+A whole value is always exact. One that only rounds to a whole number is moved to its neighbour, so
+that a tie between rounded values is never trusted.
 """
 
 import numpy as np
 
 cimport cython
-from libc.math cimport NAN, expl, fabsl, floorl, isfinite, logl, powl, sqrtl, tgammal
+from libc.math cimport NAN, expl, fabsl, floorl, isfinite, logl, nextafterl, powl, sqrtl, tgammal
 from libc.stdint cimport int64_t, uint64_t
 
 from pfqn._kernels.common.packing cimport Field, Span, get, rows_of
@@ -37,20 +40,26 @@ cdef inline bint whole(long double a) noexcept nogil:
 
 
 cdef inline bint close(long double a, long double b) noexcept nogil:
-    return a != b and fabsl(a - b) < 1e-5 * fabsl(a) and not (whole(a) and whole(b))
+    return fabsl(a - b) < 1e-5 * fabsl(a) and not (whole(a) and whole(b))
+
+
+cdef inline long double rounded(long double a, bint is_exact) noexcept nogil:
+    if is_exact or not whole(a):
+        return a
+    return NAN if a == 0 else nextafterl(a, 0)
 
 
 cdef long double unary(int64_t operation, long double a) noexcept nogil:
     if operation == NEG:
         return -a
     if operation == INV:
-        return 1 / a
+        return rounded(1 / a, fabsl(a) == 1)
     if operation == SQRT:
-        return sqrtl(a)
+        return rounded(sqrtl(a), whole(a))
     if operation == EXP:
-        return expl(a)
+        return rounded(expl(a), a == 0)
     if operation == LOG:
-        return NAN if close(a, 1) else logl(a)
+        return NAN if close(a, 1) else rounded(logl(a), a == 1)
     return floorl(tgammal(a + 1) + 0.5) if whole(a) and a >= 0 else NAN
 
 
@@ -62,15 +71,15 @@ cdef long double binary(int64_t operation, long double a, long double b) noexcep
     if a != a or b != b:
         return NAN
     if operation == ADD:
-        return NAN if close(a, -b) else a + b
+        return NAN if close(a, -b) else rounded(a + b, whole(a) and whole(b))
     if operation == MUL:
-        return a * b
+        return rounded(a * b, a == 0 or b == 0 or whole(a) and whole(b))
     if operation == MIN or operation == MAX:
         return a if (a < b) == (operation == MIN) else b
     if operation == AND or operation == OR:
         return b != 0
     if operation == POW:
-        return powl(a, b)
+        return rounded(powl(a, b), a == 0 or a == 1 or b == 0 or whole(a) and whole(b) and b > 0)
     if operation >= LESS:
         if close(a, b):
             return NAN
@@ -82,9 +91,10 @@ cdef long double binary(int64_t operation, long double a, long double b) noexcep
     if operation == BINOMIAL:
         if not 0 <= b <= a < 2000:
             return NAN
+        b = min(b, a - b)
         for k in range(<int64_t>b):
             ways = ways * (a - k) / (k + 1)
-        return ways
+        return rounded(ways, ways < 1e15)
     return floorl(a / b) if operation == FLOOR else a - b * floorl(a / b)
 
 
