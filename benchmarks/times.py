@@ -1,4 +1,4 @@
-"""The distribution of a cycle time, on a marked chain of a million states."""
+"""The distribution of a time: on a marked chain of a million states, and of a long line."""
 
 from __future__ import annotations
 
@@ -19,13 +19,14 @@ def follow(ours: bool, room: int = 8, jobs: int = 23) -> Call:
     """Both sides get the same chain. We give 1,000 times, and the peer only the last."""
 
     def timed() -> tuple[float, float, int]:
-        found = pfqn.cycle_time(pfqn.cyclic(RATES[:6], room, jobs, "BAS"), "s1")
-        generator = None if ours else found.absorption.generator.tocsr() * END
+        found = pfqn.cycle_time(pfqn.cyclic(RATES[:6], room, jobs, "BAS"), "s1", exact=True)
+        chain = found._law.absorption
+        generator = None if ours else chain.generator.tocsr() * END
         began = time.perf_counter()
         if generator is None:
             below = found.cdf(np.linspace(0, END, 1000))[-1]
         else:
-            below = 1 - expm_multiply(generator, found.absorption.start).sum()
+            below = 1 - expm_multiply(generator, chain.start[:-2]).sum()
         return time.perf_counter() - began, below, found.states
 
     return timed
@@ -39,5 +40,17 @@ def compare() -> Comparison:
     return Comparison(ours.answer[0], "`expm_multiply`", theirs.answer[0], 3, remark)
 
 
-CASES = {"times": compare}
+def lead_times(size: int) -> Call:
+    line = pfqn.tandem(RATES[:size], 4, blocking="BAS")
+    return lambda: pfqn.sojourn_time(line, precision=0.001).figures()["p95"]
+
+
+def line() -> Comparison:
+    found = in_own_process(partial(lead_times, 15))
+    _, low, high = found.answer
+    remark = f"15 stations; the 95th percentile is from {low:.1f} to {high:.1f}; {found.memory}"
+    return Comparison(found.seconds, remark=remark)
+
+
+CASES = {"times": compare, "lead-time": line}
 GROWTHS = [Growth("times", "states", partial(follow, True, 5, 15), partial(follow, True))]

@@ -24,6 +24,7 @@ from pfqn.model.network import Network, require_network
 from pfqn.model.unbound import require_values
 from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.budget import Budget
+from pfqn.productform.lattice.widths import DOUBLE, LONG_DOUBLE
 from pfqn.productform.single_chain.law import ProductLaw
 from pfqn.productform.single_chain.solver import engine_for
 from pfqn.structure.stations import UNLIMITED
@@ -153,10 +154,10 @@ def _seen_at(
     if _has_many_states(view):
         if found := by_arrival_theorem(view, j):
             return found[0]
-        # Weights that no double can hold are left to the chain.
-        with suppress(FloatingPointError), np.errstate(under="ignore"):
-            if holds_with_classes(view):
-                seen = ClassArrivals(view, pairs)
+        # Weights that no machine number can hold are left to the chain.
+        for width in (DOUBLE, LONG_DOUBLE) if holds_with_classes(view) else ():
+            with suppress(FloatingPointError), np.errstate(under="ignore"):
+                seen = ClassArrivals(view, pairs, width)
                 view.stop_the_clock()
                 return seen
     solution, states, flows, _ = entries_of(view, Timer(PASSAGE, pairs, j))

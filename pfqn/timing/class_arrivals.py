@@ -29,6 +29,7 @@ from pfqn.numerics.budget import timed
 from pfqn.productform.lattice.engine import Engine, Question
 from pfqn.productform.lattice.law import LatticeLaw
 from pfqn.productform.lattice.solver import engine_of
+from pfqn.productform.lattice.widths import DOUBLE, Width
 from pfqn.structure.stability import require_capacity
 from pfqn.structure.view import View
 
@@ -55,7 +56,7 @@ class _Weighted(LatticeLaw):
     """A product form in which the tables of some stations are multiplied by `values`."""
 
     def __init__(self, engine: Engine, values: Mapping[int, Array]) -> None:
-        super().__init__(engine.view, lambda _: engine)
+        super().__init__(engine.view, lambda *_: engine)
         self.engine, self.factors = engine, list(engine.factors)
         self.scales = {i: engine.factors[i].mean(own) for i, own in values.items()}
         for i, own in values.items():
@@ -64,6 +65,8 @@ class _Weighted(LatticeLaw):
             means = np.where(self.scales[i] > 0, self.scales[i], 1)[:, None]
             factor.conditional = (joint.reshape(len(means), -1) / means).reshape(joint.shape)
         self.total = engine.total(scales=self.scales)
+        if self.total > 0:
+            engine.require_range(self.total, self.total)
 
     @property
     def log_weight(self) -> Any:
@@ -82,9 +85,9 @@ class _Weighted(LatticeLaw):
 class ClassArrivals(Mapping[Counts, float]):
     """What a job finds as it enters one of some pairs of a station. Senders are mixed by flow."""
 
-    def __init__(self, view: View, pairs: Sequence[int]) -> None:
+    def __init__(self, view: View, pairs: Sequence[int], width: Width = DOUBLE) -> None:
         require_capacity(view)
-        self.view, self._engines = view, dict[int | None, Engine]()
+        self.view, self._width, self._engines = view, width, dict[int | None, Engine]()
         flows = {(None, q): view.arrival_rates[q] for q in pairs if q in view.arrivals}
         arcs: dict[tuple[int | None, int], Any] = dict(flows.items())
         for p in (own for own in view.pairs if view.most_in[own]):
@@ -134,7 +137,8 @@ class ClassArrivals(Mapping[Counts, float]):
                 own._replace(population=(own.population or 0) - 1) if c == chain else own
                 for c, own in enumerate(self.view.chains)
             ]
-            self._engines[chain] = engine_of(fewer, None, _LOG_NEGLECTED)
+            self._engines[chain] = engine = engine_of(None, fewer, self._width, _LOG_NEGLECTED)
+            engine.require_range(constant := engine.total(), constant)
         return self._engines[chain]
 
     def marginal(self, station: str) -> Array:

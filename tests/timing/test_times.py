@@ -13,7 +13,8 @@ from pfqn.dynamics.chain import Chain
 from pfqn.structure.view import View
 from pfqn.timing import absorption
 from pfqn.timing.arrivals import by_arrival_theorem
-from tests.networks import model, valid, varied
+from pfqn.timing.class_arrivals import ClassArrivals, holds_with_classes
+from tests.networks import balanced, model, valid, varied
 from tests.oracles import assert_close
 
 pytestmark = pytest.mark.filterwarnings("ignore:Jobs cannot overtake")
@@ -79,6 +80,40 @@ def test_the_arrival_theorem_agrees_with_the_chain():
     assert checked > 20
 
 
+def test_the_arrival_theorem_with_classes_agrees_with_the_chain():
+    checked = Counter()
+    forms = ("PF4", "PF6", "PF3", "PF5", "BCMP")
+    for network, _ in solved(balanced(seed, forms[seed % 5]) for seed in range(40)):
+        view = View(network)
+        if not holds_with_classes(view) or max(view.most_at) > 100 or view.may_keep_order:
+            continue
+        name, job_class = view.names[view.station_of[0]], view.classes[view.class_of[0]]
+        listed = pfqn.arrival_distribution(network, name, job_class=job_class)
+        found = ClassArrivals(view, [0])
+        assert dict(found) == pytest.approx(listed, abs=1e-10), network.to_dict()
+        assert found.marginal(name) == pytest.approx(listed.marginal(name), abs=1e-10)
+        assert found.refused == pytest.approx(listed.refused, abs=1e-10)
+        checked[view.is_closed] += 1
+    assert checked[True] > 10
+    assert checked[False] > 0
+
+
+def test_a_job_of_a_class_sees_one_place_fewer_at_both_ends():
+    def pair(first, rooms):
+        stations = {
+            "x": {"rate": 1, "capacity": rooms[0], "routing": "y"},
+            "y": {"discipline": "PS", "capacity": rooms[1], "routing": "x"}
+            | {"classes": {"a": {"rate": 3}, "b": {"rate": 0.7}}},
+        }
+        classes = {"a": {"population": first}, "b": {"population": 30}}
+        return pfqn.Network.from_dict(
+            {"blocking": "RS-RD", "classes": classes, "stations": stations}
+        )
+
+    seen = pfqn.arrival_distribution(pair(40, (45, 40)), "y", job_class="a")
+    assert_close(seen.marginal("y"), pfqn.solve(pair(39, (44, 39))).stations["y"].distribution)
+
+
 def test_the_arrival_theorem_works_at_product_form_sizes():
     rates = np.linspace(1, 2, 30)
     seen = pfqn.arrival_distribution(pfqn.cyclic(rates, None, 500), "s3").marginal("s3")
@@ -89,7 +124,7 @@ def test_the_arrival_theorem_works_at_product_form_sizes():
 def test_the_mm1k_sojourn_is_a_mixture_of_erlangs(factored, monkeypatch):
     monkeypatch.setattr(absorption, "_MOST_FACTORED", factored)
     network = pfqn.tandem([2], 6, 1.5)
-    found, ahead = pfqn.passage_time(network, "s1", "s1"), np.arange(6)
+    found, ahead = pfqn.passage_time(network, "s1", "s1", method="markov"), np.arange(6)
     weights, parts = 0.75**ahead / (0.75**ahead).sum(), stats.erlang(ahead + 1, scale=0.5)
     times = np.linspace(0, 20, 41).reshape(-1, 1)
     assert found.cdf(times) == pytest.approx(parts.cdf(times) @ weights[:, None], abs=1e-13)
@@ -111,7 +146,7 @@ def test_an_endless_queue_has_an_exponential_sojourn():
 
 def test_rates_far_apart():
     found, times = (
-        pfqn.cycle_time(pfqn.cyclic([1e-3, 1e4], None, 1), "s1"),
+        pfqn.cycle_time(pfqn.cyclic([1e-3, 1e4], None, 1), "s1", method="markov"),
         np.array([1e-4, 1, 3000]),
     )
     exact = 1 - (1e4 * np.exp(-1e-3 * times) - 1e-3 * np.exp(-1e4 * times)) / (1e4 - 1e-3)
