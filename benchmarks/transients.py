@@ -38,10 +38,9 @@ def ours(points: int = 1, end: float = END, room: int = ROOM, jobs: int = JOBS) 
 
 
 def storm() -> Call:
-    """Building, and one reward. Parsing is not timed."""
+    """Building, and one reward. Parsing is not timed. stormpy cannot ask for more than 1e-6."""
     import stormpy
 
-    stormpy.set_settings(["--timebounded:precision", "1e-10"])
     program = cycle_program(SIZE, ROOM, JOBS, 'rewards "jobs" true: n0; endrewards')
     query = stormpy.parse_properties(f'R{{"jobs"}}=? [I={END}]', program)
 
@@ -64,16 +63,14 @@ def scipy() -> Call:
 
 
 def compare() -> Comparison:
-    found, peers = (
-        in_own_process(ours),
-        {"Storm": in_own_process(storm), "`expm_multiply`": in_own_process(scipy)},
-    )
+    found = in_own_process(ours)
+    peers = {"Storm": in_own_process(storm), "`expm_multiply`": in_own_process(scipy)}
     mean, states = found.answer
-    for peer in peers.values():
-        require(mean, peer.answer, 1e-9)
-    (name, faster), (other, slower) = sorted(peers.items(), key=lambda own: own[1].seconds)
-    remark = f"{states:,} states; {name} {verdict(faster.answer, mean)}; {other} {slower.seconds:.3g} s; {found.memory}"
-    return Comparison(found.seconds, name, faster.seconds, 5, remark)
+    require(mean, peers["`expm_multiply`"].answer, 1e-10)
+    faster, slower = sorted(peers, key=lambda name: peers[name].seconds)
+    remark = f"{states:,} states; Storm {verdict(peers['Storm'].answer, mean)}; "
+    remark += f"{slower} takes {peers[slower].seconds:.3g} s; {found.memory}"
+    return Comparison(found.seconds, faster, peers[faster].seconds, 5, remark)
 
 
 def many_times() -> Comparison:
