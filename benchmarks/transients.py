@@ -26,12 +26,14 @@ def _cycle(room: int, jobs: int) -> tuple[pfqn.Network, dict[str, int]]:
     }
 
 
-def ours(points: int = 1, end: float = END, room: int = ROOM, jobs: int = JOBS) -> Call:
+def ours(
+    points: int = 1, end: float = END, room: int = ROOM, jobs: int = JOBS, threads: int | None = 1
+) -> Call:
     """Building the chain, and every measure of every station."""
     (network, start), times = _cycle(room, jobs), np.linspace(0, end, points + 1)[1:]
 
     def call() -> tuple[float, int | None]:
-        found = pfqn.transient(network, times, start, method="markov", threads=1)
+        found = pfqn.transient(network, times, start, method="markov", threads=threads)
         return found.stations["s1"].queue_length[-1], found.states
 
     return call
@@ -69,7 +71,8 @@ def compare() -> Comparison:
     require(mean, peers["`expm_multiply`"].answer, 1e-10)
     faster, slower = sorted(peers, key=lambda name: peers[name].seconds)
     remark = f"{states:,} states; Storm {verdict(peers['Storm'].answer, mean)}; "
-    remark += f"{slower} takes {peers[slower].seconds:.3g} s; {found.memory}"
+    remark += f"{slower} takes {peers[slower].seconds:.3g} s; {found.memory}; "
+    remark += f"on all cores we take {in_own_process(partial(ours, threads=None)).seconds:.3g} s"
     return Comparison(found.seconds, faster, peers[faster].seconds, 5, remark)
 
 

@@ -145,7 +145,7 @@ def _show(found: Duration, levels: list[float], within: list[float], options: Na
     if options.format == "json":
         emit(json_format.render(found.to_dict(levels, within)), options.output)
     elif options.format == "csv":
-        row = {}
+        row: dict[str, Any] = {}
         for name, (value, *ends) in found.figures(levels, within).items():
             row |= {name: value} | dict(zip((f"{name}_low", f"{name}_high"), ends, strict=False))
         row |= {"probability": found.probability} if found.conditional else {}

@@ -23,7 +23,7 @@ from pfqn.numerics.progress import Progress
 MOST_ESCAPED = 1e-11
 # A rate a little above the greatest keeps the steps from being periodic.
 _SLACK = 1.02
-_ROUNDING = 2.3e-16
+_ROUNDING = 7e-16
 # Distances between laws are sums over the states. The steady state is sought once a step changes
 # the law by less than _CALM, and is reached within _STEADY of it.
 _CALM, _STEADY, _NO_CHANGE = 1e-10, 1e-10, 1e-12
@@ -59,13 +59,14 @@ def evolve(
     times: Array,
     budget: Budget,
     rim: Flags | None = None,
+    order: Integers | None = None,
 ) -> Evolution:
     """The `times` ascend. Beyond the states of the `rim` the chain was cut off, so they keep what
-    gets there (the finite state projection of Munsky and Khammash).
+    gets there (the finite state projection of Munsky and Khammash). The `order` is a `Walk`'s.
     """
     rim = np.zeros(graph.size, bool) if rim is None else rim
-    every = [*labellings, rim.astype(np.int32)] if rim.any() else labellings
-    run = _Run(graph, start, every, times, budget, rim)
+    every = [*labellings, rim.astype(np.int64)] if rim.any() else labellings
+    run = _Run(graph, start, every, times, budget, rim, order)
     run.finish()
     laws = np.split(run.laws, np.cumsum([int(own.max()) + 1 for own in every])[:-1], axis=1)
     laws = [own / own.sum(axis=1)[:, None] for own in laws]
@@ -82,12 +83,13 @@ class _Run:
         times: Array,
         budget: Budget,
         rim: Flags,
+        order: Integers | None,
     ) -> None:
         self.whole, self.graph = graph, graph._replace(outflows=np.where(rim, 0, graph.outflows))
         self.start, self.labellings, self.times = start, labellings, times
         self.budget, self.rim = budget, rim
         self.rate = _SLACK * float(self.graph.outflows.max())
-        self.walk = Walk(self.graph, start, self.rate or 1, labellings, budget)
+        self.walk = Walk(self.graph, start, self.rate or 1, labellings, budget, order)
         budget.require(32.0 * len(times) * self.walk.width, "The figures at so many times")
         with np.errstate(over="ignore"):
             self.means = np.minimum(self.rate * times, 1e300)
@@ -133,10 +135,11 @@ class _Run:
 
     def _settles(self, left: float) -> bool:
         """No step moves the law further than the one before, or further from a stationary one."""
+        if (change := self.walk.change) > _CALM:
+            return False
         mass = self.walk.mass
-        change = float(abs(mass - self.walk.earlier).sum())
         if (distance := (change + _ROUNDING) * left) > _NO_CHANGE:
-            if change > _CALM or left < 2 * self.steps or (limit := self._limit(mass)) is None:
+            if left < 2 * self.steps or (limit := self._limit(mass)) is None:
                 return False
             if (distance := float(abs(mass / mass.sum() - limit).sum())) > _STEADY:
                 return False

@@ -68,6 +68,11 @@ def started_states(encoding: Encoding, counts: Counts) -> tuple[Array, Array]:
     return states, chances
 
 
+def sorted_order(states: Array) -> Integers:
+    order: Integers = np.argsort(states[:, 0]) if states.shape[1] == 1 else np.lexsort(states.T)
+    return order
+
+
 def merged(states: Array, weights: Array) -> tuple[Array, Array]:
     """The distinct states, each with the sum of its weights."""
     if states.shape[1] == 1:

@@ -21,7 +21,7 @@ from pfqn.errors import TooLargeError
 from pfqn.markov.building import Graph, build
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.listing import listed
-from pfqn.markov.packed import column, started_states
+from pfqn.markov.packed import column, sorted_order, started_states
 from pfqn.markov.rows import NotCompiledError
 from pfqn.numerics.arithmetic import Array, Flags, Integers
 from pfqn.numerics.budget import timed
@@ -37,6 +37,7 @@ _MOST_JOBS = 2000
 class Reached(NamedTuple):
     """`start` is the first law. Each station has `labels` for the states, and a table of each
     total by label and by its own pairs. `holds` tells the states in which a move is blocked.
+    `order` sorts the states.
     """
 
     graph: Graph
@@ -44,10 +45,12 @@ class Reached(NamedTuple):
     labels: list[Integers]
     tables: list[dict[str, Array]]
     holds: Callable[[Move], Flags]
+    order: Integers | None = None
 
     def jobs(self, i: int) -> Integers:
         """At a station, by label."""
-        return np.rint(self.tables[i]["jobs"].sum(axis=1)).astype(np.int64)
+        jobs: Integers = np.rint(self.tables[i]["jobs"].sum(axis=1)).astype(np.int64)
+        return jobs
 
     def at_ceiling(self, ceilings: Mapping[int, int]) -> dict[int, Flags]:
         return {i: (self.jobs(i) >= ceiling)[self.labels[i]] for i, ceiling in ceilings.items()}
@@ -97,7 +100,7 @@ def _compiled(encoding: Encoding, counts: Counts) -> Reached:
         )
 
     start = np.append(chances, np.zeros(graph.size - len(chances)))
-    return Reached(graph, start, list(labels), tables, holds)
+    return Reached(graph, start, list(labels), tables, holds, sorted_order(states))
 
 
 def _readable(dynamics: Dynamics, counts: Counts, most_states: int) -> Reached:

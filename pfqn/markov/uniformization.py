@@ -17,7 +17,7 @@ from pfqn.numerics.budget import Budget, timed
 POISSON_TAIL = 1e-14
 _STATES_PER_THREAD = 100_000
 # Labellings are joined while that leaves so many states to each joint label.
-_STATES_PER_LABEL = 50
+_STATES_PER_LABEL = 1000
 _MOST_PRODUCTS = 4_000_000
 _WORK_AT_ONCE, _NUMBERS_AT_ONCE = 3e8, 1_000_000
 
@@ -47,7 +47,8 @@ class Walk:
     """The mass of a chain, step by step at the given `rate`.
 
     Each of the `labellings` numbers the states from 0. A law has the chance of each label of the
-    first, then of the second, and so on.
+    first, then of the second, and so on. The steps are quicker if an `order` lists the states so
+    that like ones are neighbours.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class Walk:
         rate: float,
         labellings: Sequence[Integers],
         budget: Budget,
+        order: Integers | None = None,
     ) -> None:
         budget.require(
             40 * graph.arcs + (70 + 8 * len(labellings)) * graph.size, "Stepping through the chain"
@@ -65,16 +67,27 @@ class Walk:
         self.work = graph.arcs + graph.size + self.width + 50
         self._parts = max(1, min(budget.threads, graph.size // _STATES_PER_THREAD))
         scales, lists = graph.outflows / rate, (graph.forward, graph.backward)
-        self._stepper = Stepper(start, lists, scales, 1 - scales, *_joined(labellings), self._parts)
+        listed = slice(None) if order is None else order
+        self._places = np.empty(graph.size, np.int32)
+        self._places[listed] = np.arange(graph.size)
+        groups, edges, members = _joined(labellings)
+        arcs = lists, scales, 1 - scales, self._places
+        groups = np.ascontiguousarray(groups[:, listed])
+        self._stepper = Stepper(start[listed], *arcs, groups, edges, members, self._parts)
 
     @property
     def mass(self) -> Array:
-        return self._stepper.mass
+        return self._stepper.mass[self._places]
 
     @property
     def earlier(self) -> Array:
         """The mass one step ago."""
-        return self._stepper.earlier
+        return self._stepper.earlier[self._places]
+
+    @property
+    def change(self) -> float:
+        """In the last step, summed over the states."""
+        return float(abs(self._stepper.mass - self._stepper.earlier).sum())
 
     def block(self, done: int) -> int:
         """How many steps to take before the next look at the mass."""

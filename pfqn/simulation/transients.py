@@ -75,7 +75,7 @@ class _Observer:
 
     def totals(self, sums: Array) -> dict[str, Array]:
         """From the mean sums of each batch, by batch, time and pair."""
-        view, found = self.view, {}
+        view, found = self.view, dict[str, Array]()
         for spans, is_level in ((self._instants, True), (self._windows, False)):
             means = [sums[:, a:b].sum(axis=1) / self.durations[a:b].sum() for a, b in spans]
             named = zip(TOTALS, np.moveaxis(np.stack(means, axis=1), -1, 0), strict=True)

@@ -136,8 +136,8 @@ class Absorption:
             np.append(chances * self.graph.outflows[sources], entering[firsts] / total * self.rate),
         )
         law = balance(renewed, self.budget, rare=LEAST_RARE).probabilities
-        times = law[:-1] / law[-1] * (total / self.rate)
-        return times
+        means: Array = law[:-1] / law[-1] * (total / self.rate)
+        return means
 
     def moment(self, k: int) -> float:
         """E[T^k; it counts]"""
@@ -167,8 +167,8 @@ class Absorption:
         shifted = (sparse.eye_array(self.size) * x - self.generator for x in s)
         start, ending = self.start[:-2].astype(s.dtype), self.ending[:-2]
         values = [splu(own.tocsc()).solve(start) @ ending for own in timed(shifted)]
-        found = np.array(values) + self.start[-2]
-        return found
+        transforms: Array = np.array(values) + self.start[-2]
+        return transforms
 
     @cached_property
     def _for_stiffness(self) -> Squaring | ShiftInvert | None:

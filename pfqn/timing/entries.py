@@ -54,7 +54,7 @@ def lowered(view: View, ceilings: Mapping[int, int], law: Law) -> dict[int, int]
 
 def entries_of(view: View, timer: Timer, follows: bool = False) -> Entries:
     """With `follows`, the job that entered is marked in those states."""
-    quantities, ceilings, doubt = quantities_of(view), {}, None
+    quantities, ceilings, doubt = quantities_of(view), dict[int, int](), None
     if max(view.most_at) >= UNLIMITED:
         # What the kernel cannot follow is refused before the long search for the ceilings.
         Encoding(quantities, first_ceilings(view, (0,) * view.pair_count), (), timer, follows)
@@ -63,7 +63,7 @@ def entries_of(view: View, timer: Timer, follows: bool = False) -> Entries:
     encoding = Encoding(quantities, ceilings, timer=timer, follows=follows)
     solution, events = Solution(encoding, lumps=False), Events(encoding)
     field = encoding.fields[encoding.status if follows else encoding.entries]
-    states, flows = [], []
+    states, flows = list[Array](), list[Array]()
     # Several jobs can enter in one instant, and each is marked in its turn.
     for events.passed in count():
         before = sum(map(len, flows))

@@ -18,7 +18,7 @@ from pfqn.dynamics.timer import CYCLE, PASSAGE, SOJOURN, WAITING, Timer
 from pfqn.errors import NotApplicableError, TooLargeError
 from pfqn.markov.building import Graph
 from pfqn.model.features import BALKING, BASIC, PATIENCE
-from pfqn.model.mechanisms import Blocking, Discipline
+from pfqn.model.mechanisms import Discipline
 from pfqn.numerics.arithmetic import Array
 from pfqn.numerics.budget import timed
 from pfqn.numerics.graph import reachable
@@ -93,10 +93,8 @@ def _require_plain(view: View, i: int) -> None:
     in_turn = view.stations[i].discipline is Discipline.FCFS or view.servers[i] >= view.most_at[i]
     if not (in_turn and has_one_rate(view)[i]) or any(map(view.speed, own)):
         raise NotApplicableError(f"{name} is not FCFS with one exponential rate.")
-    is_stopped = Blocking.STOP in view.mechanisms and (view.limits or view.class_limits)
-    is_stopped = is_stopped and any(map(view.departure_control, view.pairs))
     is_held = view.can_be_refused[i] or view.regions or any(map(view.departure_control, own))
-    if is_held or is_stopped or view.stations[i].saturated:
+    if is_held or view.stations[i].saturated:
         raise NotApplicableError(f"the jobs at {name} can be held up.")
 
 
@@ -166,6 +164,7 @@ def _paths(view: View, timer: Timer) -> Iterator[_Path]:
         raise NotApplicableError("the model gives visits, not routing.")
     flows = view.arrival_rates if timer.kind == SOJOURN else view.visits
     total = sum(flows[p] for p in timer.pairs)
+    stack: list[tuple[float, int, tuple[int, ...]]]
     stack = [(float(flows[p] / total), p, (view.station_of[p],)) for p in timer.pairs]
     found, seen = 0, 0
     ends = [p for p in view.pairs if view.station_of[p] == timer.goal]

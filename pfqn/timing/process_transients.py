@@ -20,6 +20,7 @@ from pfqn.errors import TooLargeError
 from pfqn.markov.building import Graph
 from pfqn.markov.evolution import MOST_ESCAPED, evolve
 from pfqn.markov.listing import listed
+from pfqn.markov.packed import sorted_order
 from pfqn.markov.process_encoding import ProcessEncoding
 from pfqn.numerics.arithmetic import Array, Flags, Integers, out_of_range
 from pfqn.numerics.budget import Budget, timed
@@ -38,6 +39,7 @@ class _Part(NamedTuple):
     rim: Flags
     counts: dict[str, Integers]
     rates: dict[str, Array]
+    order: Integers | None = None
 
 
 def process_by_chain(dynamics: ProcessDynamics, times: Array, budget: Budget) -> Transient:
@@ -49,8 +51,8 @@ def process_by_chain(dynamics: ProcessDynamics, times: Array, budget: Budget) ->
         columns = [*part.counts.values(), *part.rates.values()]
         tables = [np.unique(own, return_inverse=True) for own in timed(columns or [part.rim])]
         start = np.append(1.0, np.zeros(part.graph.size - 1))
-        labels = [own.astype(np.int32) for _, own in tables]
-        found = evolve(part.graph, start, labels, distinct, budget, part.rim)
+        labels = [own for _, own in tables]
+        found = evolve(part.graph, start, labels, distinct, budget, part.rim, part.order)
         if found.escaped <= MOST_ESCAPED:
             break
         if (size := size * _GROWTH) > _MOST_STATES:
@@ -118,7 +120,9 @@ def _of_rules(dynamics: ProcessDynamics, size: int, budget: Budget) -> _Part:
     states = states[:size]
     rates = {k: total_rates(own, states, at_once) for k, own in events_by_name(dynamics).items()}
     counts = dict(zip(dynamics.names, encoding.unpacked(states).T, strict=True))
-    return _Part(*_first(Graph(outflows, forward, backward), size), counts, rates)
+    return _Part(
+        *_first(Graph(outflows, forward, backward), size), counts, rates, sorted_order(states)
+    )
 
 
 class _Listed(ProcessChain):

@@ -24,7 +24,9 @@ def transient_by_chain(view: View, counts: Counts, times: Array, most_listed: in
     while True:
         chain = reached(view, counts, ceilings, most_listed)
         rim = np.any(list(chain.at_ceiling(ceilings).values()), axis=0) if ceilings else None
-        found = evolve(chain.graph, chain.start, chain.labels, distinct, view.budget, rim)
+        found = evolve(
+            chain.graph, chain.start, chain.labels, distinct, view.budget, rim, chain.order
+        )
         if found.escaped <= MOST_ESCAPED:
             break
         hits = {i: found.laws[i][-1] @ (chain.jobs(i) >= n) for i, n in ceilings.items()}

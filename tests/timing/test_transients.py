@@ -11,7 +11,9 @@ from scipy import linalg, stats
 import pfqn
 from pfqn.cli import main
 from pfqn.dynamics.start import piled_counts
-from pfqn.markov import evolution, reached
+from pfqn.markov import evolution, reached, uniformization
+from pfqn.markov.stiff import rates_of
+from pfqn.numerics.budget import Budget
 from pfqn.structure.view import View
 from tests.dynamics.test_policies import has_one_long_run
 from tests.networks import valid, varied
@@ -49,6 +51,22 @@ def test_mmck_follows_the_matrix_exponential():
     assert found.system.loss_probability == pytest.approx(laws[:, -1], abs=1e-9)
     assert found.to_pandas()["q.loss_rate"].tolist() == pytest.approx(2.5 * laws[:, -1], abs=1e-9)
     assert pickle.loads(pickle.dumps(found)).to_dict() == found.to_dict()
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("is_sorted", [False, True], ids=["rows", "diagonals"])
+def test_each_layout_of_the_steps_multiplies_by_the_matrix(is_sorted, threads, monkeypatch):
+    monkeypatch.setattr(uniformization, "_STATES_PER_THREAD", 10)
+    view = View(pfqn.cyclic([1, 1.3, 0.7, 2], 9, 15, "RS-RD"))
+    chain = reached.reached(view, (9, 6, 0, 0), {}, 0)
+    graph, rng = chain.graph, np.random.default_rng(0)
+    order, mass = chain.order if is_sorted else rng.permutation(graph.size), rng.random(graph.size)
+    walk = uniformization.Walk(graph, mass, 6, chain.labels, Budget.of(threads), order)
+    assert walk._stepper.has_diagonals == is_sorted
+    for law in walk.laws(3):
+        assert_close(law, np.concatenate([np.bincount(own, mass) for own in chain.labels]))
+        mass = mass + (rates_of(graph) @ mass - graph.outflows * mass) / 6
+    assert_close(walk.mass, mass)
 
 
 def test_a_blocked_job_leaves_when_it_moves():

@@ -6,12 +6,14 @@ from numpy.typing import NDArray
 from pfqn._kernels.common.runtime import Watch
 
 class Stepper:
+    has_diagonals: bool
     def __init__(
         self,
         start: NDArray[Any],
         lists: Sequence[tuple[NDArray[Any], NDArray[Any], NDArray[Any]]],
         scales: NDArray[Any],
         stays: NDArray[Any],
+        places: NDArray[np.int32],
         groups: NDArray[Any],
         edges: NDArray[Any],
         members: NDArray[Any],

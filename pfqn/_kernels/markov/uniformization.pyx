@@ -3,6 +3,10 @@
 The arcs into HEIGHT states at a time are stored side by side, and padded to the same number, so the
 inner loop has independent sums and few branches. Chains have few distinct chances, so an arc has
 only the code of its own: it takes 6 bytes in place of 12.
+
+If the states are sorted, neighbours mostly have arcs from neighbours. A slice is then a few
+diagonals, each with HEIGHT adjacent sources and one of a few patterns of chances. That takes about
+1 byte for an arc, and whole vector registers.
 """
 
 import numpy as np
@@ -16,6 +20,12 @@ from pfqn._kernels.common.runtime cimport Watch, flush_subnormals, restore_mode
 
 cdef enum:
     HEIGHT = 8
+    MOST_DIAGONALS = 64    # in one slice
+    MOST_PATTERNS = 16384
+    SEEN = 4096
+
+cdef struct Diagonal:
+    int32_t first, pattern
 
 ctypedef fused code_t:
     uint16_t
@@ -28,6 +38,17 @@ cdef inline uint32_t coded(KeyTable table, double value) except? 0 nogil:
     return <uint32_t>table.number(&bits, hashed(&bits, 1))
 
 
+cdef inline double snapped(double* seen, double value) noexcept nogil:
+    """One rate comes with several roundings. Give the one that is in `seen`, if any is."""
+    cdef uint64_t bits = 0
+    memcpy(&bits, &value, 8)
+    bits >>= 20
+    seen += hashed(&bits, 1) % SEEN
+    if not (seen[0] - value <= 4.5e-16 * value and value - seen[0] <= 4.5e-16 * value):
+        seen[0] = value
+    return seen[0]
+
+
 @cython.final
 cdef class Stepper:
     """An arc of the `lists` of (sources, targets, weights) is taken with the chance
@@ -35,6 +56,7 @@ cdef class Stepper:
 
     `groups` give each state a number in each of their rows. A number stands for the labels
     `members[edges[number]:edges[number + 1]]`. A step can be divided into so many `parts`.
+    Here each state has the number `places[state]`, which `start` and `groups` already follow.
     """
 
     cdef int64_t size, slices, parts
@@ -43,61 +65,122 @@ cdef class Stepper:
     cdef object codes
     cdef void* code_data
     cdef bint is_narrow
+    cdef readonly bint has_diagonals
+    cdef int32_t[:, ::1] diagonals
     cdef double[::1] values
     cdef double[:, ::1] vectors, sums
-    cdef const int32_t[:, ::1] groups
+    cdef int32_t[:, ::1] kinds  # by slice and group: which HEIGHT of the `numbers` it has
+    cdef int32_t[::1] numbers
     cdef const int64_t[::1] edges, members
     cdef int current
 
-    def __init__(self, start, lists, scales, stays, groups, edges, members, int64_t parts):
+    def __init__(self, start, lists, scales, stays, places, groups, edges, members, int64_t parts):
         self.size, self.parts = len(start), parts
         self.slices = (self.size + HEIGHT - 1) // HEIGHT
-        self.vectors = np.zeros((2, self.slices * HEIGHT))
+        self.vectors = np.zeros((2, (self.slices + 2) * HEIGHT))  # a diagonal may jut out
         self.mass[:] = start
-        self.groups, self.edges, self.members = groups, edges, members
-        self.sums = np.zeros((parts, len(edges) + 8))
-        self.lay_out(lists, scales, stays)
+        self.find_kinds(np.pad(groups, ((0, 0), (0, self.slices * HEIGHT - self.size))))
+        self.edges, self.members = edges, members
+        self.sums = np.zeros((parts, len(self.numbers) + len(edges) + 8))
+        self.lay_out(lists, scales, stays, places)
+        self.find_diagonals()
 
-    cdef lay_out(self, lists, const double[::1] scales, const double[::1] stays):
+    cdef find_kinds(self, const int32_t[:, ::1] groups):
+        """Slices with the same numbers are added up side by side, and told apart only then."""
+        cdef KeyTable table = KeyTable(HEIGHT // 2)
+        cdef uint64_t[HEIGHT] key
+        cdef int64_t g, s
+        self.kinds = np.empty((self.slices, groups.shape[0]), np.int32)
+        for g in range(groups.shape[0]):
+            for s in range(self.slices):
+                memcpy(&key[0], &groups[g, s * HEIGHT], 4 * HEIGHT)
+                self.kinds[s, g] = table.number(&key[0], hashed(&key[0], HEIGHT // 2))
+        self.numbers = hand_over(&table.keys, np.int32)
+
+    cdef lay_out(
+        self, lists, const double[::1] scales, const double[::1] stays, const int32_t[::1] places
+    ):
         """Each slice has a row for the stays, and then one for each arc."""
         cdef int32_t[::1] filled = np.zeros(self.slices * HEIGHT, np.int32)
         cdef const int32_t[::1] sources, targets
         cdef const double[::1] weights
+        cdef double[::1] seen = np.zeros(SEEN)
         cdef KeyTable table = KeyTable(1)
         cdef Watch watch = Watch()
         cdef int64_t e, j, place
         for _, targets, _ in lists:
             for e in range(targets.shape[0]):
-                filled[targets[e]] += 1
+                filled[places[targets[e]]] += 1
         widths = 1 + np.asarray(filled).reshape(-1, HEIGHT).max(axis=1)
         self.starts = np.append(0, np.cumsum(widths, dtype=np.int64) * HEIGHT)
         self.sources = np.zeros(self.starts[self.slices], np.int32)
         cdef uint32_t[::1] codes = np.zeros(self.starts[self.slices], np.uint32)
         coded(table, 0)
-        for j in range(self.size):
-            codes[self.starts[j // HEIGHT] + j % HEIGHT], filled[j] = coded(table, stays[j]), 1
+        for e in range(self.size):
+            j = places[e]
+            place, filled[j] = self.starts[j // HEIGHT] + j % HEIGHT, 1
+            self.sources[place], codes[place] = j, coded(table, stays[e])
         for sources, targets, weights in lists:
             with nogil:
                 for e in range(targets.shape[0]):
-                    j = targets[e]
+                    j = places[targets[e]]
                     place = self.starts[j // HEIGHT] + filled[j] * HEIGHT + j % HEIGHT
                     filled[j] += 1
-                    self.sources[place] = sources[e]
-                    codes[place] = coded(table, weights[e] * scales[sources[e]])
+                    self.sources[place] = places[sources[e]]
+                    codes[place] = coded(table, snapped(&seen[0], weights[e] * scales[sources[e]]))
                     watch.tick(30.0)
         self.is_narrow = table.count <= 2**16
         self.values = hand_over(&table.keys, np.float64)
         self.codes = np.asarray(codes, np.uint16 if self.is_narrow else np.uint32)
         self.code_data = <void*><size_t>self.codes.ctypes.data
 
+    cdef find_diagonals(self):
+        """They replace the rows, if they are at most twice as many."""
+        cdef int64_t most = 2 * self.sources.shape[0] // HEIGHT, count = 0, s, e, d, found
+        cdef int32_t[:, ::1] diagonals = np.empty((most + MOST_DIAGONALS, 2), np.int32)
+        cdef int64_t[::1] starts = np.zeros(self.slices + 1, np.int64)
+        cdef const uint16_t* codes = <const uint16_t*>self.code_data
+        cdef double[MOST_DIAGONALS * HEIGHT] chances
+        cdef KeyTable table = KeyTable(HEIGHT)
+        cdef Watch watch = Watch()
+        cdef uint64_t* pattern
+        cdef int32_t first
+        if not self.is_narrow:
+            return
+        for s in range(self.slices):
+            found = 0
+            for e in range(self.starts[s], self.starts[s + 1]):
+                if not codes[e]:
+                    continue
+                first, d = self.sources[e] - e % HEIGHT, 0
+                while d < found and diagonals[count + d, 0] != first:
+                    d += 1
+                if d == MOST_DIAGONALS:
+                    return
+                if d == found:
+                    diagonals[count + d, 0], found = first, found + 1
+                    memset(&chances[d * HEIGHT], 0, 8 * HEIGHT)
+                chances[d * HEIGHT + e % HEIGHT] += self.values[codes[e]]
+            for d in range(found):
+                pattern = <uint64_t*>&chances[d * HEIGHT]
+                diagonals[count + d, 1] = HEIGHT * table.number(pattern, hashed(pattern, HEIGHT))
+            starts[s + 1] = count = count + found
+            if count > most or table.count > MOST_PATTERNS:
+                return
+            watch.tick(500.0)
+        if count:
+            self.diagonals, self.starts = np.array(diagonals[:count]), starts
+            self.values, self.has_diagonals = hand_over(&table.keys, np.float64), True
+            self.sources, self.codes, self.code_data = np.zeros(0, np.int32), None, NULL
+
     @property
     def mass(self):
-        return np.asarray(self.vectors[self.current, :self.size])
+        return np.asarray(self.vectors[self.current, HEIGHT:HEIGHT + self.size])
 
     @property
     def earlier(self):
         """The mass one step ago."""
-        return np.asarray(self.vectors[1 - self.current, :self.size])
+        return np.asarray(self.vectors[1 - self.current, HEIGHT:HEIGHT + self.size])
 
     def advance(self, int64_t steps, double[:, ::1] laws, Watch watch):
         """Unless `laws` is None, its rows get the law of the labels before each step."""
@@ -107,7 +190,7 @@ cdef class Stepper:
             for k in range(steps):
                 self.step(0, 0, self.slices, &laws[k, 0] if observes else NULL)
                 self.current = 1 - self.current
-                watch.tick(50.0 + 2 * self.sources.shape[0])
+                watch.tick(50.0 + 2 * self.sources.shape[0] + 10 * self.size)
 
     def advance_part(self, int64_t part, double[::1] law):
         """One thread's share of a step. Once all are done, call `turn`."""
@@ -121,31 +204,37 @@ cdef class Stepper:
 
     cdef void step(self, int64_t part, int64_t first, int64_t end, double* law) noexcept nogil:
         cdef double* sums = &self.sums[part, 0] if law != NULL else NULL
+        cdef double* totals
         cdef int64_t number, k
         cdef unsigned mode = flush_subnormals()
         if law != NULL:
-            memset(sums, 0, 8 * self.edges.shape[0])
-        if self.is_narrow:
+            memset(sums, 0, 8 * self.sums.shape[1])
+        if self.has_diagonals:
+            multiply_diagonals(self, first, end, sums)
+        elif self.is_narrow:
             multiply(self, <const uint16_t*>self.code_data, first, end, sums)
         else:
             multiply(self, <const uint32_t*>self.code_data, first, end, sums)
-        for number in range(self.edges.shape[0] - 1 if law != NULL else 0):
-            for k in range(self.edges[number], self.edges[number + 1]):
-                law[self.members[k]] += sums[number]
+        if law != NULL:
+            totals = sums + self.numbers.shape[0]
+            for k in range(self.numbers.shape[0]):
+                totals[self.numbers[k]] += sums[k]
+            for number in range(self.edges.shape[0] - 1):
+                for k in range(self.edges[number], self.edges[number + 1]):
+                    law[self.members[k]] += totals[number]
         restore_mode(mode)
 
 
 cdef void multiply(
     Stepper self, const code_t* codes, int64_t first, int64_t end, double* sums
 ) noexcept nogil:
-    cdef const double* before = &self.vectors[self.current, 0]
-    cdef double* after = &self.vectors[1 - self.current, 0]
+    cdef const double* before = &self.vectors[self.current, HEIGHT]
+    cdef double* after = &self.vectors[1 - self.current, HEIGHT]
     cdef const double* values = &self.values[0]
     cdef const int32_t* sources = &self.sources[0]
     cdef const int64_t* starts = &self.starts[0]
-    cdef const int32_t* numbers
     cdef double[HEIGHT] total
-    cdef int64_t s, g, k, e, row, groups = self.groups.shape[0] if sums != NULL else 0
+    cdef int64_t s, k, e, row
     for s in range(first, end):
         e, row = starts[s], s * HEIGHT
         for k in range(HEIGHT):
@@ -157,7 +246,40 @@ cdef void multiply(
             e += HEIGHT
         for k in range(HEIGHT):
             after[row + k] = total[k]
-        for g in range(groups):
-            numbers = &self.groups[g, row]
-            for k in range(min(<int64_t>HEIGHT, self.size - row)):
-                sums[numbers[k]] += before[row + k]
+        if sums != NULL:
+            observe(self, before, s, sums)
+
+
+cdef void multiply_diagonals(Stepper self, int64_t first, int64_t end, double* sums) noexcept nogil:
+    cdef const double* before = &self.vectors[self.current, HEIGHT]
+    cdef double* after = &self.vectors[1 - self.current, HEIGHT]
+    cdef const double* patterns = &self.values[0]
+    cdef const Diagonal* diagonals = <const Diagonal*>&self.diagonals[0, 0]
+    cdef const int64_t* starts = &self.starts[0]
+    cdef const double* chances
+    cdef const double* sources
+    cdef double[HEIGHT] total
+    cdef int64_t s, k, d
+    for s in range(first, end):
+        for k in range(HEIGHT):
+            total[k] = 0
+        for d in range(starts[s], starts[s + 1]):
+            chances, sources = patterns + diagonals[d].pattern, before + diagonals[d].first
+            for k in range(HEIGHT):
+                total[k] += chances[k] * sources[k]
+        for k in range(HEIGHT):
+            after[s * HEIGHT + k] = total[k]
+        if sums != NULL:
+            observe(self, before, s, sums)
+
+
+cdef inline void observe(Stepper self, const double* mass, int64_t s, double* sums) noexcept nogil:
+    cdef const int32_t* kinds = &self.kinds[s, 0]
+    cdef double[HEIGHT] own
+    cdef double* total
+    cdef int64_t g, k
+    memcpy(&own[0], mass + s * HEIGHT, 8 * HEIGHT)
+    for g in range(self.kinds.shape[1]):
+        total = sums + kinds[g] * HEIGHT
+        for k in range(HEIGHT):
+            total[k] += own[k]
