@@ -1,8 +1,8 @@
 """Compiles the kernels. Everything else about the package is in pyproject.toml."""
 
 import os
-import platform
 import sys
+import sysconfig
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -16,7 +16,8 @@ MSVC = sys.platform == "win32"
 # `make sanitize` sets this.
 SANITIZED = bool(os.environ.get("PFQN_SANITIZE"))
 SANITIZER = ["-fsanitize=address", "-g1", "-O1"] if SANITIZED else []
-X86 = platform.machine().lower() in ("x86_64", "amd64")
+# That of the machine for which the kernels are built, which may not be this one.
+X86 = sysconfig.get_platform().endswith(("x86_64", "amd64"))
 
 # The inner loops are compiled once for each instruction set, and one is chosen at import.
 INSTRUCTION_SETS = {
