@@ -121,11 +121,13 @@ class Measurement(Ledger):
             if weighting == Weighting():
                 self.constant = found[station[0], None][-1, 0]
             tops = {key: self._largest(*key, weight) for key in keys}
+            is_safe = self.engine.is_in_range(0, self.constant, max(tops.values()))
             for term in timed(own):
                 means, i = found[station[term.pair], term.admission], station[term.pair]
                 row = -1 if term.kind is None else term.kind
                 total = means[row, self.view.at[i].index(term.pair)]
-                self.engine.require_range(total, self.constant, tops[i, term.admission])
+                if not is_safe:
+                    self.engine.require_range(total, self.constant, tops[i, term.admission])
                 mean = total / self.constant
                 self.totals[term.total][term.pair] += term.scale * mean
                 if term.total in ("lost", "wasted"):

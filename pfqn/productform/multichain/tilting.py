@@ -49,7 +49,7 @@ def tilt(problem: Problem) -> Tilt:
     starts, station = np.cumsum(lengths) - lengths, np.repeat(np.arange(len(lengths)), lengths)
     counts = np.arange(len(station)) - starts[station]
     steps = (np.log(problem.ratios(i, n - 1)) for i, n in timed(enumerate(lengths.tolist())))
-    weights = np.concatenate([np.cumsum(np.append(np.longdouble(0), own)) for own in steps])
+    weights = np.concatenate([np.cumsum(np.append(np.longdouble(0), own)) for own in timed(steps)])
     last = [problem.ratios(i, max(n, 1))[-1] for i, n in timed(enumerate(problem.most.tolist()))]
     slowest = (problem.demands * np.array(last)[:, None]).max(axis=0)
     guess = problem.populations / (problem.think + problem.jobs * slowest)
