@@ -22,7 +22,7 @@ from pfqn.structure.stations import UNLIMITED
 
 _TOO_FAST = "The throughput exceeds the range of a double. Use `digits=20`."
 # The working copies of a matrix of demands, before any algorithm has begun.
-_BYTES_PER_DEMAND, _BYTES_PER_STATION = 64, 300
+_BYTES_PER_DEMAND, _BYTES_PER_STATION = 64, 400
 
 
 def mva(
