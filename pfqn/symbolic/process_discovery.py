@@ -19,6 +19,7 @@ from pfqn.numerics.budget import Budget
 from pfqn.symbolic.factoring import as_polynomials, factored, relations_of
 from pfqn.symbolic.families.claims import states_of, tried
 from pfqn.symbolic.families.guessing import guesses
+from pfqn.symbolic.families.invariants import in_single_counts
 from pfqn.symbolic.families.processes import sizes_of
 from pfqn.symbolic.families.products import N
 from pfqn.symbolic.finite import symbolic_weights, weights_at
@@ -138,7 +139,7 @@ def _by_shape(
         try:
             claim = Claim.of(process, assume, general)
             family, states = claim.family, states_of(claim.family)
-            weights = list(guesses(family))
+            weights = list(guesses(in_single_counts(family)))
         except NotApplicableError:
             continue
         for weight in weights:

@@ -27,7 +27,7 @@ from pfqn.symbolic.families.balance import Attempt, Prover
 from pfqn.symbolic.families.exposition import count_of
 from pfqn.symbolic.families.family import Family, Rule
 from pfqn.symbolic.families.guessing import guesses
-from pfqn.symbolic.families.invariants import are_bounded, invariants_of
+from pfqn.symbolic.families.invariants import are_bounded, in_single_counts, invariants_of
 from pfqn.symbolic.families.polytope import Connection, Range, ranges_in, ranges_of
 from pfqn.symbolic.families.processes import family_of
 from pfqn.symbolic.families.products import N, Products
@@ -159,7 +159,7 @@ def proved_form(process: Process) -> ProvedForm:
     if process.function:
         raise NotApplicableError("a process from a function has no expressions to prove a form by.")
     try:
-        family, prover = family_of(process, {}, {})[0], None
+        family, prover = in_single_counts(family_of(process, {}, {})[0]), None
         for weight in guesses(family):
             prover = prover or Prover(family, invariants_of(family))
             if not (attempt := prover.attempt(weight, is_hasty=True)).failures:

@@ -115,6 +115,18 @@ def test_a_petri_net_is_summed_over_its_two_conserved_totals():
     assert summed["join"].rate == pytest.approx(chain["join"].rate, 1e-9)
 
 
+def test_a_rate_that_reads_two_counts_is_summed_by_their_conserved_total():
+    moves = {}
+    for name, room, rate in (("a", 4, 1), ("b", 3, 2)):
+        share = f"({room} - {name}) / (7 - a - b)"
+        moves[f"to_{name}"] = {"rate": f"3 * {share}", "when": 1, "change": {"hub": -1, name: 1}}
+        moves[f"from_{name}"] = {"rate": rate, "when": 1, "change": {"hub": 1, name: -1}}
+    counts = {"hub": {"start": 5}, "a": {"max": 4}, "b": {"max": 3}}
+    data = {"parameters": {}, "counts": counts, "transitions": moves}
+    found = pfqn.solve(pfqn.Process.from_dict(data), "convolution").transitions
+    assert {name: own.rate for name, own in found.items()} == pytest.approx(law_of(data)[1])
+
+
 def test_several_closed_sets_are_named():
     ruin = birth_death("n * (4 - n)", "n * (4 - n)", 4).with_values({"counts.n.start": 2})
     with pytest.raises(pfqn.NotApplicableError, match=r"2 closed sets.*n = 0.*n = 4"):

@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import cache
 from itertools import combinations
 from typing import Any
 
@@ -74,14 +76,48 @@ def _moved(family: Family, weights: Sequence[int]) -> Node:
     return less(now, substituted(now, family.start))
 
 
-def _conserved(family: Family) -> Iterator[Node]:
+def _conserved_weights(family: Family) -> Iterator[list[int]]:
     size = len(family.counts)
     basis, nullity = flint.fmpz_mat(vectors_of(family) or [[0] * size]).nullspace()
     for k in range(nullity):
         weights = [int(basis[i, k]) for i in range(size)]
         divisor = math.gcd(*weights) * (1 if sum(weights) >= 0 else -1)
-        now, start = _moved(family, [w // divisor for w in weights]).args
+        yield [w // divisor for w in weights]
+
+
+def _conserved(family: Family) -> Iterator[Node]:
+    for weights in _conserved_weights(family):
+        now, start = _moved(family, weights).args
         yield applied("==", now, start.args[0])
+
+
+def in_single_counts(family: Family) -> Family:
+    """The same process, with each factor of a rate in one count where a conserved sum allows it.
+
+    If a + b + c is always N, then a + b becomes N - c.
+    """
+    counts = {*family.counts}
+
+    @cache
+    def solutions() -> list[dict[str, Node]]:
+        return [
+            {count: family.tidied(less(named(count), product_of([w, _moved(family, weights)])))}
+            for weights in _conserved_weights(family)
+            for w, count in zip(weights, family.counts, strict=True)
+            if abs(w) == 1
+        ]
+
+    def single(part: Node) -> Node:
+        if len(read := names_in(part) & counts) < 2:
+            return part
+        ways = (family.tidied(substituted(part, own)) for own in solutions() if own.keys() <= read)
+        return next((own for own in ways if len(names_in(own) & counts) < 2), part)
+
+    rules = list(family.rules)
+    for k, rule in enumerate(rules):
+        if (found := [*map(single, parts := factors_of(rule.rate))]) != parts:
+            rules[k] = replace(rule, rate=product_of(found))
+    return family if rules == list(family.rules) else replace(family, rules=rules)
 
 
 def _remainders(family: Family) -> Iterator[Node]:
