@@ -239,7 +239,8 @@ def held_share(setting: Setting, q: int) -> Exact:
     if len(holding) in (0, len(senders)) or view.has_classes or view.adaptive.any():
         return one
     flows = {p: setting.visits[p] * setting.chances(p)[q] for p in senders}
-    share: Exact = sum(flows[p] for p in holding) / sum(flows.values())
+    zero = setting.algebra.number(0)
+    share: Exact = sum((flows[p] for p in holding), zero) / sum(flows.values(), zero)
     return share
 
 

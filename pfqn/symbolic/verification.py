@@ -103,7 +103,7 @@ def _for_any_rates(network: Network, given: tuple[Any, ...], budget: Budget) -> 
     """A general claim with symbols for the parameters that are nothing but rates, if it holds."""
     *formulas, assume = given
     others = {word for text in assume for word in re.findall(r"\w+", text)}
-    rates = set()
+    rates: set[str] = set()
     for key, own in network.expressions():
         is_rate = key.startswith("stations.") and key.endswith(_RATES) and own.tree.op == "name"
         (rates if is_rate else others).update(own.names)
