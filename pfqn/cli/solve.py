@@ -17,6 +17,7 @@ from pfqn.display.progress import clear_progress
 from pfqn.display.text import aligned
 from pfqn.formats import json_format
 from pfqn.model.network import Network, require_network
+from pfqn.numerics.budget import Budget
 from pfqn.planner import solve
 from pfqn.report.spreadsheet import result_csv
 
@@ -46,6 +47,7 @@ def run(options: Namespace) -> None:
     network = read_model(options)
     if options.report:
         require_network(network)
+    budget = Budget.of(time_limit=options.time_limit)
     result = solve(network, digits=options.digits, **solving_of(options))
     clear_progress()
     if not isinstance(network, Network):
@@ -67,8 +69,8 @@ def run(options: Namespace) -> None:
             print(*routes, sep="\n", file=sys.stderr)
     emit(text, options.output)
     if options.report:
-        from pfqn.report.page import report_page
+        from pfqn.cli.reporting import Reporter
 
-        emit(report_page(network, result), options.report, exact=True)
+        Reporter(options, budget).write(network, result)
     if options.plot:
         plots.save_figure(result.plot(), options.plot)

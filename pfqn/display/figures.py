@@ -38,7 +38,9 @@ class Picture(Figure):
 def label(text: str, most: int = 60) -> str:
     """A name that is never read as mathematics."""
     text = printable(text)
-    return (text if len(text) <= most else f"{text[: most - 1]}…").replace("$", r"\$")
+    if len(text) > most:  # long names often differ at their ends alone
+        text = f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+    return text.replace("$", r"\$")
 
 
 def panels(title: str, count: int, height: float = 4) -> tuple[Picture, Sequence[Any]]:
@@ -62,7 +64,8 @@ def draw_curves(axes: Any, x_label: str, y_label: str, curves: Curves) -> None:
     if any(shown):
         more = f"{len(shown)} of {len(curves)} curves" * (len(curves) > len(shown))
         # A legend leaves out a label that begins with an underscore.
-        axes.legend(lines, [f" {label(own, 40)}" for own in shown], frameon=False, title=more)
+        names = [f" {label(own, 44)}" for own in shown]
+        axes.legend(lines, names, frameon=False, title=more, fontsize="small")
 
 
 def curves_figure(title: str, x_label: str, curves: Mapping[str, Curves]) -> Picture:

@@ -18,7 +18,7 @@ _MOST_ARCS = 3000
 _RADIUS, _ACROSS, _DOWN = 17, 104, 84
 _COLUMNS, _WIDEST = 9, 6
 # On a narrow screen it scrolls rather than shrink below this.
-_SMALLEST_SCALE = 0.65
+_SMALLEST_SCALE = 0.5
 
 
 def network_svg(view: View, shares: Array, bottleneck: str | None) -> str:

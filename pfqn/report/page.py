@@ -22,6 +22,7 @@ _MOST_BARS = 80
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d2730; background: #fff; max-width: 1100px;
        margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
+.mean { background: #5a6672 } h3 { font-size: 1em } h3 small { font-weight: 400 }
 h1 { margin-bottom: 0; line-height: 1.2 } h2 { margin-top: 1.8em; font-size: 1.2em }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: 3px 7px; text-align: right; vertical-align: top; overflow-wrap: normal }
@@ -38,15 +39,20 @@ small { color: #5a6672 } tbody tr:hover { background: #f3f5f7 }
 .bar .starved, .bar .blocked { color: #1d2730 }
 .key span { white-space: nowrap; margin-right: 1em; display: inline-block }
 .key i { display: inline-block; width: .8em; height: .8em; margin-right: .3em }
-@media (max-width: 600px) { body { font-size: 14px; margin-top: 1em } .bar { font-size: 0 } }
+th.text { overflow-wrap: normal }
 .network { display: block; margin: auto; max-width: 100%; height: auto; font-size: 13px }
 .arc { fill: none; stroke: #8793a0; marker-end: url(#tip) } marker { fill: #8793a0 }
 .station circle { fill: none; stroke-width: 8 } .station .mark { stroke: #c0262d; stroke-width: 3 }
 .station text { paint-order: stroke; stroke: #fff; stroke-width: 4 }
 .bottleneck { color: #c0262d; fill: #c0262d; font-weight: 600 }
-.charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(160px, 1fr)); gap: 14px }
+.charts { display: grid; grid-template-columns: repeat(auto-fill, minmax(190px, 1fr)); gap: 14px }
 figure { margin: 0 } figure svg { width: 100%; font-size: 11px }
 figcaption { overflow: hidden; text-overflow: ellipsis; white-space: nowrap; font-weight: 600 }
+@media (max-width: 600px) {
+  body { font-size: 14px; margin-top: 1em } h1 { font-size: 1.5em } .bar { font-size: 0 }
+  table, .all, .bars { font-size: 12px } th, td { padding: 3px 4px } .text { min-width: 5em }
+  .charts { grid-template-columns: 1fr 1fr } figure { min-width: 0 }
+}
 """ + "".join(
     f".{kind} {{ background: {colour}; stroke: {colour} }}\n" for kind, colour in COLOURS.items()
 )
@@ -55,7 +61,7 @@ figcaption { overflow: hidden; text-overflow: ellipsis; white-space: nowrap; fon
 def report_page(
     network: Network, result: Result, first: Sequence[Section] = (), later: Sequence[Section] = ()
 ) -> str:
-    """Other sections come `first`, or `later`: after the table of the stations."""
+    """Other sections come `first`, or `later`: before the table of the stations."""
     title = escaped(network.name or "Queueing network")
     count = len(result.stations)
     summary = f"{count:,} station{'s' * (count > 1)}, solved exactly by {result.method}."
@@ -72,8 +78,8 @@ def report_page(
         *first,
         Section("The whole system", system + _picture(network, result)),
         Section("How each station spends its time", split_html({"": result})),
-        Section("Stations", _table(result)),
         *later,
+        Section("Stations", _table(result)),
         Section("Queue-length distributions", _charts(result)),
         Section("How it was solved", facts_html([*result.facts(), *reading_facts(network)])),
     ]

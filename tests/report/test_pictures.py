@@ -1,3 +1,4 @@
+import math
 from html.parser import HTMLParser
 
 import pytest
@@ -64,3 +65,32 @@ def test_a_notebook_shows_names_as_text(make):
     page = Page(make(NETWORK)._repr_html_())
     assert NASTY in page.text
     assert all(tag != "script" for tag, _ in page.tags)
+
+
+def report_of(network, tmp_path, command, *flags):
+    pfqn.save(network, source := tmp_path / "m.toml")
+    assert main([command, str(source), *flags, "--report", str(tmp_path / "r.html")]) == 0
+    return Page((tmp_path / "r.html").read_text("utf-8"))
+
+
+def test_the_report_has_the_percentiles_and_the_worth_of_speed(tmp_path):
+    """A stay in M/M/1 is exponential with the rate 2 - 1, and its mean falls by 2% for 1%."""
+    text = report_of(pfqn.tandem([2], arrival_rate=1), tmp_path, "solve").text
+    assert f"95% within{math.log(20):.4g}" in text
+    assert f"99% within{math.log(50):.4g}" in text  # half of the jobs do not wait
+    assert "s1-2%" in text
+
+
+def test_a_part_that_cannot_be_had_is_left_out_with_its_reason(tmp_path):
+    """Only the mean matters to the solution, and there is no chain to follow a job in."""
+    fixed = {"service": {"distribution": "deterministic", "mean": 1}, "discipline": "PS"}
+    queue = {"stations": {"q": {"arrival_rate": 0.5, "routing": "exit", **fixed}}}
+    text = report_of(pfqn.Network.from_dict(queue), tmp_path, "solve", "--exact").text
+    assert "The time through the network is left out." in text
+
+
+def test_the_report_of_an_allocation_shows_before_and_after(tmp_path):
+    """M/M/1/K at the load 1/2 is idle 2/3 of the time with K = 1, and 64/127 with K = 6."""
+    page = report_of(pfqn.tandem([2], 1, 1), tmp_path, "allocate", "--loss", "0.01")
+    widths = [own["style"] for own in page.of_class("starved") if "style" in own]
+    assert widths[:2] == [f"width:{2 / 3:.2%}", f"width:{64 / 127:.2%}"]
