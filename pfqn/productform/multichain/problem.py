@@ -10,7 +10,7 @@ import numpy as np
 from pfqn._kernels.common.runtime import Watch
 from pfqn.model.frozen import EMPTY
 from pfqn.numerics.arithmetic import Array, Flags, Integers
-from pfqn.numerics.budget import all_awaited
+from pfqn.numerics.budget import all_awaited, timed
 from pfqn.structure.stations import UNLIMITED
 
 T = TypeVar("T")
@@ -159,20 +159,30 @@ class UncertifiedError(Exception):
 class Plan(NamedTuple):
     """What an algorithm expects to take on one core.
 
-    `run` gets the seconds after which another algorithm would have been the better choice.
+    `run` gets the seconds after which another algorithm would have been the better choice. If it
+    cannot show its accuracy, the `fallback` joins the other plans.
     """
 
     method: str
     seconds: float
     memory: float
     run: Callable[[float], Any]
+    fallback: Plan | None = None
+
+
+class Outpaced(NamedTuple):
+    """An algorithm stopped estimating, since it needs at least this, which is too much."""
+
+    method: str
+    seconds: float
+    memory: float
 
 
 def queue_terms(problem: Problem) -> list[Term]:
     """Times its demand, each gives the mean jobs of a class at one station."""
     return [
         Term(Reward(i, np.arange(1, most + 2) * problem.ratios(i, most + 1)))
-        for i, most in enumerate(problem.most.tolist())
+        for i, most in timed(enumerate(problem.most.tolist()))
     ]
 
 
