@@ -10,7 +10,6 @@ from typing import Any
 
 from pfqn.cli.options import emit
 from pfqn.cli.sensitivity import by_speed, speed_names
-from pfqn.display.summary import Table
 from pfqn.errors import PfqnError
 from pfqn.model.network import Network
 from pfqn.numerics.budget import Budget
@@ -99,6 +98,5 @@ class Reporter:
         if found.before and found.before.reason is None:
             with suppress(PfqnError):
                 results = {"before": self._solved(found.before.network)} | results
-        tables = [Table.of(rows) for rows in (found.design_rows(), found.station_rows()) if rows]
-        html = allocation_html(found.facts(), tables, results)
+        html = allocation_html(found.summary(), results)
         self.write(found.network, results["after"], Section("Before and after", html))

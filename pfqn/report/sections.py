@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pfqn.display.summary import Table
+from pfqn.display.summary import Summary
 from pfqn.model.description import escaped
 from pfqn.report.parts import bars_html, facts_html, paragraph, split_html, table_html
 from pfqn.results import Result
@@ -43,11 +43,10 @@ def speeds_html(measure: str, value: float, rows: Sequence[Mapping[str, Any]]) -
     return paragraph(f"{text} Method: {methods}.") + bars_html(bars, False)
 
 
-def allocation_html(
-    facts: Sequence[tuple[str, Any]], tables: Sequence[Table], results: Mapping[str, Result]
-) -> str:
+def allocation_html(summary: Summary, results: Mapping[str, Result]) -> str:
     """`results` are the solutions before and after, by these words, as far as there are any."""
-    html = facts_html(facts) + "".join(map(table_html, tables))
+    html = facts_html(summary.facts)
+    html += "".join(table_html(own) for own in summary.tables if own.rows)
     if len(results) > 1:
         hows = (
             f"{key} by {own.method}{'' if own.exact else ' (approximate)'}"

@@ -8,11 +8,9 @@ from typing import Any
 from pfqn.catalog.classification import Classification
 from pfqn.catalog.forms import FORMS
 from pfqn.display.summary import Table
-from pfqn.display.text import aligned, facts_table, wrapped
+from pfqn.display.text import aligned, wrapped
 from pfqn.errors import listing
 from pfqn.model.network import Network
-
-__all__ = ["aligned", "classification_table", "facts_table", "reading_facts", "rows_table"]
 
 _SUMMARIES = {form.name: form.summary for form in FORMS}
 _MARKS = {"met": "yes", "unmet": "NO ", "undecided": "?  "}

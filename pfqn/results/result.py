@@ -155,10 +155,12 @@ class Result(Shown):
         rows = []
         for i, name in enumerate(self.stations):
             shared = {"starved": self.stations.columns["starved"].item(i)}
-            for job_class, figures in parts.items():
+            for r, (job_class, figures) in enumerate(parts.items()):
                 own = figures.at(i) | shared
+                waits = self.stations.waiting_times(r if len(parts) > 1 else None)
                 row = {"station": name} | ({"class": job_class} if classes else {})
                 row |= {measure: own[measure] for measure in ALL_MEASURES}
+                row["waiting_time"] = waits.item(i)
                 part = self.stations[name].classes[job_class] if classes else self.stations[name]
                 row["waiting_time"] = part.waiting_time
                 for measure, (low, high) in own["intervals"].items():

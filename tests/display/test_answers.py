@@ -31,6 +31,7 @@ def test_a_data_frame_has_a_row_for_each_station():
     assert list(frame.index) == ["s1"]
     expected = {"throughput": 14, "starved": 8, "queue_length": 11, "loss_rate": 1}
     assert {m: 15 * frame.loc["s1", m] for m in expected} == pytest.approx(expected)
+    assert frame.loc["s1", "waiting_time"] == pytest.approx(11 / 14 - 1 / 2)
     assert frame.attrs["exact"]
     row = pfqn.solve(QUEUE, "simulation", precision=0.1).to_pandas().loc["s1"]
     assert row["throughput_low"] < row["throughput"] < row["throughput_high"]

@@ -29,6 +29,9 @@ COMMANDS = [
     "sensitivity M",
     "sensitivity M --by all",
     "allocate M --total 7",
+    "times M --cycle " + NAMES[1],
+    "discover M",
+    "transient M --times 1,2",
     "example",
 ]
 
