@@ -13,6 +13,7 @@ html_extra_path = ["model.schema.json"]
 
 # With anchors, a link to a heading that is not there is a warning, and so fails the build.
 myst_heading_anchors = 4
+smartquotes = False
 default_role = "code"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from contextlib import suppress
@@ -10,7 +11,7 @@ from typing import Any
 
 from pfqn.cli.options import emit
 from pfqn.cli.sensitivity import by_speed, speed_names
-from pfqn.errors import PfqnError
+from pfqn.errors import NotApplicableError, PfqnError, PfqnWarning
 from pfqn.model.network import Network
 from pfqn.numerics.budget import Budget
 from pfqn.planner import solve, times
@@ -55,9 +56,14 @@ class Reporter:
         return paragraph(f"{what} is left out. {reason} See the command pfqn {command}.")
 
     def _time(self, unit: str | None, find: Callable[..., Duration], limits: dict[str, Any]) -> str:
-        found = find(**limits, **self._sampling(), precision=_PRECISION)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PfqnWarning)
+            found = find(**limits, **self._sampling(), precision=_PRECISION)
+            figures = found.figures()
+        if not found.exact and len(figures["mean"]) == 1:
+            raise NotApplicableError("A short simulation gave no intervals.")
         how = f"{found.method}, {'exact' if found.exact else 'approximate'}"
-        return percentiles_html(found.heading, found.figures(), how, unit)
+        return percentiles_html(found.heading, figures, how, unit)
 
     def _percentiles(self, network: Network, result: Result) -> str:
         wanted: dict[str, Callable[..., Duration]] = {}

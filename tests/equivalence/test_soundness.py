@@ -97,6 +97,12 @@ def test_an_acceptance_that_is_never_zero_leaves_bbs_sno_as_bbs_so():
         assert compare(first, second, "rules").equivalent
 
 
+def test_the_other_mechanisms_are_ranked_where_bbs_sno_has_no_known_meaning():
+    network = line("RS-RD", {"acceptance": "1 if n < 10**6 else 0", "arrival_rate": 0.1})
+    groups = pfqn.compare_mechanisms(network, exact=True)
+    assert [own.mechanisms for own in groups if own.status != "solved"] == [("BBS-SNO",)]
+
+
 def test_bbs_sno_is_undefined_also_where_loading_does_not_see_the_zero():
     late = {"acceptance": "1 if n < 300 else 0", "routing": {"y": 0.5, "exit": 0.5}}
     with pytest.raises(pfqn.ModelError, match="not defined here"):
