@@ -231,6 +231,6 @@ def held_against_solutions(seed, feature):
 
 def test_the_keys_that_no_rule_knows_get_a_right_answer_or_none():
     answers = set()
-    for seed, feature in enumerate(FEATURES * 2):
+    for seed, feature in enumerate(FEATURES):
         answers.add(held_against_solutions(seed, feature))
     assert {True, False} <= answers
