@@ -17,7 +17,7 @@ KERNEL_TESTS := $(addprefix tests/,_kernels productform catalog markov timing ap
 copy = rm -rf build/$(1) && mkdir -p build/$(1) && tar -c --exclude='*.so' \
 	pfqn tests benchmarks setup.py pyproject.toml README.md LICENSE | tar -x -C build/$(1)
 
-.PHONY: demo test test-lowest test-clang aarch64 lint cross-check fuzz sanitize benchmark packages build clean
+.PHONY: demo test test-lowest test-clang aarch64 lint cross-check fuzz sanitize benchmark packages docs browser build clean
 
 demo: build
 	$(BIN)/pfqn example cpu-disks | $(BIN)/pfqn solve -
@@ -77,6 +77,18 @@ benchmark: build $(VENV)/.peers
 packages: build $(VENV)/.dev
 	$(BIN)/python tests/check_packages.py
 
+# Every warning is an error, so a broken link fails the build.
+docs: build $(VENV)/.docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --builder html docs build/site
+	@echo "The manual is at build/site/index.html"
+
+# Playwright drives the system's own Chromium, and downloads none.
+browser: build $(VENV)/.dev $(VENV)/.browser
+	test -n "$$CHROMIUM" || command -v chromium || command -v chromium-browser || { \
+		sudo=$$(test "$$(id -u)" = 0 || echo sudo); $$sudo apt-get update \
+		&& $$sudo apt-get install --yes --no-install-recommends chromium fonts-dejavu-core; }
+	$(BIN)/pytest tests/report/in_a_browser.py
+
 build: $(VENV)/.built
 	@$(BIN)/python -m compileall -q pfqn
 
@@ -89,7 +101,7 @@ $(VENV)/.built: pyproject.toml constraints.txt setup.py $(KERNELS) | $(BIN)/pyth
 	-$(BIN)/python -m compileall -qq -j 0 -x '/(tests|pip|Cython|setuptools)/' $(VENV)/lib
 	touch $@
 
-$(VENV)/.dev $(VENV)/.peers: pyproject.toml constraints.txt | $(VENV)/.built
+$(VENV)/.dev $(VENV)/.peers $(VENV)/.docs $(VENV)/.browser: pyproject.toml constraints.txt | $(VENV)/.built
 	$(BIN)/python -c "import tomllib; print(*tomllib.load(open('pyproject.toml', 'rb')) \
 		['project']['optional-dependencies']['$(subst .,,$(notdir $@))'], sep='\n')" > $@.txt
 	$(INSTALL) --requirement $@.txt

@@ -15,12 +15,15 @@ from pfqn.formats import json_format
 from pfqn.formats.files import save
 from pfqn.formats.spreadsheet import rows_csv
 from pfqn.model.network import Network, require_network
+from pfqn.numerics.budget import Budget
 
 if TYPE_CHECKING:
     from pfqn.studies.designs import Allocation
 
 SUMMARY = "find the best buffers, servers or population, or the least that meets a target"
 _QUESTIONS = ("total", "places", "servers", "throughput", "loss", "response_time")
+# The rest of a time limit is left to a report.
+_SHARE_OF_SEARCH = 0.8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -45,6 +48,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add("--reference", metavar="STATION", help="whose throughput counts")
     add("--save", metavar="FILE", help="write the model with the answer in it")
+    add("--report", metavar="FILE", help="also write one HTML page, with before and after")
     add_study(parser, "for the whole search; 60 by default")
 
 
@@ -58,6 +62,9 @@ def run(options: Namespace) -> int:
     asked = {name: getattr(options, name) for name in _QUESTIONS}
     if network.notes and not population and all(own is None for own in asked.values()):
         asked["places"] = True  # a line from a spreadsheet shares its own places
+    budget = Budget.of(time_limit=options.time_limit)
+    if options.report and options.time_limit:
+        options.time_limit *= _SHARE_OF_SEARCH
     found = allocate(
         network,
         stations=names_of(options.stations, network.stations),
@@ -80,6 +87,10 @@ def run(options: Namespace) -> int:
     emit(text, options.output)
     if options.save:
         save(found.network, options.save)
+    if options.report:
+        from pfqn.cli.reporting import Reporter
+
+        Reporter(options, budget).write_allocation(found)
     return 0 if found.met else 1
 
 

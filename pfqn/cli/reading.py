@@ -5,8 +5,9 @@ from __future__ import annotations
 import sys
 from typing import Any
 
+from pfqn.display.text import facts_table
 from pfqn.model.network import Network
-from pfqn.report.tables import facts_table, reading_facts
+from pfqn.report.tables import reading_facts
 
 
 def reading_keys(network: Network) -> dict[str, Any]:

@@ -49,8 +49,7 @@ def run(options: Namespace) -> None:
 
     network = read_model(options)
     require_network(network)
-    speeds = {f"stations.{name}.speed": name for name in network.stations}
-    names = names_of(options.by) or list(speeds)
+    names = names_of(options.by) or speed_names(network)
     found = sensitivity(
         network,
         None if names == ["all"] else names,
@@ -65,15 +64,28 @@ def run(options: Namespace) -> None:
     if options.by:
         emit_rows(_derivatives(found, figures, options.measure), options, "Nothing changes.")
         return
-    measure = options.measure or _goal(network, found, figures)
+    measure, value, rows = by_speed(network, found, options.measure)
+    emit_rows(rows, options, title=f"What 1% more speed does to {measure}, now {value:.6g}\n")
+
+
+def speed_names(network: Network) -> list[str]:
+    return [f"stations.{name}.speed" for name in network.stations]
+
+
+def by_speed(
+    network: Network, found: Sensitivities, measure: str | None = None
+) -> tuple[str, float, list[dict[str, Any]]]:
+    """The measure, its value, and what more speed does to it at each station, the best first."""
+    figures = _figures(found)
+    measure = measure or _goal(network, found, figures)
     value, slopes = figures[measure]
     is_gain = measure.endswith((".throughput", ".utilization"))
-    rows = [
+    rows: list[dict[str, Any]] = [
         {"station": station, "method": found.methods[name], **_effect(value, slopes[name], 1)}
-        for name, station in speeds.items()
+        for name, station in zip(speed_names(network), network.stations, strict=True)
     ]
     rows.sort(key=lambda row: -row["percent"] if is_gain else row["percent"])
-    emit_rows(rows, options, title=f"What 1% more speed does to {measure}, now {value:.6g}\n")
+    return measure, value, rows
 
 
 def _figures(found: Sensitivities) -> dict[str, tuple[float, dict[str, float]]]:

@@ -17,6 +17,7 @@ from pfqn.cli.options import (
     read_model,
     solving_of,
 )
+from pfqn.display.text import wrapped
 from pfqn.errors import Fault, ModelError, printable, quote
 from pfqn.formats import json_format
 from pfqn.numerics.budget import Budget
@@ -151,6 +152,5 @@ def _show(found: Duration, levels: list[float], within: list[float], options: Na
         row |= {"probability": found.probability} if found.conditional else {}
         emit_rows([row | ({} if found.exact else {"approximation": found.method})], options)
     else:
-        emit(
-            f"{printable(found.heading)}\n{found.summary(levels, within).text()}\n", options.output
-        )
+        lines = [*wrapped(printable(found.heading)), found.summary(levels, within).text(), ""]
+        emit("\n".join(lines), options.output)

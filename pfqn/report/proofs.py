@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from pfqn.display.text import facts_table, wrapped
 from pfqn.errors import printable
 from pfqn.model.expressions.writing import latex_text
 
@@ -12,10 +13,9 @@ if TYPE_CHECKING:
 
 
 def proof_text(found: Verdict | Discovery, is_brief: bool = False) -> str:
-    facts = [(f"{label}:", str(v)) for label, v in found.facts_as_text()]
-    width = max(len(label) for label, _ in facts)
-    answer = "".join(printable(f"{label:<{width}}  {value}") + "\n" for label, value in facts)
-    return answer if is_brief or not found.proof else f"{answer}\n{found.proof}"
+    answer = "\n".join([*facts_table(found.facts_as_text()), ""])
+    proof = () if is_brief or not found.proof else wrapped(str(found.proof))
+    return "\n".join([answer, *proof])
 
 
 def proof_latex(found: Verdict | Discovery, is_brief: bool = False) -> str:

@@ -59,7 +59,7 @@ class Duration(Shown):
         self.title = title
         self._law, self._seconds, self._has_ends = law, seconds, has_ends
         self.method, self.exact, self.steps = law.method, law.exact, law.steps
-        self.states, self.probability = law.states, law.probability
+        self.states, self.probability = law.states, float(law.probability)
         self.conditional = self.probability < 1 - 1e-9
 
     def _timed(self) -> AbstractContextManager[None]:
