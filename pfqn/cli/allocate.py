@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from pfqn.studies.designs import Allocation
 
 SUMMARY = "find the best buffers, servers or population, or the least that meets a target"
-_QUESTIONS = ("total", "places", "servers", "throughput", "loss", "response_time")
+_QUESTIONS: tuple[str, ...] = ("total", "places", "servers", "throughput", "loss", "response_time")
+_QUESTIONS += ("service_level", "within")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -35,6 +36,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--throughput", type=float, metavar="TARGET", help="the least that will do")
     add("--loss", type=float, metavar="TARGET", help="the most, as a share of the offered jobs")
     add("--response-time", type=float, metavar="TARGET", help="the most, as a mean")
+    add("--service-level", type=float, metavar="SHARE", help="the least that is served in time")
+    add("--within", type=float, metavar="TIME", help="the longest wait that is in time")
     add(
         "--population",
         nargs="?",
@@ -103,7 +106,8 @@ def _csv_rows(found: Allocation) -> list[dict[str, Any]]:
     for name, ends in found.intervals.items():
         whole |= {f"{name}_low": ends[0], f"{name}_high": ends[1]}
     before = plain["before"] or {}
-    whole |= {f"{m}_before": before.get(m) for m in ("throughput", "loss", "response_time")}
+    measures = ("throughput", "loss", "response_time", "service_level")
+    whole |= {f"{name}_before": before.get(name) for name in measures}
     rows = [
         {"station": name, "capacity": room}
         | whole

@@ -21,9 +21,10 @@ from pfqn.studies.confirmation import Confirmation
 from pfqn.studies.decisions import Capacities, Places, Servers, places_of
 from pfqn.studies.designs import UNVERIFIED, Design
 from pfqn.studies.designs import Allocation as Allocation
-from pfqn.studies.goals import SIGNS, Goal
-from pfqn.studies.points import STATUSES, Summary, task_of
+from pfqn.studies.goals import SIGNS, Goal, waiting_limit
+from pfqn.studies.points import STATUSES, task_of
 from pfqn.studies.scoring import Score, Scorer
+from pfqn.studies.service_levels import ServiceLevel
 from pfqn.studies.totals import Search
 from pfqn.studies.workers import Workers
 
@@ -44,6 +45,8 @@ def allocate(
     throughput: float | None = None,
     loss: float | None = None,
     response_time: float | None = None,
+    service_level: float | None = None,
+    within: float | None = None,
     population: bool | Iterable[int] = False,
     reference: str | None = None,
     time_limit: float | None = None,
@@ -69,6 +72,9 @@ def allocate(
         throughput: The least throughput that will do.
         loss: The largest share of the offered jobs that may be lost.
         response_time: The longest mean time that a job may spend in the network.
+        service_level: The least share of the jobs that gets a server in time, at each of the
+            `stations`. One that abandons does not, and one that is refused is not counted.
+        within: The longest wait that is in time.
         population: The populations to choose from, or True for all that fit.
         reference: The station whose throughput counts. By default the model's `reference` or the
             first in a closed network, and in an open one the jobs that get through.
@@ -97,7 +103,10 @@ def allocate(
     """
     require_network(network)
     require_values(network)
-    goal = Goal.of(throughput=throughput, loss=loss, response_time=response_time)
+    goal = Goal.of(
+        throughput=throughput, loss=loss, response_time=response_time, service_level=service_level
+    )
+    wait = waiting_limit(within, goal)
     kind, amount = _asked({Capacities: total, Places: places, Servers: servers}, goal, population)
     budget = Budget.of(
         options.get("threads"),
@@ -125,7 +134,7 @@ def allocate(
         scorer = Scorer(
             decision,
             _tightest(network, tightest, budget),
-            task._replace(summary=Summary()),
+            task._replace(is_summary=True, service_level=_service_level(decision, wait)),
             populations,
             None if reference is None else view.number(reference, "reference"),
             goal,
@@ -151,7 +160,22 @@ def _asked(
     if population and goal.limits_time and not goal.limits_flow:
         cause = "the fewest jobs are always the quickest, so that decides no population."
         raise ModelError(Fault("population", cause, "Add a target for the throughput."))
+    if goal.service_level and not (given or population):
+        return Servers, True
     return next(iter(given.items()), (Capacities, None))
+
+
+def _service_level(decision: Capacities, within: float | None) -> ServiceLevel | None:
+    if within is None:
+        return None
+    view = decision.view
+    queues = (
+        i for i in decision.chosen or Servers.by_default(view) if not view.stations[i].saturated
+    )
+    if not (names := tuple(view.names[i] for i in queues)):
+        cause = "no job waits at any of the chosen stations."
+        raise ModelError(Fault("service_level", cause, "Choose others with `stations`."))
+    return ServiceLevel(names, within)
 
 
 def _most_jobs(decision: Capacities, total: int | None) -> int:
@@ -232,6 +256,9 @@ def _allocation(
         steps.append(f"populations from {scorer.populations[0]} to {scorer.populations[-1]}")
     if scorer.reference is not None:
         steps.append(f"the throughput is that of {names[scorer.reference]}")
+    if (level := scorer.task.service_level) and "service_level" in best.figures:
+        lowest = "the lowest share, over the stations," if len(level.stations) > 1 else "the share"
+        steps.append(f"the service level is {lowest} that gets a server within {level.within:g}")
     if not before.is_solved:
         steps.append(f"the model as given has no figures: {before.outcome.reason.rstrip('.')}")
     elif before.outcome.method != outcome.method and not (before.outcome.exact and outcome.exact):

@@ -76,3 +76,20 @@ def _target(name: str, given: object) -> float | None:
         fix = "Give a positive number." if most > 1 else f"Give a share, such as {example}."
         raise ModelError(Fault(name, f"{quote(given)} is not allowed.", fix))
     return float(given)
+
+
+def waiting_limit(within: object, goal: Goal) -> float | None:
+    """The time of a service level. With 0, it is the share that does not wait at all."""
+    if (within is None) != (goal.service_level is None):
+        missing = "within" if within is None else "service_level"
+        fix = "Give both: service_level=0.8 and within=20 ask that 80% wait at most 20."
+        raise ModelError(Fault(missing, "a service level is a share and a time.", fix))
+    if within is None:
+        return None
+    if isinstance(within, bool) or not (
+        isinstance(within, numbers.Real) and 0 <= float(within) < math.inf
+    ):
+        raise ModelError(
+            Fault("within", f"{quote(within)} is not allowed.", "Give a time of 0 or more.")
+        )
+    return float(within)

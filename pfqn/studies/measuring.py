@@ -46,7 +46,8 @@ def measured(
     **options: Any,
 ) -> Score:
     """With these options of `solve`, and the user's limits."""
-    options |= {k: v for k, v in scorer.task.options.items() if k in ("threads", "max_memory")}
+    limits = ("threads", "max_memory", "precision")
+    options |= {key: own for key, own in scorer.task.options.items() if key in limits}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:

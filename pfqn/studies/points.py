@@ -32,6 +32,7 @@ from pfqn.planner.solving import Solver, request_of
 from pfqn.results import MEASURES, Figures, Result
 from pfqn.results.measures import SYSTEM_MEASURES
 from pfqn.structure.view import View
+from pfqn.studies.service_levels import ServiceLevel
 
 Point = dict[str, Any]
 STATUSES = (
@@ -74,25 +75,20 @@ class Outcome(NamedTuple):
         return dict(zip(self.columns, np.asarray(self.values).tolist(), strict=True))
 
 
-class Summary(NamedTuple):
-    """A service level is the least share, over the `stations`, that waits at most `within`."""
-
-    stations: tuple[str, ...] = ()
-    within: float | None = None
-
-
 class Task(NamedTuple):
     """`data` is the model as in its file, and `options` are those of `solve`.
 
     A point that those cannot solve is tried with each of the `fallbacks`. A worker has one of so
-    many `shares` of the memory. With a `summary`, the outcomes have the columns of `summary_of`.
+    many `shares` of the memory. If it `is_summary`, the outcomes have the columns of `summary_of`,
+    and any `service_level`.
     """
 
     data: dict[str, Any]
     options: dict[str, Any]
     fallbacks: tuple[dict[str, Any], ...] = ()
     shares: int = 1
-    summary: Summary | None = None
+    is_summary: bool = False
+    service_level: ServiceLevel | None = None
 
     def within(self, seconds: float) -> Task:
         options, *fallbacks = (
@@ -161,12 +157,18 @@ def outcome_of(
     task: Task, network: Network, result: Result, options: dict[str, Any], caught: list[Any]
 ) -> Outcome:
     """`caught` has the warnings of the solve."""
-    if task.summary is None:
+    if not task.is_summary:
         return _outcome(result.method, result.exact, dict(figures_of(result)), caught)
     system = result.system
     whole = {m: (getattr(system, m), *system.intervals.get(m, ())) for m in SYSTEM_MEASURES}
     figures = summary_of(list(result.stations), result.stations.figures, whole)
-    return _outcome(result.method, result.exact, figures, caught)
+    if task.service_level is None:
+        return _outcome(result.method, result.exact, figures, caught)
+    level = task.service_level.of(network, result, options)
+    ends = zip(_ENDS, (level.value, *level.ends), strict=False)
+    figures |= {f"service_level{suffix}": own for suffix, own in ends}
+    method = "simulation" if result.exact and not level.exact else result.method
+    return _outcome(method, result.exact and level.exact, figures, caught)
 
 
 def _outcome(method: str, exact: bool, figures: dict[str, float], caught: list[Any]) -> Outcome:

@@ -220,7 +220,12 @@ class Scorer:
         figures, intervals = self._performance(columns), {}
         if any(name.endswith("_low") for name in columns):
             worst, best = (self._performance(columns, side) for side in (-1, 1))
-            intervals = {m: (min(worst[m], best[m]), max(worst[m], best[m])) for m in figures}
+            # A service level is found apart, and has its own interval or none.
+            others = any(name.endswith(".throughput_low") for name in columns)
+            ranged = [
+                m for m in figures if (f"{m}_low" in columns if m == "service_level" else others)
+            ]
+            intervals = {m: (min(worst[m], best[m]), max(worst[m], best[m])) for m in ranged}
         outcome = outcome._replace(columns=(), values=())
         is_certain = bool(outcome.exact) and self.goal.targets.keys() <= figures.keys()
         return Score(

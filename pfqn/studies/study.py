@@ -24,7 +24,11 @@ def outcomes(
     names = list(points[0]) if points else []
     left = set(range(len(points)))
     key = population_key(network, names)
-    if key and task.options.get("method", "auto") in ("auto", "convolution"):
+    if (
+        key
+        and not task.service_level
+        and task.options.get("method", "auto") in ("auto", "convolution")
+    ):
         for run in _runs(points, range(len(points)), key):
             jobs = {k: n for k in run if type(n := points[k][key]) is int and n > 0}
             found = at_once(task, points[run[0]], key, sorted(set(jobs.values())))

@@ -45,7 +45,8 @@ class Search:
             )
             options = task.options | {"time_limit": max(0.5, share * allowed)}
             choices: list[dict[str, Any]] = [{"exact": True}]
-            choices += [{"method": method} for method in ("decomposition", "simulation")]
+            choices += [{"method": "decomposition"}] * (not task.service_level)
+            choices += [{"method": "simulation"}]
             ladder = [options | own for own in choices]
             self.tasks = [
                 task._replace(options=own, fallbacks=tuple(ladder[k + 1 :]))

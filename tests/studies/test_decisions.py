@@ -260,3 +260,61 @@ def test_a_published_line_gains_from_moving_its_places():
     found = pfqn.allocate(line, places=True, precision=0.03, workers=1)
     assert (found.total, found.before.throughput) == (285, pytest.approx(1.687, rel=0.005))
     assert found.gain_interval[0] > 0.003
+
+
+def in_time(servers, load, within):
+    """In M/M/c with a mean service of 1."""
+    if servers <= load:
+        return 0
+    return 1 - erlang_c(servers, load) * math.exp((load - servers) * within)
+
+
+@pytest.mark.parametrize(
+    ("load", "share", "within"), [(3, 0.8, 0.1), (20, 0.95, 0), (100, 0.8, 0.05)]
+)
+def test_the_fewest_servers_for_a_service_level_are_those_of_erlang_c(load, share, within):
+    found = pfqn.allocate(queue(arrival_rate=load), service_level=share, within=within)
+    least = next(c for c in range(1, 140) if in_time(c, load, within) >= share)
+    assert (found.servers, found.met, found.optimal) == ({"desk": least}, True, True)
+    assert found.service_level == pytest.approx(in_time(least, load, within))
+
+
+def test_a_service_level_holds_at_each_station():
+    network = pfqn.tandem([1, 0.25], arrival_rate=3, servers=[4, 13])
+    found = pfqn.allocate(network, servers=True, service_level=0.9, within=0.5)
+    cases = {"s1": (3, 0.5), "s2": (12, 0.125)}
+    assert found.servers == {
+        name: next(c for c in range(1, 99) if in_time(c, *own) >= 0.9)
+        for name, own in cases.items()
+    }
+    assert found.before.service_level == pytest.approx(in_time(13, 12, 0.125))
+
+
+def test_a_job_that_abandons_is_not_served_in_time():
+    """With a patience like the service, the jobs that an arrival finds are Poisson."""
+    found = pfqn.allocate(queue(arrival_rate=8, patience=1), service_level=0.7, within=0)
+    at_once = [sum(math.exp(-8) * 8**n / math.factorial(n) for n in range(c)) for c in range(30)]
+    assert found.total == next(c for c, own in enumerate(at_once) if own >= 0.7)
+    assert found.service_level == pytest.approx(at_once[found.total])
+
+
+def test_a_simulated_service_level_is_cleared_by_its_interval():
+    options = {"method": "simulation", "precision": 0.03, "workers": 1}
+    found = pfqn.allocate(queue(arrival_rate=3), service_level=0.8, within=0.1, **options)
+    low, high = found.intervals["service_level"]
+    assert (found.total, found.met, found.optimal) == (5, True, False)
+    assert 0.8 < low < in_time(5, 3, 0.1) < high
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"service_level": 0.8}, "within: a service level is a share and a time"),
+        ({"within": 3, "servers": 5}, "service_level: a service level"),
+        ({"service_level": 80, "within": 1}, "0.8 for 80%"),
+        ({"service_level": 0.8, "within": -1}, "within: -1 is not allowed"),
+    ],
+)
+def test_a_bad_service_level_names_its_argument(options, words):
+    with pytest.raises(pfqn.ModelError, match=words):
+        pfqn.allocate(queue(arrival_rate=3), **options)
