@@ -8,6 +8,7 @@ from typing import Any
 from pfqn.display.frames import data_frame
 from pfqn.display.summary import Shown, Summary, Table
 from pfqn.model.network import Network
+from pfqn.results.tables import heading
 from pfqn.studies.goals import SIGNS
 
 _MISSED = "not met; this is the best that was found"
@@ -130,11 +131,11 @@ class Allocation(Shown):
                 row["population"] = own.population
             figures = {name: getattr(own, name) for name in shown}
             rows.append(
-                row | _titled({m: "unknown" if v is None else v for m, v in figures.items()})
+                row | self._titled({m: "unknown" if v is None else v for m, v in figures.items()})
             )
             for k, end in enumerate(("  from", "  to") if own.intervals else ()):
                 ends = {name: own.intervals[name][k] for name in shown if name in own.intervals}
-                rows.append({"design": end} | _titled(ends))
+                rows.append({"design": end} | self._titled(ends))
         return rows
 
     def _station_rows(self) -> list[dict[str, Any]]:
@@ -157,6 +158,5 @@ class Allocation(Shown):
         """A data frame of what each of the chosen stations has, and what it gets."""
         return data_frame(self._station_rows())
 
-
-def _titled(figures: dict[str, Any]) -> dict[str, Any]:
-    return {name.replace("_", " "): own for name, own in figures.items()}
+    def _titled(self, figures: dict[str, Any]) -> dict[str, Any]:
+        return {heading(name, self.network.time_unit): own for name, own in figures.items()}

@@ -299,11 +299,13 @@ def test_a_job_that_abandons_is_not_served_in_time():
 
 
 def test_a_simulated_service_level_is_cleared_by_its_interval():
-    options = {"method": "simulation", "precision": 0.03, "workers": 1}
-    found = pfqn.allocate(queue(arrival_rate=3), service_level=0.8, within=0.1, **options)
+    """The service is all but exponential, and has no chain."""
+    service = {"distribution": "gamma", "mean": 1, "shape": 1.001}
+    network = queue(arrival_rate=3).with_values({"stations.desk.service": service})
+    found = pfqn.allocate(network, service_level=0.75, within=0.1, precision=0.03, workers=1)
     low, high = found.intervals["service_level"]
     assert (found.total, found.met, found.optimal) == (5, True, False)
-    assert 0.8 < low < in_time(5, 3, 0.1) < high
+    assert 0.75 < low < in_time(5, 3, 0.1) < high
 
 
 @pytest.mark.parametrize(
