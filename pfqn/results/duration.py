@@ -135,7 +135,7 @@ class Duration(Shown):
 
     @property
     def heading(self) -> str:
-        share = f", for the {self.probability:.4%} that get there"
+        share = f", in the {self.probability:.4%} of the cases that count"
         return self.title + share * self.conditional
 
     def figures(
