@@ -21,6 +21,7 @@ from benchmarks import (
     studies,
     theorems,
     times,
+    transients,
 )
 from benchmarks.measure import Comparison, Growth, duration
 from pfqn._kernels.common.runtime import instruction_set
@@ -37,6 +38,7 @@ SUITES = (
     census,
     equivalence,
     times,
+    transients,
     approximations,
     lines,
     studies,

@@ -162,7 +162,7 @@ PF6 = ProductForm(
     ),
     weights=standard_weights,
     supports=BASIC,
-    properties=(Property.INSENSITIVE,),
+    properties=(Property.INSENSITIVE, Property.ARRIVAL_THEOREM),
 )
 PF7 = ProductForm(
     name="PF7",
