@@ -50,7 +50,7 @@ def test_every_cure_for_a_deadlock_works():
         try:
             pfqn.solve(network, "markov", max_memory="300kB")
         except pfqn.DeadlockError as error:
-            fixes = error.faults[0].fix.split(", or ")
+            fixes = error.faults[0].fix.partition(" To see how soon")[0].split(", or ")
         except (pfqn.PfqnError, pfqn.PfqnWarning):
             continue
         else:

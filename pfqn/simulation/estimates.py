@@ -14,6 +14,7 @@ from pfqn.results.system import ratios
 from pfqn.results.waiting import waiting_jobs, waiting_times
 from pfqn.simulation.rare_events import unseen
 from pfqn.simulation.replications import Round
+from pfqn.simulation.rhythms import remembered
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View, finding
 
@@ -50,7 +51,10 @@ class Estimate(NamedTuple):
         reached = [len(np.trim_zeros(times, "b")) - 1 for times in kept.histogram]
         longest = np.maximum(reached, np.max(ends, axis=0)).astype(int).tolist()
         jobs = by_station(view, kept.totals)["jobs"].mean(axis=0) / kept.duration
-        share, events = unseen(view, services, loads, jobs, longest)
+        share, events = max(
+            unseen(view, services, loads, jobs, longest),
+            remembered(view, services / len(kept.counts)),
+        )
         if share > _MOST_UNSEEN:
             return cls(view, kept, 0, f"the run has seen too little of {events}")
         return cls(view, kept, share / (1 - share), _unmixed(view, before, latest, precision))
