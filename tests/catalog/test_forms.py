@@ -82,7 +82,8 @@ def test_any_model_is_solved_rightly_or_refused_for_a_true_reason():
             assert_equals_chain(result, network, chain)
             assert result.product_form in pfqn.classify(network).forms
             outcomes[result.product_form] += 1
-    assert outcomes.keys() - {"PF9"} == {"deadlock", "none", *BY_NAME} - {"PF6", "PF8", "PF9"}
+    rare, undrawn = {"PF9", "PF12"}, {"PF6", "PF8", "PF10", "PF11"}
+    assert outcomes.keys() - rare == {"deadlock", "none", *BY_NAME} - rare - undrawn
 
 
 def factors(chain):

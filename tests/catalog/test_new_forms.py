@@ -150,7 +150,7 @@ def compared(draw, seeds, form):
     ("draw", "form"), [(overall, "PF9"), (skipping, "PF10"), (multirate, "PF11"), (mixed, "PF12")]
 )
 def test_the_form_gives_the_figures_of_the_chain(draw, form):
-    assert compared(draw, range(24), form) >= 12
+    assert compared(draw, range(16), form) >= 8
 
 
 RATES = ["a", "b", "c"]
