@@ -64,6 +64,10 @@ class Capacities:
         return tuple(1 if own == UNLIMITED else own for own in self.servers)
 
     @cached_property
+    def most(self) -> Split:
+        return (UNLIMITED,) * len(self.chosen)
+
+    @cached_property
     def given(self) -> Split:
         """Those of the model, some of which may be UNLIMITED."""
         return tuple(self.view.room[self.chosen].tolist())
@@ -110,7 +114,8 @@ class Capacities:
         return tuple((whole + self.least).tolist())
 
     def admits(self, split: Split, total: int) -> bool:
-        fits = all(low <= own < UNLIMITED for low, own in zip(self.least, split, strict=True))
+        ends = zip(self.least, split, self.most, strict=True)
+        fits = all(low <= own <= most and own < UNLIMITED for low, own, most in ends)
         return bool(split) and fits and sum(split) == total
 
 
@@ -190,14 +195,18 @@ class Servers(Capacities):
     def given(self) -> Split:
         return self.servers
 
+    @cached_property
+    def most(self) -> Split:
+        """A capacity has to hold the jobs on all of the servers."""
+        return tuple(self.view.count(self.view.stations[i].capacity) for i in self.chosen)
+
     def ample(self, jobs: int) -> Split:
         """A server beyond the jobs is still of use, if others can fail while they are idle."""
-        stations = (self.view.stations[i] for i in self.chosen)
         return tuple(
             UNLIMITED
-            if own.failure_modes
-            else max(low, min(jobs + 1, self.view.count(own.capacity)))
-            for own, low in zip(stations, self.least, strict=True)
+            if self.view.stations[i].failure_modes or most < UNLIMITED
+            else max(low, jobs + 1)
+            for i, low, most in zip(self.chosen, self.least, self.most, strict=True)
         )
 
     def capacities(self, split: Split) -> Split:
@@ -209,6 +218,10 @@ class Servers(Capacities):
 
     def checked(self, total: object) -> int:
         found = whole_argument("servers", total, len(self.chosen), MAX_JOBS)
+        if found > (room := sum(self.most)):
+            cause = f"the capacities have room for the jobs on only {room:,}."
+            fix = "Give the stations a `waiting_room` in place of a `capacity`."
+            raise ModelError(Fault("servers", cause, fix))
         if found < (needed := sum(self.least)):
             cause = f"{found:,} cannot keep up with the arrivals, however they are shared."
             raise UnstableError(Fault("servers", cause, f"Give at least {needed:,}."))
@@ -218,13 +231,19 @@ class Servers(Capacities):
         """The one that loads the servers most evenly."""
         loads = [own / (sum(self._loads) or 1) for own in self._loads]
         spare = total - sum(self.least)
-        split = [max(low, int(own * spare)) for low, own in zip(self.least, loads, strict=True)]
-        busiest = [(-load / own, k) for k, (load, own) in enumerate(zip(loads, split, strict=True))]
+        split = np.maximum(
+            np.minimum(np.multiply(loads, spare).astype(int), self.most), self.least
+        ).tolist()
+        busiest = [(-loads[k] / own, k) for k, own in enumerate(split) if own < self.most[k]]
         heapq.heapify(busiest)
-        for _ in range(total - sum(split)):
-            k = busiest[0][1]
-            split[k] += 1
-            heapq.heapreplace(busiest, (-loads[k] / split[k], k))
+        left = total - sum(split)
+        while left > 0 and busiest:
+            k = heapq.heappop(busiest)[1]
+            # Where capacities have left very many over, they go in batches.
+            more = min(max(1, left // (2 * len(split))), self.most[k] - split[k])
+            split[k], left = split[k] + more, left - more
+            if split[k] < self.most[k]:
+                heapq.heappush(busiest, (-loads[k] / split[k], k))
         return tuple(split)
 
 

@@ -111,7 +111,7 @@ class Allocation(Shown):
             sign, name = 1, "throughput"
         else:
             sign, name = -1, "response time"
-        text = f"{name} {sign * self.gain + 0:+.2%}"
+        text = f"{name} {round(sign * self.gain, 4) + 0:+.2%}"
         if self.gain_interval:
             low, high = sorted(sign * end for end in self.gain_interval)
             text += f" (95% interval: {low:+.2%} to {high:+.2%})"

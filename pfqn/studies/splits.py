@@ -104,7 +104,7 @@ class Splitter:
             if self.least
             else 0
         )
-        needed = count * scorer.seconds / max(1, scorer.solves)
+        needed = min(count, _MOST_SPLITS) * scorer.seconds / max(1, scorer.solves)
         prunes = self.order or scorer.twins or min(scorer.ample, default=total) < total
         if not best.outcome.exact and best.is_solved:  # nothing can be proved, so it must be quick
             needed, prunes = needed / _HOPE**2, False

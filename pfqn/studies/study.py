@@ -35,7 +35,8 @@ def outcomes(
             if batch := [(k, found[n]) for k, n in jobs.items() if n in found]:
                 left.difference_update(k for k, _ in batch)
                 yield batch
-    rate = next((name for name in reversed(names) if _sets_rates(network, name)), None)
+    expressions = list(network.expressions()) if len(left) > 1 else []
+    rate = next((name for name in reversed(names) if _sets_rates(expressions, name)), None)
     order = [k for run in _runs(points, sorted(left), rate) for k in run]
     for k, outcome in workers.solve(task, [points[k] for k in order]):
         yield [(order[k], outcome)]
@@ -49,7 +50,7 @@ def _runs(points: list[Point], numbers: Any, key: str | None) -> Iterator[list[i
     return iter(runs.values())
 
 
-def _sets_rates(network: Network, name: str) -> bool:
+def _sets_rates(expressions: list[tuple[str, Any]], name: str) -> bool:
     parameter = name.removeprefix("parameters.")
-    uses = [key for key, own in network.expressions() if parameter in own.names] or [name]
+    uses = [key for key, own in expressions if parameter in own.names] or [name]
     return all(key.endswith(_RATES) for key in uses)

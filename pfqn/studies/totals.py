@@ -78,7 +78,10 @@ class Search:
         start = self.start(total, *given) or self._known()
         if given and (own := self.scorer.scores(given)) and not start.beats(own[0]):
             start = own[0]  # no change is proposed for no gain
-        return self.splitter.exhausted(self.splitter.searched(start))
+        found = self.splitter.searched(start)
+        if self.scorer.budget.seconds <= 0 and self.scorer.chosen:
+            self.notes.append("the search ran out of time, so a higher time limit may find more")
+        return self.splitter.exhausted(found)
 
     def least(self, most: int | None) -> tuple[Score, bool]:
         tried, scaled = dict[int, Score](), self.scorer.decision.scaled
@@ -90,7 +93,8 @@ class Search:
                 tried[total] = self.splitter.searched(start, until_met=True)
             return start is not None and tried[total].meets(self.goal)
 
-        top = min(sum(self.scorer.ample), _MOST_TOTAL if most is None else most)
+        useful = sum(map(min, self.scorer.ample, self.scorer.decision.most))
+        top = min(max(useful, self.fewest), _MOST_TOTAL if most is None else most)
         if obstacle := self._obstacle():
             self.notes.append(obstacle)
             self.is_hopeless, budget = True, self.scorer.budget
@@ -108,7 +112,7 @@ class Search:
                 best = best_of(tried.values() or [self._known()])
                 if best.outcome.exact is False:  # its search may have been cut short
                     best = self.splitter.searched(best)
-                if total == sum(self.scorer.ample) and self.scorer.decides_servers:
+                if total == useful and self.scorer.decides_servers:
                     self.notes.append("more servers would exceed the capacities or the population")
                 if total == top < _MOST_TOTAL:
                     return self._downwards(best, top + 1)

@@ -320,3 +320,12 @@ def test_a_simulated_service_level_is_cleared_by_its_interval():
 def test_a_bad_service_level_names_its_argument(options, words):
     with pytest.raises(pfqn.ModelError, match=words):
         pfqn.allocate(queue(arrival_rate=3), **options)
+
+
+def test_a_capacity_limits_the_servers_of_its_station():
+    line = pfqn.tandem([5, 0.2, 1], [None, 2, 4], blocking="BAS")
+    found = pfqn.allocate(line, servers=6, stations=["s2", "s3"])
+    assert (found.servers, found.optimal) == ({"s2": 2, "s3": 4}, True)
+    assert not pfqn.allocate(line, servers=True, stations=["s2", "s3"], throughput=0.5).met
+    with pytest.raises(pfqn.ModelError, match="room for the jobs on only 6"):
+        pfqn.allocate(line, servers=7, stations=["s2", "s3"])
