@@ -59,6 +59,8 @@ def read_cells(table: Table) -> None:
         for key, cell in list(own.items()):
             if isinstance(cell, Unread):
                 fix = "Type the number in, or save the workbook from a spreadsheet program."
+                if "struck" in cell:
+                    fix = "Delete its row, or take the line through it away."
                 table.fault(line, key, cell, fix)
                 own[key] = f"line {line}" if key == "name" else "1"
             elif key not in (*SERVICES, "name") and _BLANK.fullmatch(cell):
@@ -78,7 +80,7 @@ def read_cells(table: Table) -> None:
 def _check(table: Table, line: int, key: str, cell: str) -> None:
     """A cell may hold an expression, but a date or a range must not pass for one."""
     text = _without_spaces(cell)
-    if (isinstance(cell, Number) and "%" not in cell) or is_unlimited(text):
+    if (isinstance(cell, Number) and value_of(cell) is not None) or is_unlimited(text):
         return
     is_share = key in COUNTS and re.fullmatch(r"[\d\s]+/[\d\s]+", text)
     may_be_expression = table.columns[key].is_model_word or re.fullmatch(r"[\d\s.*/+()]+", text)

@@ -10,7 +10,7 @@ from itertools import islice
 from typing import Any
 
 from pfqn.errors import Fault, ModelError
-from pfqn.formats.line_headers import rows_above_header
+from pfqn.formats.line_headers import from_header, rows_above_header
 from pfqn.formats.line_table import NO_HEADER, data_of
 from pfqn.formats.line_table import network_of as network_of
 from pfqn.formats.sheet import Row, Sheet
@@ -61,6 +61,6 @@ def parse(text: str) -> dict[str, Any]:
     if (header := find_header(text)) is None:
         raise ModelError(NO_HEADER)
     delimiter, above = header
-    rows = list(islice(_rows(f"{text}\n{_END}", delimiter), above, above + MAX_STATIONS + 3))
+    rows = list(islice(from_header(_rows(f"{text}\n{_END}", delimiter), above), MAX_STATIONS + 4))
     _require_closed_quotes(rows, delimiter)
     return data_of(Sheet(rows[:-1], delimiter=delimiter))

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from fractions import Fraction
 from itertools import islice
 from typing import NamedTuple
 
 from pfqn.errors import Fault, quote, suggestion
-from pfqn.formats.sheet import Row, Sheet
+from pfqn.formats.sheet import Number, Row, Sheet
 from pfqn.formats.units import Unit, counts_cycles, is_multiple, unit_of
 
 
@@ -121,6 +121,22 @@ def rows_above_header(rows: Iterable[Row]) -> int | None:
     return None
 
 
+def from_header(rows: Iterable[Row], above: int) -> Iterator[Row]:
+    """The header, with so many rows `above` it, and those below. Units just above it go below."""
+    rows = iter(rows)
+    *titles, header = islice(rows, above + 1)
+    yield header
+    if titles and _has_units(header.cells, titles[-1].cells):
+        yield titles[-1]
+    yield from rows
+
+
+def _has_units(titles: list[str], cells: list[str]) -> bool:
+    pairs = zip(map(column_of, range(1000), titles), cells, strict=False)
+    units = (unit_of(cell.strip("()[] ")) for own, cell in pairs if own.key in SERVICES)
+    return any(unit and unit.seconds for unit in units)
+
+
 def with_units_row(sheet: Sheet) -> Sheet:
     """Units that stand in a row of their own, under the header, are joined to it."""
     if len(sheet.rows) < 2:
@@ -128,8 +144,7 @@ def with_units_row(sheet: Sheet) -> Sheet:
     (line, titles), (_, cells), *body = sheet.rows
     columns = list(map(column_of, range(1000), titles))
     units = [cell.strip("()[] ") for cell in cells]
-    below = (u for own, u in zip(columns, units, strict=False) if own.key in SERVICES)
-    if not any((unit := unit_of(text)) and unit.seconds for text in below):
+    if not _has_units(titles, cells):
         return sheet
     joined = [
         _titled(own, unit) if own.is_known and own.key not in TEXTS else own.title
@@ -142,23 +157,25 @@ def with_units_in_cells(sheet: Sheet) -> Sheet:
     """A unit of time that stands beside the numbers of a column moves to its header.
 
     Every number must have it, unless the header already does. A column that is named as in a
-    model file holds what a model file does.
+    model file holds what a model file does, but for a unit in a workbook's number format.
     """
     (line, titles), *body = sheet.rows
     titles, rows = list(titles), [Row(number, list(cells)) for number, cells in body]
     for own in map(column_of, range(1000), titles):
         k = own.position
-        if own.is_model_word or not (own.is_known and own.key in _TIMED):
+        if not (own.is_known and own.key in _TIMED) or own.key in _RATES:
             continue
         numbers = [cells for _, cells in rows if k < len(cells) and cells[k][:1].isdigit()]
         timed = [(cells, found) for cells in numbers if (found := _WITH_TIME.fullmatch(cells[k]))]
+        if own.is_model_word and not all(isinstance(cells[k], Number) for cells, _ in timed):
+            continue
         if not timed or not (own.unit or len(timed) == len(numbers)):
             continue
         text = own.unit or timed[0][1][2]
         if (seconds := _seconds(text)) and all(_seconds(found[2]) == seconds for _, found in timed):
             titles[k] = _titled(own, text)
             for cells, found in timed:
-                cells[k] = found[1]
+                cells[k] = type(cells[k])(found[1])
     return sheet._replace(rows=[Row(line, titles), *rows])
 
 
@@ -233,6 +250,9 @@ def scales_of(
             fault(key, *objection)
         elif key in _TIMED and key in used and not column.is_in_cycles:
             units[key] = unit_of(column.unit)
+    if "deviation" in units and units["deviation"] is None and "rate" in units:
+        cause = "beside a rate, it may be that of the rate or of the time."
+        fault("deviation", cause, "Give it a unit of time, or give the CV of the time.")
     if "deviation" in units and units["deviation"] is None:
         del units["deviation"]  # it is in the unit of the mean
     if len({unit.counted if unit else "" for unit in units.values()}) > 1:
@@ -273,4 +293,6 @@ def _objection(column: Column) -> tuple[str, str] | None:
         return "its unit does not go with its name.", fix
     if not (unit.is_time or column.is_model_word):
         return f"the unit {quote(text)} is not known.", "Give one of ms, s, min, h and d."
+    if not column.is_model_word and re.search(r"/\s*\d", unit.name):
+        return "this is the time for several parts.", "Give the time for one."
     return None

@@ -30,7 +30,13 @@ NO_HEADER = Fault(
 )
 # The model's data carries its `Reading` under this key, until `network_of` takes it out.
 _READING = "reading"
-_SUMMARY = r"(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|average|mean)\W*"
+_SUMMARY = re.compile(
+    r"\W*(?:(?:line|grand)\W+)?(?:(?:sub\W?)?totals?|overall|∑|summe|zwischensumme|gesamt)"
+    r"(?:\W+(?:line|time|cycle time))?\W*|(?:\w+ )?takt(?:\W?time|zeit)?\W*",
+    re.IGNORECASE,
+)
+# These may be a station's name too, but hardly the last one's.
+_LAST_SUMMARY = re.compile(r"(?:sum|Σ|average|avg|mean|(?:max|min)(?:imum)?)\W*", re.IGNORECASE)
 _AS_THEY_ARE = ("capacity", "waiting_room", "servers", "arrival_rate", "blocking", "discipline")
 _LAWS = dict.fromkeys(("deterministic", "fixed", "constant"), "deterministic")
 _LAWS |= {law: law for law in ("exponential", "gamma", "lognormal")}
@@ -49,6 +55,7 @@ def data_of(sheet: Sheet) -> dict[str, Any]:
     if unused and not faults:
         warnings.warn(f"These columns are not read: {listing(unused)}.", PfqnWarning, stacklevel=5)
     remarks = _remarks(table)
+    _check_last_rows(table)
     read_cells(table)
     scales, unit = scales_of(sheet, columns, {key for _, own in table.rows for key in own}, faults)
     names = _names(table)
@@ -97,6 +104,21 @@ def _remarks(table: Table) -> list[str]:
     return remarks
 
 
+def _check_last_rows(table: Table) -> None:
+    """A label and one number, set off from a table that has more in each row, may be a remark."""
+    rows = table.rows
+    gaps = [k for k in range(1, len(rows)) if rows[k][0] > rows[k - 1][0] + 1]
+    if len(gaps) != 1 or gaps[0] < 2 or "name" not in table.columns:
+        return
+    above, below = rows[: gaps[0]], rows[gaps[0] :]
+    if all(len(own) > 2 for _, own in above[1:-1] or above[:1]) and all(
+        len(own) <= 2 for _, own in below
+    ):
+        cause = "this row stands apart below the table, and may be a remark or a machine."
+        fix = "Remove it, or remove the empty row above it."
+        table.faults.append(Fault(table.sheet.place(below[0][0]), cause, fix))
+
+
 def _names(table: Table) -> list[str]:
     names: dict[str, None] = {}
     for k, (line, own) in enumerate(table.rows, start=1):
@@ -105,7 +127,9 @@ def _names(table: Table) -> list[str]:
         if name in names or not name:
             cause = f"{quote(name)} stands twice." if name else "the station has no name."
             fix = "Give each row a name of its own."
-        elif k == len(table.rows) and re.fullmatch(_SUMMARY, name, re.IGNORECASE):
+        elif _SUMMARY.fullmatch(name) or (
+            k == len(table.rows) > 1 and _LAST_SUMMARY.fullmatch(name)
+        ):
             cause = f"{quote(name)} looks like a summary of the rows above, and not a station."
             fix = "Remove the row, or rename the station."
         else:

@@ -11,16 +11,18 @@ from itertools import islice
 from typing import Any
 
 from pfqn.errors import Fault, ModelError, listing, quote, suggestion
-from pfqn.formats.line_headers import rows_above_header
+from pfqn.formats.line_headers import from_header, rows_above_header
 from pfqn.formats.line_table import NO_HEADER, data_of
 from pfqn.formats.line_table import network_of as network_of
 from pfqn.formats.sheet import Number, Row, Sheet, Unread
+from pfqn.formats.units import unit_of
 
 # The most that a workbook's sheets and texts may unpack to. Pictures do not count.
 MOST_BYTES = 20 * 2**20
 _PICTURES = (".png", ".jpg", ".jpeg", ".gif", ".emf", ".wmf", ".bmp", ".tiff")
 _LAST_ROW, _LAST_HEADER_ROW, _COLUMNS, _MOST_SHEETS = 1_048_576, 1000, 1000, 200
 _NO_VALUE = Unread("this formula has no stored value.")
+_STRUCK = Unread("this cell is struck through, so it may be meant to be left out.")
 
 
 def parse(data: bytes | str, sheet: str | None = None) -> dict[str, Any]:
@@ -77,7 +79,7 @@ class _Workbook:
             raise ModelError(NO_HEADER._replace(key=f"sheet {where}"))
         if others:
             raise ModelError(self._choice({own: headers[own] for own in (name, *others)}))
-        rows = list(islice(self._rows(name, _LAST_ROW), headers[name], None))
+        rows = list(from_header(self._rows(name, _LAST_ROW), headers[name]))
         return self._as_shown(Sheet(rows, name))
 
     def _choice(self, headers: dict[str, int]) -> Fault:
@@ -103,13 +105,19 @@ class _Workbook:
             is_empty_text = value is None and cell.data_type == "str"
             if not is_empty_text and (value is None or (value == 0 and not self.is_calculated)):
                 return _NO_VALUE
+        if value is not None and cell.font and cell.font.strike:
+            return _STRUCK
         if value is None or isinstance(value, str | bool):
             return "" if value is None else str(value).strip()
         if not isinstance(value, int | float):
             return str(value).replace(" 00:00:00", "")  # a date or a time of day, and no number
         if "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
             return Number(f"{100 * value:.15g}%")
-        return Number(f"{value:.15g}")
+        # A format such as 0 "min" shows a unit.
+        shown = re.findall(r'"([^"]*)"|\\(.)', (cell.number_format or "").partition(";")[0])
+        text = "".join(map("".join, shown)).strip()
+        has_unit = (unit := unit_of(text)) and unit.is_time and not unit.is_rate
+        return Number(f"{value:.15g} {text}" if has_unit else f"{value:.15g}")
 
     def _as_shown(self, sheet: Sheet) -> Sheet:
         """A number in merged cells stands for each of their rows. A hidden row is a doubt."""

@@ -17,7 +17,7 @@ from pfqn.planner.solving import TIME_LIMIT, Options
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 from pfqn.studies.comparison import Compared, Comparison
-from pfqn.studies.confirmation import Confirmation
+from pfqn.studies.confirmation import Confirmation, verdict
 from pfqn.studies.decisions import Capacities, Places, Servers, places_of
 from pfqn.studies.designs import UNVERIFIED, Design
 from pfqn.studies.designs import Allocation as Allocation
@@ -217,6 +217,9 @@ def _decided(search: Search, total: int | None) -> Allocation:
     goal, comparison = search.goal, Comparison(search)
     best, is_proved = search.least(total) if goal.is_set else search.best(total or 0)
     meets: bool | None = best.meets(goal)
+    is_cut_short = search.scorer.budget.seconds <= 0 and not (is_proved or search.is_hopeless)
+    if is_cut_short and search.scorer.chosen:
+        search.notes.append("the search ran out of time, so a higher time limit may find more")
     if not goal.is_set:
         best = comparison.chosen(best)
     elif best.is_solved and not (best.outcome.exact or search.is_hopeless):
@@ -234,7 +237,24 @@ def _decided(search: Search, total: int | None) -> Allocation:
         raise ModelError(Fault(min(unknown), cause, "Use the method simulation."))
     compared = comparison.beside_the_model(best)
     _require_solved(search, compared.after)
+    if (
+        meets is False
+        and goal.is_set
+        and not search.is_hopeless
+        and _is_as_good(search, compared.before)
+    ):
+        search.notes.append("no other design was seen to do as well as the model as given")
+        given, is_proved = compared.before, False
+        meets = True if given.outcome.exact else verdict(given, goal)
+        compared = Compared(given, given, None)
     return _allocation(search, compared, is_proved, meets and not search.is_hopeless)
+
+
+def _is_as_good(search: Search, given: Score) -> bool:
+    """Whether the model as given seems to meet the goal, and is among the allowed designs."""
+    scorer, total = search.scorer, sum(given.split)
+    is_allowed = scorer.decision.admits(given.split, total) and total <= search.top
+    return is_allowed and not scorer.populations and given.meets(scorer.goal)
 
 
 def _require_solved(search: Search, best: Score) -> None:

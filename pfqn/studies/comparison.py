@@ -201,6 +201,8 @@ class Comparison:
         measure = self._measure(after)
         if not (before.figures.get(measure) and measure in after.figures):
             return None
+        if (before.outcome.method == "decomposition") != (after.outcome.method == "decomposition"):
+            return None  # the error of the one would pass for a gain
         ratio = after.figures[measure] / before.figures[measure]
         gain = _gain_of(measure, Ratio(ratio, 0))._replace(interval=None)
         are_known = all(own.outcome.exact or measure in own.intervals for own in (before, after))

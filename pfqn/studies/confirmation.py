@@ -107,19 +107,19 @@ class Confirmation:
             found = simulated(scorer, design, network, seconds, seed, self._is_settled)
         if not found.is_solved:  # if that is certain, it deadlocks or is overloaded
             return Checked(design, False if found.is_certain else None)
-        meets = found.meets(scorer.goal) if found.is_certain else _verdict(found, scorer.goal)
+        meets = found.meets(scorer.goal) if found.is_certain else verdict(found, scorer.goal)
         return Checked(found, meets)
 
     def _is_settled(self, found: Score) -> bool:
         """Whether there is a verdict, or the design is too near to a target to wait for one."""
         goal = self.scorer.goal._replace(service_level=None)
-        open_ = (m for m, own in goal.targets.items() if _verdict(found, Goal(**{m: own})) is None)
-        return _verdict(found, goal) is False or all(
+        open_ = (m for m, own in goal.targets.items() if verdict(found, Goal(**{m: own})) is None)
+        return verdict(found, goal) is False or all(
             is_precise(self.scorer, found, m) for m in open_
         )
 
 
-def _verdict(found: Score, goal: Goal) -> bool | None:
+def verdict(found: Score, goal: Goal) -> bool | None:
     """Whether the goal is met, if that is the same at both ends of the intervals."""
     if not found.intervals.keys() >= goal.targets.keys():
         return None

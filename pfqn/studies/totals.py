@@ -78,10 +78,7 @@ class Search:
         start = self.start(total, *given) or self._known()
         if given and (own := self.scorer.scores(given)) and not start.beats(own[0]):
             start = own[0]  # no change is proposed for no gain
-        found = self.splitter.searched(start)
-        if self.scorer.budget.seconds <= 0 and self.scorer.chosen:
-            self.notes.append("the search ran out of time, so a higher time limit may find more")
-        return self.splitter.exhausted(found)
+        return self.splitter.exhausted(self.splitter.searched(start))
 
     def least(self, most: int | None) -> tuple[Score, bool]:
         tried, scaled = dict[int, Score](), self.scorer.decision.scaled

@@ -227,3 +227,57 @@ def test_a_column_whose_cells_differ_in_their_units_is_refused_by_its_cell(cells
 def test_a_doubtful_number_is_read_by_the_decimal_mark_of_its_column():
     network = pfqn.loads("machine;mean;scv\na;1,125;0.5\nb;0,5;0.5", "csv")
     assert float(network.stations["a"].service.mean(network.scope)) == 1.125
+
+
+@pytest.mark.parametrize(
+    ("rest", "words"),
+    [
+        ("\nShifts per day,3", "line 5: this row stands apart"),
+        ("Subtotal,2,5\nc,1,", "line 4: 'Subtotal' looks like a summary"),
+        *(
+            (f"{name},2,", "summary")
+            for name in ("Line total", "Total (line)", "Takt time", "Max", "Σ")
+        ),
+    ],
+)
+def test_a_row_that_may_be_no_machine_is_refused(rest, words):
+    with pytest.raises(pfqn.ModelError, match=words):
+        pfqn.loads(f"machine,cycle time,buffer after\na,1,2\nb,1,3\n{rest}", "csv")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("rate [1/h],SD\n60,5", "of the rate or of the time"),
+        ("machine,CT [min/100 pcs]\na,5", "several parts"),
+    ],
+)
+def test_a_column_that_may_not_be_about_one_part_is_refused(text, words):
+    with pytest.raises(pfqn.ModelError, match=words):
+        pfqn.loads(text, "csv")
+
+
+def test_a_workbook_is_read_as_it_is_shown(tmp_path):
+    from openpyxl import Workbook
+    from openpyxl.styles import Font
+
+    def loaded(*rows, formats=(), is_struck=False):
+        book = Workbook()
+        for row in (*rows, ["machine", "cycle time", "MTBF", "MTTR"], ["a", 1.125, 4, 10]):
+            book.active.append(row)
+        cells = book.active[book.active.max_row]
+        for cell, own in zip(cells[1:], formats, strict=False):
+            cell.number_format = own
+        cells[0].font = Font(strike=is_struck)
+        book.save(tmp_path / "line.xlsx")
+        return pfqn.load(tmp_path / "line.xlsx")
+
+    for network in (
+        loaded([None, "s", "h", "min"]),
+        loaded(formats=['0 "s"', '0" h"', r"0\ \m\i\n"]),
+    ):
+        station, value = network.stations["a"], network.scope.value
+        assert (network.time_unit, value(station.mtbf), value(station.mttr)) == ("s", 14400, 600)
+        assert float(station.service.mean(network.scope)) == 1.125
+    with pytest.raises(pfqn.ModelError, match="cell A2: this cell is struck through"):
+        loaded(is_struck=True)
