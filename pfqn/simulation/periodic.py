@@ -14,8 +14,8 @@ from pfqn.structure.view import View, finding
 
 # A stop counts in full if it takes this share of its cycle, since the queues need time to recover.
 _FELT = 0.02
-# Stations whose times differ by less are equal, within the rounding of a long run's clocks.
-_EQUAL = 3e-7
+# Stations whose times differ by less are equal, but for rounding.
+_EQUAL = 1e-12
 
 
 def part_of_a_cycle(view: View, worked: Array) -> tuple[float, str]:

@@ -21,6 +21,7 @@ from pfqn.numerics.budget import Budget
 from pfqn.simulation.estimates import STUDENT, Estimate
 from pfqn.simulation.line_plan import LinePlan, line_plan
 from pfqn.simulation.lines import REPLICATIONS, LineRun
+from pfqn.simulation.periodic import part_of_a_cycle
 from pfqn.simulation.replications import Round
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
@@ -95,7 +96,12 @@ def side_by_side(plans: list[LinePlan], seed: int, precision: float) -> Iterator
 
 def ratio_of(first: Estimate, second: Estimate, measure: str) -> Ratio:
     """The `throughput` or the `response_time` of the first design over that of the second."""
-    return _ratio(_errors(first.kept, measure), _errors(second.kept, measure))
+    found = _ratio(_errors(first.kept, measure), _errors(second.kept, measure))
+    # The replications cannot show an error that they all share.
+    shared = (
+        part_of_a_cycle(e.view, e.kept.totals["useful"].mean(axis=0)) for e in (first, second)
+    )
+    return found._replace(half_width=found.half_width + max(shared)[0] * (first is not second))
 
 
 def _ratio(first: tuple[float, Array], second: tuple[float, Array]) -> Ratio:
