@@ -34,6 +34,13 @@ class Arrays(NamedTuple):
     depth: int
 
 
+def stored(value: Fraction) -> np.longdouble:
+    """The kernel takes a whole number to be exact."""
+    number: np.longdouble = Arithmetic().number(value)
+    is_rounded = value.denominator != 1 and number == np.floor(number)
+    return np.nextafter(number, np.longdouble(0)) if is_rounded else number
+
+
 class Programs:
     """`fields_of` gives the fields of a state that add up to the jobs at some pairs.
 
@@ -140,7 +147,7 @@ class Programs:
 
     def _constant(self, node: Node) -> Any:
         try:
-            return Arithmetic().number(self.quantities.scope.evaluate(node))
+            return stored(self.quantities.scope.evaluate(node))
         except UnboundParameterError:
             raise
         except ExpressionError:  # it may stand in a branch that is never taken

@@ -3,29 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from fractions import Fraction
 
 import numpy as np
 
 from pfqn._kernels.common.formulas import OPERATIONS
 from pfqn.dynamics.process import ProcessDynamics
-from pfqn.dynamics.programs import Arrays
+from pfqn.dynamics.programs import Arrays, stored
 from pfqn.errors import TooLargeError
 from pfqn.markov.packed import column
 from pfqn.model.expressions.parser import ExpressionError, Node
 from pfqn.model.expressions.trees import name_of, names_in
 from pfqn.model.ranges import HUGE, TINY
-from pfqn.numerics.arithmetic import Arithmetic, Array, Integers, out_of_range
+from pfqn.numerics.arithmetic import Array, Integers, out_of_range
 from pfqn.numerics.budget import timed
 
 _BITS_WITH_NO_MAX = 32
-
-
-def _stored(value: Fraction) -> np.longdouble:
-    """The kernel takes a whole number to be exact."""
-    number: np.longdouble = Arithmetic().number(value)
-    is_rounded = value.denominator != 1 and number == np.floor(number)
-    return np.nextafter(number, np.longdouble(0)) if is_rounded else number
 
 
 class ProcessEncoding:
@@ -75,7 +67,7 @@ class ProcessEncoding:
         if names_in(node).isdisjoint(self._position):
             self._steps.append((OPERATIONS["number"], len(self._numbers)))
             try:
-                self._numbers.append(_stored(self.dynamics.scope.evaluate(node)))
+                self._numbers.append(stored(self.dynamics.scope.evaluate(node)))
             except ExpressionError:  # it may stand in a branch that is never taken
                 self._numbers.append(np.longdouble("nan"))
         elif not node.args:

@@ -182,3 +182,10 @@ def test_a_long_run_reports_its_progress(caplog, monkeypatch):
     with caplog.at_level(logging.INFO, progress.LOGGER):
         markov(pfqn.cyclic(RATES, 6, 15, "BAS"))
     assert "building the chain: 2,211 states" in caplog.messages
+
+
+def test_a_constant_that_only_rounds_to_a_whole_number_decides_no_test():
+    """So every queue is served at the rate 2, and this is M/M/1/3 at a load of 1/2."""
+    factors = {"stations.s1.rate_factors": "2 if n * (1 + 1/10**25) > n else 1"}
+    result = pfqn.solve(pfqn.tandem([1], 3, 1).with_values(factors), "markov")
+    assert result.stations["s1"].queue_length == pytest.approx(11 / 15)
