@@ -21,8 +21,8 @@ from pfqn.numerics.budget import Budget
 from pfqn.simulation.estimates import STUDENT, Estimate
 from pfqn.simulation.line_plan import LinePlan, line_plan
 from pfqn.simulation.lines import REPLICATIONS, LineRun
-from pfqn.simulation.periodic import part_of_a_cycle
 from pfqn.simulation.replications import Round
+from pfqn.simulation.rhythms import remembered
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
@@ -98,10 +98,10 @@ def ratio_of(first: Estimate, second: Estimate, measure: str) -> Ratio:
     """The `throughput` or the `response_time` of the first design over that of the second."""
     found = _ratio(_errors(first.kept, measure), _errors(second.kept, measure))
     # The replications cannot show an error that they all share.
-    shared = (
-        part_of_a_cycle(e.view, e.kept.totals["useful"].mean(axis=0)) for e in (first, second)
+    shared = max(
+        remembered(own.view, own.kept.totals["leaving"].mean(axis=0))[0] for own in (first, second)
     )
-    return found._replace(half_width=found.half_width + max(shared)[0] * (first is not second))
+    return found._replace(half_width=found.half_width + shared * (first is not second))
 
 
 def _ratio(first: tuple[float, Array], second: tuple[float, Array]) -> Ratio:

@@ -31,3 +31,18 @@ def test_a_buffer_that_fills_slowly_is_full_in_the_long_run():
     slower = network.with_values({"stations.b.service.mean": 1 + 1e-9})
     with pytest.warns(pfqn.PfqnWarning, match="slow filling of the buffer at b"):
         pfqn.solve(slower, time_limit=0.5)
+
+
+def test_planned_stops_by_the_calendar_leave_the_share_that_is_up():
+    stops = [{"up": fixed(450), "down": fixed(30), "clock": "calendar"}]
+    network = line(
+        {"service": fixed(1), "failures": stops}, {"service": fixed(0.5), "waiting_room": 2}
+    )
+    low, high = pfqn.solve(network, precision=0.02).system.intervals["throughput"]
+    assert low < 450 / 480 < high
+
+
+def test_several_servers_that_are_slightly_slower_together_are_the_bottleneck():
+    ovens = {"service": fixed(100), "servers": 3, "waiting_room": 10}
+    result = pfqn.solve(line({"service": fixed(33.332)}, ovens))
+    assert (result.system.jobs, result.bottleneck) == (pytest.approx(14, abs=0.01), "b")

@@ -329,3 +329,12 @@ def test_a_capacity_limits_the_servers_of_its_station():
     assert not pfqn.allocate(line, servers=True, stations=["s2", "s3"], throughput=0.5).met
     with pytest.raises(pfqn.ModelError, match="room for the jobs on only 6"):
         pfqn.allocate(line, servers=7, stations=["s2", "s3"])
+
+
+def test_the_gain_of_a_line_with_planned_stops_allows_for_the_cycle_that_a_run_cuts_short():
+    """The second machine is quicker and never fails, so no buffer changes the throughput."""
+    up, down = ({"distribution": "deterministic", "mean": own} for own in (1000, 500))
+    line = network_of([machine(1, failures=[{"up": up, "down": down}]), machine(0.5)])
+    found = pfqn.allocate(line, places=1, precision=0.1, workers=1)
+    assert found.gain_interval[0] < 0 < found.gain_interval[1]
+    assert found.intervals["throughput"][0] < 2 / 3 < found.intervals["throughput"][1]
