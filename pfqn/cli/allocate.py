@@ -15,12 +15,16 @@ from pfqn.formats import json_format
 from pfqn.formats.files import save
 from pfqn.formats.spreadsheet import rows_csv
 from pfqn.model.network import Network, require_network
+from pfqn.numerics.budget import Budget
 
 if TYPE_CHECKING:
     from pfqn.studies.designs import Allocation
 
 SUMMARY = "find the best buffers, servers or population, or the least that meets a target"
-_QUESTIONS = ("total", "places", "servers", "throughput", "loss", "response_time")
+_QUESTIONS: tuple[str, ...] = ("total", "places", "servers", "throughput", "loss", "response_time")
+_QUESTIONS += ("service_level", "within")
+# The rest of a time limit is left to a report.
+_SHARE_OF_SEARCH = 0.8
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -35,6 +39,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--throughput", type=float, metavar="TARGET", help="the least that will do")
     add("--loss", type=float, metavar="TARGET", help="the most, as a share of the offered jobs")
     add("--response-time", type=float, metavar="TARGET", help="the most, as a mean")
+    add("--service-level", type=float, metavar="SHARE", help="the least that is served in time")
+    add("--within", type=float, metavar="TIME", help="the longest wait that is in time")
     add(
         "--population",
         nargs="?",
@@ -45,6 +51,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add("--reference", metavar="STATION", help="whose throughput counts")
     add("--save", metavar="FILE", help="write the model with the answer in it")
+    add("--report", metavar="FILE", help="also write one HTML page, with before and after")
     add_study(parser, "for the whole search; 60 by default")
 
 
@@ -58,6 +65,9 @@ def run(options: Namespace) -> int:
     asked = {name: getattr(options, name) for name in _QUESTIONS}
     if network.notes and not population and all(own is None for own in asked.values()):
         asked["places"] = True  # a line from a spreadsheet shares its own places
+    budget = Budget.of(time_limit=options.time_limit)
+    if options.report and options.time_limit:
+        options.time_limit *= _SHARE_OF_SEARCH
     found = allocate(
         network,
         stations=names_of(options.stations, network.stations),
@@ -80,6 +90,10 @@ def run(options: Namespace) -> int:
     emit(text, options.output)
     if options.save:
         save(found.network, options.save)
+    if options.report:
+        from pfqn.cli.reporting import Reporter
+
+        Reporter(options, budget).write_allocation(found)
     return 0 if found.met else 1
 
 
@@ -103,7 +117,8 @@ def _csv_rows(found: Allocation) -> list[dict[str, Any]]:
     for name, ends in found.intervals.items():
         whole |= {f"{name}_low": ends[0], f"{name}_high": ends[1]}
     before = plain["before"] or {}
-    whole |= {f"{m}_before": before.get(m) for m in ("throughput", "loss", "response_time")}
+    measures = ("throughput", "loss", "response_time", "service_level")
+    whole |= {f"{name}_before": before.get(name) for name in measures}
     rows = [
         {"station": name, "capacity": room}
         | whole

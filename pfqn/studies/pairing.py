@@ -22,6 +22,7 @@ from pfqn.simulation.estimates import STUDENT, Estimate
 from pfqn.simulation.line_plan import LinePlan, line_plan
 from pfqn.simulation.lines import REPLICATIONS, LineRun
 from pfqn.simulation.replications import Round
+from pfqn.simulation.rhythms import remembered
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
@@ -95,7 +96,12 @@ def side_by_side(plans: list[LinePlan], seed: int, precision: float) -> Iterator
 
 def ratio_of(first: Estimate, second: Estimate, measure: str) -> Ratio:
     """The `throughput` or the `response_time` of the first design over that of the second."""
-    return _ratio(_errors(first.kept, measure), _errors(second.kept, measure))
+    found = _ratio(_errors(first.kept, measure), _errors(second.kept, measure))
+    # The replications cannot show an error that they all share.
+    shared = max(
+        remembered(own.view, own.kept.totals["leaving"].mean(axis=0))[0] for own in (first, second)
+    )
+    return found._replace(half_width=found.half_width + shared * (first is not second))
 
 
 def _ratio(first: tuple[float, Array], second: tuple[float, Array]) -> Ratio:

@@ -45,7 +45,8 @@ class Search:
             )
             options = task.options | {"time_limit": max(0.5, share * allowed)}
             choices: list[dict[str, Any]] = [{"exact": True}]
-            choices += [{"method": method} for method in ("decomposition", "simulation")]
+            choices += [{"method": "decomposition"}] * (not task.service_level)
+            choices += [{"method": "simulation"}]
             ladder = [options | own for own in choices]
             self.tasks = [
                 task._replace(options=own, fallbacks=tuple(ladder[k + 1 :]))
@@ -89,7 +90,8 @@ class Search:
                 tried[total] = self.splitter.searched(start, until_met=True)
             return start is not None and tried[total].meets(self.goal)
 
-        top = min(sum(self.scorer.ample), _MOST_TOTAL if most is None else most)
+        useful = sum(map(min, self.scorer.ample, self.scorer.decision.most))
+        top = min(max(useful, self.fewest), _MOST_TOTAL if most is None else most)
         if obstacle := self._obstacle():
             self.notes.append(obstacle)
             self.is_hopeless, budget = True, self.scorer.budget
@@ -107,7 +109,7 @@ class Search:
                 best = best_of(tried.values() or [self._known()])
                 if best.outcome.exact is False:  # its search may have been cut short
                     best = self.splitter.searched(best)
-                if total == sum(self.scorer.ample) and self.scorer.decides_servers:
+                if total == useful and self.scorer.decides_servers:
                     self.notes.append("more servers would exceed the capacities or the population")
                 if total == top < _MOST_TOTAL:
                     return self._downwards(best, top + 1)
