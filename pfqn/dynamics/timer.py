@@ -14,7 +14,8 @@ CYCLE, PASSAGE, WAITING, SOJOURN = TIMES
 # will, since the job has left the network on its way.
 FOLLOWED, ARRIVED, QUIT, GONE = OUTCOMES
 # A simulation's histogram reaches this far below a timer's scale, and about as far above it.
-FIRST_BIN = 2.0**-20
+# No bin then ends at a round multiple of a fixed service, where rounding would split the jobs.
+FIRST_BIN = 0.9987 * 2.0**-20
 
 
 class Timer(NamedTuple):

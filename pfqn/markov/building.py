@@ -39,6 +39,11 @@ _SOLVING = 5
 _INSTEAD = "Raise max_memory, or use the method decomposition or simulation, or `pfqn bounds`."
 
 
+def advising(error: Exception, fix: str) -> Exception:
+    """For a caller that has other methods than `solve`, if the chain was too large."""
+    return type(error)(str(error).replace(_INSTEAD, fix)) if _INSTEAD in str(error) else error
+
+
 class Graph(NamedTuple):
     """Each state's total rate, and the jump probabilities to later states and to earlier ones."""
 

@@ -106,7 +106,7 @@ class _Run:
         while self.open or self.opened < len(self.times):
             self._advance(self.walk.block(self.steps))
             left = self.means[-1] + float(poisson_margin(self.means[-1])) - self.steps
-            if self._pending and (self._settles(left) or self._leaps(left)):
+            if self._pending and (self._escapes() or self._settles(left) or self._leaps(left)):
                 break
             progress.show(f"stepping through time: {self.steps:,} steps")
         self.error += _ROUNDING * self.steps
@@ -132,6 +132,15 @@ class _Run:
                 self.laws[k] += weights[low - first : high - first] @ laws[low - seen : high - seen]
             if first + len(weights) <= end:
                 del self.open[k]
+
+    def _escapes(self) -> bool:
+        """Whether the chain was cut off too soon. The laws then show no more than where."""
+        if not self.rim.any() or self.steps > self.means[-1]:
+            return False
+        if (mass := self.walk.mass)[self.rim].sum() < 10 * MOST_ESCAPED:
+            return False
+        self.laws[self._pending] = law_of(mass, self.labellings)
+        return True
 
     def _settles(self, left: float) -> bool:
         """No step moves the law further than the one before, or further from a stationary one."""

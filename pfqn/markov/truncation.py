@@ -35,6 +35,8 @@ from pfqn.structure.view import View
 TOLERANCE = 1e-10
 # The same for the smallest figure, for each job of the ceiling; and what no figure can show.
 _SHARE_OF_RAREST, _NOTHING = 1e-9, 1e-255
+# The same for the mean number of jobs that wait.
+_FOR_WAITING = 1e-8
 _MORE_TRIES, _SETTLES_BY = 2, 100_000
 _CRITICAL, _FULL = 1 - 1e-9, 1 - 1e-13
 _FIRST_CEILING = 8
@@ -196,6 +198,9 @@ def _next_ceiling(queue: Queue, tail: Tail, growth: float, is_final: bool) -> tu
     mean = float(queue.marginal @ np.arange(ceiling + 1))
     allowed = for_the_mean = math.log(max(TOLERANCE * mean, 1e-300))
     if is_final:
+        servers = int(queue.view.servers[queue.i])
+        if waiting := float(queue.marginal[servers:] @ np.arange(max(ceiling + 1 - servers, 0))):
+            allowed = min(allowed, math.log(max(_FOR_WAITING * waiting, _NOTHING)))
         rarest = 0 if queue.hides_a_figure else queue.solution.rarest
         allowed = min(allowed, math.log(max(_SHARE_OF_RAREST * rarest * ceiling, _NOTHING)))
     if log_jobs <= allowed:

@@ -85,13 +85,13 @@ def _by_chain(timer_of: TimerOf, request: Request, view: View) -> TimeLaw:
     from pfqn.simulation.line_plan import line_plan
     from pfqn.timing.passages import by_chain
 
-    timer = timer_of(view)
-    if request.method == "auto" and not request.exact and line_plan(view, timer=timer):
+    timer, is_hurried = timer_of(view), request.method == "auto" and not request.exact
+    if is_hurried and line_plan(view, timer=timer):
         # Its recursion is quicker than a large chain. An endless queue counts as a long one.
         states = sum(math.log(min(most, 100) + 1.5) for most in view.most_at)
         if states > math.log(_QUICK_LINE * view.size):
             raise TooLargeError("The chain of this line is large, and its simulation is quick.")
-    return by_chain(view, timer, most_listed(request))
+    return by_chain(view, timer, most_listed(request), is_hurried)
 
 
 def _by_simulation(timer_of: TimerOf, request: Request, view: View) -> TimeLaw:

@@ -15,6 +15,7 @@ from pfqn.errors import (
     quote,
     suggestion,
 )
+from pfqn.markov.building import advising
 from pfqn.markov.readable import MOST_STATES
 from pfqn.model.features import BASIC, MARKOVIAN, SIMULATED_ONLY, Support
 from pfqn.model.network import Network
@@ -75,7 +76,8 @@ def first_that_fits(
         reasons = [str(error).partition("\n")[0] for error in errors[-1:] if not is_exact]
         return found, [f"no exact route fits. {reason}" for reason in reasons]
     # That a chain is too large says more than that a simulation does not apply.
-    raise next((own for own in reversed(errors) if isinstance(own, TooLargeError)), errors[-1])
+    telling = next((own for own in reversed(errors) if isinstance(own, TooLargeError)), errors[-1])
+    raise advising(telling, "Raise max_memory, or use the method simulation.")
 
 
 def most_listed(request: Request) -> int:

@@ -18,7 +18,9 @@ from pfqn.results.measures import sharing
 from pfqn.structure.view import View
 
 # A smaller difference has lost too many digits. With no distribution, one below _NOISE is 0.
-_SMALL, _NOISE = 1e-5, 1e-12
+_SMALL, _NOISE, _NOISE_WITH_DIGITS = 1e-5, 1e-12, 1e-15
+_LEFT_OUT = 1e-9
+_READ = ("queue_length", "occupancy", "throughput", "abandon_rate")
 _MOST_DISTRIBUTIONS, _LONG = 16, 10_000
 
 
@@ -36,18 +38,34 @@ def per_departure(jobs: Array, columns: Mapping[str, Array]) -> Array:
 
 def waiting_times(view: View, columns: Mapping[str, Array], law: Any = None) -> Array:
     """`law` is the result's, if the columns are for all classes and come from it."""
-    jobs, waiting = columns["queue_length"], waiting_jobs(view, columns)
-    is_small = (waiting < _SMALL * jobs) & (view.most > view.servers)
-    has_digits = jobs.dtype == object
-    waiting = np.where(waiting > (0 if has_digits else _NOISE) * jobs, waiting, 0 * jobs)
-    wanted = np.flatnonzero(is_small).tolist()
-    if law is None or "clock=calendar" in view.features or len(wanted) > _MOST_DISTRIBUTIONS:
-        return per_departure(waiting, columns)
+    has_digits = columns["queue_length"].dtype == object
     arithmetic = Multiprecision(MAX_DIGITS) if has_digits else Arithmetic()
+    columns = {name: arithmetic.taken(columns[name]) for name in _READ if name in columns}
+    jobs, waiting = columns["queue_length"], waiting_jobs(view, columns)
+    wanted = np.flatnonzero((waiting < _SMALL * jobs) & (view.most > view.servers)).tolist()
+    waiting = np.where(
+        waiting > (_NOISE_WITH_DIGITS if has_digits else _NOISE) * jobs, waiting, 0 * jobs
+    )
+    if law is None or "clock=calendar" in view.features or len(wanted) > _MOST_DISTRIBUTIONS:
+        wanted = []
     with suppress(NotApplicableError, TooLargeError):
         for i in (own for own in wanted if not (view.is_closed and view.most[own] > _LONG)):
-            chances = law.distribution(i)[int(view.servers[i]) :]
-            if len(chances) > 1:
-                mean = arithmetic.taken(chances) @ np.arange(len(chances))
-                waiting[i] = arithmetic.published(np.array([mean])).item()
-    return per_departure(waiting, columns)
+            waiting[i] = _summed(view, law, i, arithmetic)
+    return arithmetic.published(per_departure(waiting, columns))
+
+
+def _summed(view: View, law: Any, i: int, arithmetic: Arithmetic) -> Any:
+    """A distribution may be cut short. A geometric rest is added; with another the sum is 0."""
+    servers = int(view.servers[i])
+    chances = arithmetic.taken(law.distribution(i)[servers:])
+    total, count = chances @ np.arange(len(chances)), len(chances)
+    if servers + count > view.most_at[i] or (count and chances[-1] * count**2 < _LEFT_OUT * total):
+        return total
+    following = [law.probability({i: servers + count + k}) for k in range(3)]
+    first, second, third = arithmetic.taken(np.array(following))
+    if not first:  # that is where a chain ends, which has seen to its own cut
+        return total
+    if not second < first or abs(third * first - second * second) > _LEFT_OUT * second * second:
+        return 0 * total
+    ratio = second / first
+    return total + first * (count + ratio / (1 - ratio)) / (1 - ratio)

@@ -21,7 +21,7 @@ from pfqn.simulation.estimates import STUDENT
 _FOR_SKEW, _MOST_SPREAD = 4, 0.25
 # A mean far below the service time is held to the precision of this share of that.
 _FLOOR = 0.05
-_JUDGED_LEVEL = 0.95
+_JUDGED_LEVEL, _ATOM = 0.95, 0.05
 # A density is averaged over so many bins on each side.
 _SMOOTHED = 16
 
@@ -55,7 +55,14 @@ class Binned:
         self._below = np.append(0, np.minimum(np.cumsum(weights) / self.jobs, 1))
         # Within its bin, the times are spread evenly about their mean.
         half = np.maximum(np.minimum(self._means - self._firsts, self._ends - self._means), 0)
-        self._knots = np.column_stack([self._means - half, self._means + half]).ravel()
+        # A bin that dwarfs its neighbours holds one time that many jobs share. The others in it
+        # have moved its mean by at most their share of its width.
+        every = np.pad(bins[:, :, 0].sum(axis=0), 1)
+        others = (every[used] + every[used + 2] + 1) / weights
+        widths = np.where(self._ends < np.inf, self._ends - self._firsts, 0)
+        atoms = np.maximum(self._means - others * widths, self._firsts)
+        middles, half = np.where(others < _ATOM, atoms, self._means), half * (others >= _ATOM)
+        self._knots = np.column_stack([middles - half, middles + half]).ravel()
         self._knots, self._levels = (
             np.maximum.accumulate(self._knots),
             np.repeat(self._below, 2)[1:-1],
@@ -75,7 +82,7 @@ class Binned:
 
     def cdf(self, times: Array) -> Array:
         self._require_within(times.max(initial=0))
-        below: Array = np.interp(times, self._knots, self._levels, 0, 1)
+        below: Array = np.interp(times * (1 + 1e-12), self._knots, self._levels, 0, 1)
         return below
 
     def quantile(self, level: float) -> float:
@@ -87,6 +94,8 @@ class Binned:
         k = int(np.clip(np.searchsorted(self._below, level) - 1, 0, len(self._means) - 1))
         self._require_within(self._means[k])
         own = slice(2 * k, 2 * k + 2)
+        if np.ptp(self._knots[own]) == 0:
+            return float(self._means[k])
         return float(np.interp(level, self._levels[own], self._knots[own]))
 
     def laplace(self, s: Array) -> Array:

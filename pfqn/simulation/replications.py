@@ -23,7 +23,7 @@ from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 
 REPLICATIONS = 16
-_BYTES_PER_JOB = 240
+_BYTES_PER_JOB = 300
 # An open pair that starts full has at most this many jobs.
 _FULLEST = 5000
 
@@ -107,7 +107,11 @@ def rounds_of(plan: Plan, seed: int, starts: Sequence[Counts]) -> Rounds:
                 if plan.timer:
                     bins, left_out = zip(*(own.take_times() for own in runs), strict=True)
                     named |= {"bins": np.array(bins), "left_out": np.array(left_out)}
-                budget.require(_BYTES_PER_JOB * np.sum(ends), "Simulation of these growing queues")
+                budget.require(
+                    _BYTES_PER_JOB * np.sum(ends),
+                    "Simulation of these growing queues",
+                    "Raise max_memory.",
+                )
                 wanted = yield (
                     Round(duration, named, np.sum(histograms, axis=0), np.array(ends)),
                     sum(own.services for own in runs),

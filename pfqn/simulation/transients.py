@@ -28,7 +28,7 @@ from pfqn.structure.view import View
 _LEVELS = ("jobs", "busy", "useful", "wasted", "down", "surplus")
 # An instant, and half of a window, as shares of the time; or of the shortest service if more.
 _INSTANT, _WINDOW = 1e-9, 0.02
-_BYTES_PER_JOB, _MOST_COUNTED = 240, 2e6
+_BYTES_PER_JOB, _MOST_COUNTED = 300, 2e6
 _RATIOS = ("response_time", "waiting_time", "loss_probability")
 
 

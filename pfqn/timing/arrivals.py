@@ -15,6 +15,7 @@ from pfqn.catalog.weights import Weights
 from pfqn.dynamics.quantities import Quantities
 from pfqn.dynamics.timer import PASSAGE, Timer, pairs_at
 from pfqn.errors import NotApplicableError, TooLargeError
+from pfqn.markov.building import advising
 from pfqn.markov.encoding import Encoding
 from pfqn.markov.packed import column
 from pfqn.markov.size import log_placements, log_states
@@ -144,7 +145,10 @@ def arrival_distribution(
     require_values(network)
     budget = Budget.of(None, max_memory, time_limit)
     with budget.enforced("The arrival distribution"):
-        return _seen_at(View(network, budget), station, job_class)
+        try:
+            return _seen_at(View(network, budget), station, job_class)
+        except TooLargeError as error:
+            raise advising(error, "Raise max_memory, or make the model smaller.") from None
 
 
 def _seen_at(

@@ -36,7 +36,7 @@ def deadlock_by_chain(view: View, counts: Counts, most_listed: int) -> PhaseType
     absorption = absorption_of(graph, chain.start, is_deadlocked, view.budget)
     assert absorption is not None  # every state is reached from the start
     step = f"markov: {absorption.size:,} states from which the network can deadlock"
-    return PhaseType(absorption, "markov", [step])
+    return PhaseType(absorption, "markov", [step], is_cut=bool(ceilings))
 
 
 def _stopped(graph: Graph, ends: Flags) -> Graph:

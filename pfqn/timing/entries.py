@@ -52,13 +52,17 @@ def lowered(view: View, ceilings: Mapping[int, int], law: Law) -> dict[int, int]
     return found
 
 
-def entries_of(view: View, timer: Timer, follows: bool = False) -> Entries:
-    """With `follows`, the job that entered is marked in those states."""
+def entries_of(view: View, timer: Timer, follows: bool = False, share: float = 1) -> Entries:
+    """With `follows`, the job that entered is marked in those states.
+
+    The search for where to cut the endless queues off may take this `share` of the time.
+    """
     quantities, ceilings, doubt = quantities_of(view), dict[int, int](), None
     if max(view.most_at) >= UNLIMITED:
         # What the kernel cannot follow is refused before the long search for the ceilings.
         Encoding(quantities, first_ceilings(view, (0,) * view.pair_count), (), timer, follows)
-        whole, ceilings, _, doubt = solve_truncated(quantities)
+        with view.budget.part(share).enforced("The chain"):
+            whole, ceilings, _, doubt = solve_truncated(quantities)
         ceilings = lowered(view, ceilings, whole.law)
     encoding = Encoding(quantities, ceilings, timer=timer, follows=follows)
     solution, events = Solution(encoding, lumps=False), Events(encoding)

@@ -16,10 +16,13 @@ from pfqn.markov.rows import NotCompiledError
 from pfqn.markov.solver import on_order
 from pfqn.markov.truncation import solve_readable
 from pfqn.numerics.arithmetic import Arithmetic, Array, Integers
+from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 from pfqn.timing.entries import entries_of
 from pfqn.timing.marking import Marking
 from pfqn.timing.phase_type import PhaseType, absorption_of
+
+_UNMARKED_SHARE = 0.15
 
 
 class Followed(NamedTuple):
@@ -33,12 +36,15 @@ class Followed(NamedTuple):
     doubt: str | None
 
 
-def by_chain(view: View, timer: Timer, most_listed: int) -> PhaseType:
-    """A chain that the kernel cannot build may have `most_listed` states."""
+def by_chain(view: View, timer: Timer, most_listed: int, is_hurried: bool) -> PhaseType:
+    """A chain that the kernel cannot build may have `most_listed` states.
+
+    If it `is_hurried`, it gives up where the chain is slow even without the marked job.
+    """
     view.require_no_deadlock()
     needs_shares = timer.kind == WAITING and not timer.ends_at_service(view)
     try:
-        found = _compiled(view, timer, needs_shares)
+        found = _compiled(view, timer, needs_shares, _UNMARKED_SHARE if is_hurried else 1)
     except NotCompiledError:
         found = _readable(view, timer, needs_shares, most_listed)
     speeds = (
@@ -50,11 +56,11 @@ def by_chain(view: View, timer: Timer, most_listed: int) -> PhaseType:
         raise timer.never_ends(view)
     steps = [f"markov: a marked job in a chain of {absorption.size:,} states", *on_order(view)]
     steps += [OTHER_START] * found.has_other_start + [found.doubt or ""] * bool(found.doubt)
-    return PhaseType(absorption, "markov", steps, not found.doubt)
+    return PhaseType(absorption, "markov", steps, not found.doubt, max(view.most_at) >= UNLIMITED)
 
 
-def _compiled(view: View, timer: Timer, needs_shares: bool) -> Followed:
-    solution, firsts, flows, doubt = entries_of(view, timer, follows=True)
+def _compiled(view: View, timer: Timer, needs_shares: bool, share: float) -> Followed:
+    solution, firsts, flows, doubt = entries_of(view, timer, True, share)
     encoding, has_other_start, shares = solution.encoding, solution.has_other_start, None
     del solution
     states, graph = build(encoding, firsts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -18,21 +19,35 @@ from pfqn.numerics.budget import Budget, awaited, timed
 from pfqn.timing.absorption import Absorption
 
 _MOST_ELIMINATED, _MOST_FILLED, _COLUMNS_AT_ONCE = 50_000, 1e8, 64
+# With a cut: the last tail with a quantile; and the share of a moment that a far tail may carry.
+_CUT_TAIL, _FAR_TAIL, _TAIL_SHARE = 0.9e-8, 1e-10, 1e-4
 
 
 class PhaseType:
+    """If a queue `is_cut` off in the chain, the far tail of the time is not to be trusted."""
+
     def __init__(
-        self, absorption: Absorption, method: str, steps: Sequence[str], exact: bool = True
+        self,
+        absorption: Absorption,
+        method: str,
+        steps: Sequence[str],
+        exact: bool = True,
+        is_cut: bool = False,
     ) -> None:
         self.absorption, self.method, self.exact = absorption, method, exact
-        self.steps = tuple(steps)
+        self.steps, self._is_cut = tuple(steps), is_cut
         self.doubt: str | None = None
         self.states: int | None = absorption.size
         may_fail = absorption.losing.any() or absorption.start[-1] > 0
         self.probability = min(1.0, absorption.moment(0)) if may_fail else 1.0
 
     def moment(self, k: int) -> float:
-        return self.absorption.moment(k) / self.probability
+        moment = self.absorption.moment(k) / self.probability
+        if self._is_cut and k > 2 and moment:
+            far = self._solved(1 - _FAR_TAIL)
+            if far and k * math.log(far) + math.log(_FAR_TAIL / _TAIL_SHARE) > math.log(moment):
+                raise _too_far(f"The moment {k} rests on")
+        return moment
 
     def pdf(self, times: Array) -> Array:
         return self.absorption.curves(times)[0] / self.probability
@@ -46,7 +61,11 @@ class PhaseType:
     def quantile(self, level: float) -> float:
         if level > 1 - 1e-12:
             raise NotApplicableError("The distribution function is not accurate so near to 1.")
+        if self._is_cut and level > 1 - _CUT_TAIL:
+            raise _too_far("A quantile so near to 1 lies among")
+        return self._solved(level)
 
+    def _solved(self, level: float) -> float:
         def excess(time: float) -> float:
             return float(self.cdf(np.array([time]))[0]) - level
 
@@ -67,6 +86,13 @@ class PhaseType:
 
     def quantile_interval(self, level: float) -> tuple[float, float]:
         return (time := self.quantile(level)), time
+
+
+def _too_far(what: str) -> NotApplicableError:
+    return NotApplicableError(
+        f"{what} times so long that the chain has cut their queues off.\n"
+        "  Ask for a lower one, or give each station a capacity."
+    )
 
 
 def leading_to(graph: Graph, ends: Flags) -> Flags:

@@ -16,7 +16,7 @@ import numpy as np
 from pfqn._kernels.markov.explore import Explorer
 from pfqn._kernels.markov.process_events import ProcessEvents
 from pfqn.dynamics.process import MOST_STATES, ProcessChain, ProcessDynamics
-from pfqn.errors import TooLargeError
+from pfqn.errors import NotApplicableError, TooLargeError, printable
 from pfqn.markov.building import Graph
 from pfqn.markov.evolution import MOST_ESCAPED, evolve
 from pfqn.markov.listing import listed
@@ -30,6 +30,8 @@ from pfqn.timing.transients import distribution_of
 
 _FIRST_STATES, _GROWTH, _MOST_STATES = 300, 4, 2**30
 _EVENTS_AT_ONCE = 200_000
+# The relative error of a mean; and how far above the error a probability still counts as rare.
+_MEAN_ERROR, _RARE = 1e-6, 100
 
 
 class _Part(NamedTuple):
@@ -57,6 +59,12 @@ def process_by_chain(dynamics: ProcessDynamics, times: Array, budget: Budget) ->
             break
         if (size := size * _GROWTH) > _MOST_STATES:
             raise TooLargeError("The process reaches too many states.\n  Ask for earlier times.")
+    keys = [*(f"counts.{k}" for k in part.counts), *(f"transitions.{k}" for k in part.rates)]
+    doubts = [
+        doubt
+        for key, law, (values, _) in zip(keys, found.laws, tables, strict=False)
+        if (doubt := _doubt(key, law, values, found.error + found.escaped))
+    ]
     laws = iter((law[places], values) for law, (values, _) in zip(found.laws, tables, strict=True))
     counts = {
         name: Series({"mean": law @ values}, distribution=distribution_of(law, values))
@@ -71,13 +79,26 @@ def process_by_chain(dynamics: ProcessDynamics, times: Array, budget: Budget) ->
     return Transient(
         times=times,
         method="markov",
-        exact=found.is_bounded,
-        steps=tuple(steps),
+        exact=found.is_bounded and not doubts,
+        steps=(*steps, *doubts[:3]),
         error=found.error + found.escaped,
         states=part.graph.size,
         counts=_Named(counts),
         transitions=_Named(rates),
     )
+
+
+def _doubt(key: str, law: Array, values: Array, error: float) -> str | None:
+    """An error in the probabilities bounds that of a mean only if no value is far above it."""
+    scale = max(float((law @ values).max()), float(values[values > 0].min(initial=values.max())))
+    if error * float(values.max()) <= _MEAN_ERROR * scale:
+        return None
+    if (np.where(law < _RARE * error, law, 0) @ values).max() > _MEAN_ERROR * scale:
+        raise NotApplicableError(
+            f"{printable(key)}: its mean rests on states that are too rare to be followed.\n"
+            "  Give the counts a lower `max`, or ask for earlier times."
+        )
+    return f"the mean of {key} has no bound on its error, since rare states give it huge values"
 
 
 def events_by_name(dynamics: ProcessDynamics) -> dict[str, ProcessEvents]:

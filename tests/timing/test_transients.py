@@ -95,6 +95,24 @@ def test_a_process_from_a_function_and_a_simulated_one_start_where_they_are_told
     assert abs(run.counts["n"].mean - mean) < np.ptp(run.counts["n"].intervals["mean"]) < 0.5
 
 
+def test_a_mean_that_rests_on_rare_states_is_never_called_exact():
+    """The count is Poisson, so the mean of b**x is exp((b - 1) t)."""
+
+    def rate(base, time):
+        moves = {
+            "up": {"rate": 1, "change": {"x": 1}},
+            "read": {"rate": f"{base}**x", "change": {}},
+        }
+        process = pfqn.Process.from_dict({"counts": {"x": {}}, "transitions": moves})
+        found = pfqn.transient(process, time)
+        return found.transitions["read"].rate[0], found.exact
+
+    assert rate(1.5, 1) == (pytest.approx(np.exp(0.5)), False)
+    for base, time in ((10, 1), (10, 3), (2, 50)):
+        with pytest.raises(pfqn.NotApplicableError, match="too rare"):
+            rate(base, time)
+
+
 def test_an_overloaded_queue_grows():
     """M/M/1 from empty comes to the mean (λ - μ) t + μ / (λ - μ)."""
     found = pfqn.transient(queue(1, 2), [500])

@@ -52,9 +52,37 @@ def test_the_wait_in_mmc_is_that_of_erlang_c(servers, load, method):
     assert wait.exact
 
 
-def test_a_mean_wait_that_is_tiny_keeps_its_digits():
-    expected = erlang_c(20, 4) / 16
-    assert_close(pfqn.solve(queue(20, 4, capacity=90)).stations["q"].waiting_time, expected, 1e-8)
+@pytest.mark.parametrize(
+    ("servers", "load", "method"),
+    [(20, 4, "auto"), (200, 100, "auto"), (300, 100, "auto"), (170, 100, "markov")],
+)
+def test_a_mean_wait_that_is_tiny_keeps_its_digits(servers, load, method):
+    expected, network = erlang_c(servers, load) / (servers - load), queue(servers, load)
+    assert_close(pfqn.solve(network, method).stations["q"].waiting_time, expected, 1e-7)
+    assert_close(pfqn.waiting_time(network, "q", method=method).mean, expected, 1e-7)
+
+
+def test_what_the_cut_of_a_queue_would_spoil_is_refused():
+    found = pfqn.sojourn_time(queue(1, 0.5), method="markov")
+    assert_close(found.moment(5), 2**5 * 120, 1e-7)
+    for ask in (lambda: found.moment(20), lambda: found.quantile(1 - 1e-9)):
+        with pytest.raises(pfqn.NotApplicableError, match="cut"):
+            ask()
+
+
+def test_a_simulated_time_that_many_jobs_share_is_a_jump():
+    found = pfqn.sojourn_time(queue(1, 0.5, service=FIXED | {"mean": 1.1}))
+    assert found.cdf([1.099, 1.1]) == pytest.approx([0, 0.45], abs=0.01)
+
+
+def test_a_chain_that_is_too_large_advises_a_method_that_exists():
+    with pytest.raises(pfqn.TooLargeError, match="or use the method simulation"):
+        pfqn.cycle_time(pfqn.cyclic([1] * 9, 5, 25, "BAS"), "s1", exact=True, max_memory="1MB")
+
+
+def test_a_mean_wait_has_all_the_digits_that_are_asked_for():
+    found = pfqn.solve(pfqn.cyclic([1, 2], None, 3), digits=30).to_dict()["stations"]["s1"]
+    assert found["waiting_time"] == "1.42857142857142857142857142857"  # 10/7
 
 
 def test_the_wait_in_an_overloaded_mmck_is_a_mixture_of_erlangs():

@@ -33,7 +33,8 @@ cdef inline int new_job(Replication self, int64_t p, Job* job) except -1 nogil:
     self.turns += 1
     job.work, job.pair, job.arc, job.family, job.server = -1, p, -1, self.moving.family, 0
     job.turn, job.came, job.key = self.turns, self.epoch + self.now, 0
-    job.stamp = self.moving.stamp
+    if self.is_timed:
+        job.stamp = self.moving.stamp
     start_waiting(self, job)
     if key == LAST:
         job.key = -self.turns
@@ -46,7 +47,8 @@ cdef inline int new_job(Replication self, int64_t p, Job* job) except -1 nogil:
 cdef inline void start_waiting(Replication self, Job* job) noexcept nogil:
     cdef Time patience = self.pairs[job.pair].patience
     job.deadline = INFINITY
-    job.stamp.waited -= instant(self)
+    if self.is_timed:
+        job.stamp.waited -= instant(self)
     if patience.kind >= 0:
         job.deadline = self.epoch + self.now + draw(self, patience, NULL)
 
