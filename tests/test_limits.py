@@ -15,11 +15,11 @@ ANYTIME = ("bounds", "allocation")
 
 
 @pytest.fixture(autouse=True)
-def without_gc_callbacks():
-    """Hypothesis adds one, and Python drops an interrupt that arrives inside it."""
-    callbacks, gc.callbacks[:] = list(gc.callbacks), []
+def without_collections():
+    """Python drops an interrupt that arrives in a callback of its garbage collector."""
+    gc.disable()
     yield
-    gc.callbacks[:] = callbacks
+    gc.enable()
 
 
 @pytest.mark.parametrize("name", [own for own in CASES if own not in ANYTIME])

@@ -29,7 +29,7 @@ from pfqn.catalog.connection import is_connected
 from pfqn.catalog.form import Condition, ProductForm, Property, Verdict
 from pfqn.catalog.tables import is_invariant
 from pfqn.catalog.weights import standard_weights
-from pfqn.model.features import BASIC, CLASS_MAX, SIZES, SKIP
+from pfqn.model.features import BASIC, CLASS_MAX, NORMAL_AND_PARETO, SIZES, SKIP
 from pfqn.model.mechanisms import Blocking
 from pfqn.structure.view import View
 
@@ -45,7 +45,7 @@ BCMP = ProductForm(
     source="Baskett, Chandy, Muntz and Palacios 1975",
     conditions=(*UNBLOCKED, control.is_absent, *SHARED),
     weights=standard_weights,
-    supports=BASIC,
+    supports=BASIC | NORMAL_AND_PARETO,
     properties=(
         Property.INSENSITIVE,
         Property.FEWER_JOBS,
