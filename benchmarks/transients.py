@@ -86,6 +86,6 @@ def many_times() -> Comparison:
 
 CASES = {"transient": compare, "transient-times": many_times}
 GROWTHS = [
-    Growth("transient", "states", partial(ours, 1, END, 5, 20), ours),
+    Growth("transient", "states", partial(ours, 1, END, 5, 16), ours),
     Growth("transient", "horizon", partial(ours, 1, END / 10), ours),
 ]

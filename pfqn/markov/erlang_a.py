@@ -43,7 +43,7 @@ def solve_erlang_a(view: View) -> Result:
     balks, stays = (view.arithmetic.array(own) for own in (balking, [1 - b for b in balking]))
     last = min(room, servers + 2 * len(balking) + 64)
     while True:
-        view.budget.require(_BYTES_PER_COUNT * last, "Erlang A")
+        view.budget.require(_BYTES_PER_COUNT * last, "Erlang A", "Raise max_memory.")
         view.budget.check_time("Erlang A")
         counts = np.arange(last + 1)
         busy, waiting = np.minimum(counts, servers), np.maximum(counts - servers, 0)

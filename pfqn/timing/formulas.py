@@ -53,7 +53,9 @@ class _Stages:
         own = [np.ravel(x) for x in np.broadcast_arrays(sources, targets, np.float64(rates))]
         self.arcs.append(tuple(x[own[2] > 0] for x in own))
         self.count += len(self.arcs[-1][0])
-        self.view.budget.require(150 * self.count, "The stages of the closed form")
+        self.view.budget.require(
+            150 * self.count, "The stages of the closed form", "Raise max_memory."
+        )
 
     def law(self, timer: Timer, step: str) -> PhaseType:
         sources, targets, rates = map(np.concatenate, zip(*self.arcs, strict=True))
@@ -145,7 +147,7 @@ def _erlang_c(view: View, i: int) -> tuple[float, float]:
     servers, load = int(view.servers[i]), view.loads[list(view.at[i])].sum()
     if servers == UNLIMITED or not load:
         return 0.0, 1.0
-    view.budget.require(48 * servers, "Erlang's formula")
+    view.budget.require(48 * servers, "Erlang's formula", "Raise max_memory.")
     with np.errstate(over="ignore"):
         lost = 1 / (1 + np.cumprod(np.arange(servers, 0, -1) / load).sum())
     waits = servers * lost / (servers - load * (1 - lost))

@@ -129,6 +129,7 @@ class Factor:
         while True:
             most = [n if d < self.bound else min(n, cut) for d, n in enumerate(limits)]
             short = [d for d, n in enumerate(most) if n < limits[d]]
+            self.log_neglected, self.is_bounded = -math.inf, True  # not those of a shorter cut
             if short and len(own) == 1 and self._sum_tail(i, own, limits[0], cut):
                 return
             self.table = StationTable(self.view, i, own, most, hub_routing)
