@@ -75,6 +75,10 @@ class Budget(NamedTuple):
                 yield
         except OutOfTime:
             raise past_the_limit(f"{purpose} is not done") from None
+        except RuntimeError as error:  # Ctrl-C can catch a thread's lock half released
+            if isinstance(error.__context__, KeyboardInterrupt):
+                raise error.__context__ from None
+            raise
         finally:
             DEADLINE.reset(token)
 

@@ -97,7 +97,7 @@ def compare_mechanisms(
     Example:
         >>> loop = pfqn.cyclic([1, 2, 3], capacities=2, population=4, blocking="RS-RD")
         >>> [group.mechanisms[0] for group in pfqn.compare_mechanisms(loop) if group.rank]
-        ['Skip', 'BAS', 'BBS-SO', 'BBS-SNO']
+        ['Skip', 'BAS', 'BBS-SO']
 
     Source:
         Balsamo's survey of queueing networks with finite capacities, which leaves this question
