@@ -173,7 +173,7 @@ class Duration(Shown):
         self, percentiles: Sequence[float] = PERCENTILES, within: Sequence[float] = ()
     ) -> Summary:
         found = self.figures(percentiles, within)
-        rows = [{name: own[0] for name, own in found.items()}]
+        rows: list[dict[str, Any]] = [{name: own[0] for name, own in found.items()}]
         if len(found["mean"]) > 1:
             ends = [{name: own[k] for name, own in found.items() if own[1:]} for k in (1, 2)]
             labels = "estimate", "95% low", "95% high"

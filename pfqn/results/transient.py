@@ -176,8 +176,10 @@ class Transient(Shown):
         for axes, (measure, parts) in zip(figure.axes, shown.items(), strict=False):
             for line, own in zip(axes.lines, parts.values(), strict=False):
                 if measure in own.intervals:
-                    ends = (end[order] for end in own.intervals[measure])
-                    axes.fill_between(self.times[order], *ends, color=line.get_color(), alpha=0.2)
+                    low, high = (end[order] for end in own.intervals[measure])
+                    axes.fill_between(
+                        self.times[order], low, high, color=line.get_color(), alpha=0.2
+                    )
         return figure
 
     def to_dict(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ class Stepper:
         lists: Sequence[tuple[NDArray[Any], NDArray[Any], NDArray[Any]]],
         scales: NDArray[Any],
         stays: NDArray[Any],
-        places: NDArray[np.int32],
+        places: NDArray[Any],
         groups: NDArray[Any],
         edges: NDArray[Any],
         members: NDArray[Any],
