@@ -25,13 +25,12 @@ from pfqn.equivalence.rule import (
     Counts,
     Rule,
     Step,
-    always,
     edited,
     with_room,
 )
 from pfqn.model.features import BASIC
 from pfqn.model.frozen import FrozenMap
-from pfqn.model.mechanisms import Blocking, Discipline
+from pfqn.model.mechanisms import KEEPS_DESTINATION, Blocking, Discipline
 from pfqn.model.network import Network
 from pfqn.numerics.arithmetic import Flags, Integers
 from pfqn.structure.stations import UNLIMITED
@@ -101,6 +100,11 @@ def _idle_jobs(view: View, binding: bool, to_empty: bool = False) -> Step | str:
         (spare > 0) & to_empty,
         SAME_CHAIN[int(to_empty and (view.destinations > 1).any()) :],
     )
+
+
+def _draws_late(view: View, _: Step) -> bool:
+    """A last job that has drawn its destination is a state that an empty station lacks."""
+    return not (view.uses(*KEEPS_DESTINATION) & view.refusable & (view.destinations > 1)).any()
 
 
 def _unreached(view: View) -> Flags:
@@ -188,7 +192,7 @@ LAST_JOB = Rule(
     conditions=CLOSED,
     apply=partial(_idle_jobs, binding=False, to_empty=True),
     supports=BASIC,
-    is_equivalence=always,
+    is_equivalence=_draws_late,
 )
 SPARE_ROOM: Rule = Rule(
     name="spare-room",

@@ -5,7 +5,6 @@
 
 #include "processor.h"
 
-#define pfqn_plus(a, b) ((a) + (b))
 #define pfqn_minus(a, b) ((a) - (b))
 
 #if PFQN_WIDTH > 1 && defined(__x86_64__)

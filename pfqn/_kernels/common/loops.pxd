@@ -1,5 +1,7 @@
 # The table through which the kernels call the inner loops in loops.pxi.
 
+from libc.stdint cimport int32_t, int64_t
+
 cdef enum:
     BLOCK = 32  # outputs of one `accumulate`
     LANES = 8   # arrays with one entry for each station are padded to a multiple of this
@@ -23,6 +25,13 @@ cdef struct Powers:
     const double* slope
     const index* schedule
 
+# A matrix in slices of LANES rows. Slice s is the sum of the diagonals from starts[s] on. Each is two
+# numbers: its first source, and where its LANES entries stand in `patterns`.
+cdef struct Diagonals:
+    const int64_t* starts
+    const int32_t* diagonals
+    const double* patterns
+
 cdef struct Loops:
     void (*accumulate)(double*, const double*, index, const double*, index) noexcept nogil
     double (*reversed_dot)(const double*, const double*, index) noexcept nogil
@@ -45,3 +54,5 @@ cdef struct Loops:
     ) noexcept nogil
     void (*power_product)(double*, double*, const Powers*) noexcept nogil
     void (*over_forms)(double*, const double**, const Powers*) noexcept nogil
+    void (*multiply_diagonals)(double*, const double*, const Diagonals*, index, index) noexcept nogil
+    void (*add_by_kind)(double*, const double*, const int32_t*, index, index) noexcept nogil

@@ -2,9 +2,10 @@
 # Sums are spread over lanes by hand, since the compiler may not reorder additions.
 
 from cpython.pycapsule cimport PyCapsule_New
+from libc.stdint cimport int32_t
 
 from pfqn._kernels.common.extended cimport LEVEL
-from pfqn._kernels.common.loops cimport BLOCK, LANES, Band, Loops, Powers, index
+from pfqn._kernels.common.loops cimport BLOCK, LANES, Band, Diagonals, Loops, Powers, index
 
 # For the loops that are too short for the compiler to vectorize.
 cdef extern from "processor.h" nogil:
@@ -15,6 +16,7 @@ cdef extern from "processor.h" nogil:
     vector load "pfqn_load"(const double*)
     void store "pfqn_store"(double*, vector)
     vector add_product "pfqn_add_product"(vector, vector, vector)
+    vector plus "pfqn_plus"(vector, vector)
     vector times "pfqn_times"(vector, vector)
     vector over "pfqn_over"(vector, vector)
 
@@ -235,9 +237,11 @@ cdef void combine(
 
 
 include "loops_classes.pxi"
+include "loops_chains.pxi"
 
 cdef Loops loops = Loops(
     accumulate, reversed_dot, scan, add_scaled, mva_step, marginal_step, add_up, buzen_step,
     horner_step, combine, chains_step, recal_step, complex_horner, power_product, over_forms,
+    multiply_diagonals, add_by_kind,
 )
 table = PyCapsule_New(&loops, "pfqn.loops", NULL)

@@ -66,5 +66,6 @@ typedef double pfqn_vector;
 #define pfqn_load(address) (*(const pfqn_vector*)(address))
 #define pfqn_store(address, value) (*(pfqn_vector*)(address) = (value))
 #define pfqn_add_product(total, a, b) ((total) + (a) * (b))
+#define pfqn_plus(a, b) ((a) + (b))
 #define pfqn_times(a, b) ((a) * (b))
 #define pfqn_over(a, b) ((a) / (b))

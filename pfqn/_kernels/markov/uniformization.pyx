@@ -16,16 +16,15 @@ from libc.stdint cimport int32_t, int64_t, uint16_t, uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from pfqn._kernels.common.keys cimport KeyTable, hand_over, hashed
-from pfqn._kernels.common.runtime cimport Watch, flush_subnormals, restore_mode
+from pfqn._kernels.common.loops cimport Diagonals
+from pfqn._kernels.common.runtime cimport Watch, flush_subnormals, restore_mode, selected
 
 cdef enum:
-    HEIGHT = 8
+    HEIGHT = 8             # the LANES of the inner loops
+    PIECE = 256
     MOST_DIAGONALS = 64    # in one slice
     MOST_PATTERNS = 16384
     SEEN = 4096
-
-cdef struct Diagonal:
-    int32_t first, pattern
 
 ctypedef fused code_t:
     uint16_t
@@ -205,16 +204,22 @@ cdef class Stepper:
     cdef void step(self, int64_t part, int64_t first, int64_t end, double* law) noexcept nogil:
         cdef double* sums = &self.sums[part, 0] if law != NULL else NULL
         cdef double* totals
-        cdef int64_t number, k
+        cdef int64_t number, k, stop
         cdef unsigned mode = flush_subnormals()
         if law != NULL:
             memset(sums, 0, 8 * self.sums.shape[1])
-        if self.has_diagonals:
-            multiply_diagonals(self, first, end, sums)
-        elif self.is_narrow:
-            multiply(self, <const uint16_t*>self.code_data, first, end, sums)
-        else:
-            multiply(self, <const uint32_t*>self.code_data, first, end, sums)
+        while first < end:  # in pieces, so that the mass is still in the cache when it is added up
+            stop = min(first + PIECE, end)
+            self.multiply(first, stop)
+            if law != NULL:
+                selected().add_by_kind(
+                    sums,
+                    &self.vectors[self.current, (first + 1) * HEIGHT],
+                    &self.kinds[first, 0],
+                    self.kinds.shape[1],
+                    stop - first,
+                )
+            first = stop
         if law != NULL:
             totals = sums + self.numbers.shape[0]
             for k in range(self.numbers.shape[0]):
@@ -224,9 +229,25 @@ cdef class Stepper:
                     law[self.members[k]] += totals[number]
         restore_mode(mode)
 
+    cdef void multiply(self, int64_t first, int64_t end) noexcept nogil:
+        cdef Diagonals matrix
+        if self.has_diagonals:
+            matrix = Diagonals(&self.starts[0], &self.diagonals[0, 0], &self.values[0])
+            selected().multiply_diagonals(
+                &self.vectors[1 - self.current, HEIGHT],
+                &self.vectors[self.current, HEIGHT],
+                &matrix,
+                first,
+                end,
+            )
+        elif self.is_narrow:
+            multiply_rows(self, <const uint16_t*>self.code_data, first, end)
+        else:
+            multiply_rows(self, <const uint32_t*>self.code_data, first, end)
 
-cdef void multiply(
-    Stepper self, const code_t* codes, int64_t first, int64_t end, double* sums
+
+cdef void multiply_rows(
+    Stepper self, const code_t* codes, int64_t first, int64_t end
 ) noexcept nogil:
     cdef const double* before = &self.vectors[self.current, HEIGHT]
     cdef double* after = &self.vectors[1 - self.current, HEIGHT]
@@ -246,40 +267,3 @@ cdef void multiply(
             e += HEIGHT
         for k in range(HEIGHT):
             after[row + k] = total[k]
-        if sums != NULL:
-            observe(self, before, s, sums)
-
-
-cdef void multiply_diagonals(Stepper self, int64_t first, int64_t end, double* sums) noexcept nogil:
-    cdef const double* before = &self.vectors[self.current, HEIGHT]
-    cdef double* after = &self.vectors[1 - self.current, HEIGHT]
-    cdef const double* patterns = &self.values[0]
-    cdef const Diagonal* diagonals = <const Diagonal*>&self.diagonals[0, 0]
-    cdef const int64_t* starts = &self.starts[0]
-    cdef const double* chances
-    cdef const double* sources
-    cdef double[HEIGHT] total
-    cdef int64_t s, k, d
-    for s in range(first, end):
-        for k in range(HEIGHT):
-            total[k] = 0
-        for d in range(starts[s], starts[s + 1]):
-            chances, sources = patterns + diagonals[d].pattern, before + diagonals[d].first
-            for k in range(HEIGHT):
-                total[k] += chances[k] * sources[k]
-        for k in range(HEIGHT):
-            after[s * HEIGHT + k] = total[k]
-        if sums != NULL:
-            observe(self, before, s, sums)
-
-
-cdef inline void observe(Stepper self, const double* mass, int64_t s, double* sums) noexcept nogil:
-    cdef const int32_t* kinds = &self.kinds[s, 0]
-    cdef double[HEIGHT] own
-    cdef double* total
-    cdef int64_t g, k
-    memcpy(&own[0], mass + s * HEIGHT, 8 * HEIGHT)
-    for g in range(self.kinds.shape[1]):
-        total = sums + kinds[g] * HEIGHT
-        for k in range(HEIGHT):
-            total[k] += own[k]
