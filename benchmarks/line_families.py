@@ -103,6 +103,21 @@ def with_other_repairs(rng: random.Random) -> Network:
     return Network.from_dict(data)
 
 
+def with_tiny_buffers(rng: random.Random) -> Network:
+    """2 to 40 machines with up to 3 places, up 65% to 99% of the time; stops of 1 to 30 cycles."""
+    spread, repair = rng.choice([1, 1, 1.05, 1.3]), _between(rng, 2, 15)
+    variety, places = rng.choice([1, 2]), rng.choice([0, 0, 1, 3])
+    ups = rng.choice([(0.65, 0.8), (0.75, 0.95), (0.9, 0.99)])
+    scvs = rng.choice([(0, 0), (0, 0), (0, 0), (0.01, 0.1), (0.1, 1)])
+    stations = []
+    for _ in range(rng.randint(2, 40)):
+        mttr, up = repair * _between(rng, 1 / variety, variety), rng.uniform(*ups)
+        service = _service(_between(rng, 1 / spread, spread), round(rng.uniform(*scvs), 2))
+        failures = {"mtbf": mttr * up / (1 - up), "mttr": mttr}
+        stations.append({"service": service, "waiting_room": rng.randint(0, places)} | failures)
+    return network_of(stations)
+
+
 FAMILIES = {
     "reliable lines, widely varied": reliable,
     "reliable lines, almost fixed times": steady,
@@ -110,4 +125,5 @@ FAMILIES = {
     "unreliable lines, random cycle times": with_random_cycles,
     "unreliable lines, parallel machines": with_parallel_machines,
     "unreliable lines, two modes, other repairs": with_other_repairs,
+    "unreliable lines, tiny buffers, frequent stops": with_tiny_buffers,
 }

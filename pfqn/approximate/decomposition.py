@@ -50,6 +50,7 @@ def fluid_order(view: View) -> list[int] | None:
 
 def decompose(view: View) -> Result:
     view.require_no_deadlock()
+    cautions: list[str] = []
     if view.is_closed or view.has_classes or not view.has_routing:
         view.require_support(BASIC, "the decomposition of closed networks and of classes")
     if view.has_classes or not view.has_routing:
@@ -65,14 +66,14 @@ def decompose(view: View) -> Result:
             "Decomposition needs fixed routing, and no regions.\n  Use simulation."
         )
     elif order := fluid_order(view):
-        totals, note = decompose_unreliable(view, order)
+        totals, note, cautions = decompose_unreliable(view, order)
     else:
         totals, note = decompose_loop(view) if view.is_closed else decompose_line(view)
     return Result(
         method="decomposition",
         exact=False,
         product_form=None,
-        steps=(f"decomposition: {note}; it has no error bound",),
+        steps=(f"decomposition: {note}; it has no error bound", *cautions),
         stations=stations_of(view, totals, MeansOnly(), view.arithmetic),
         delay_stations=view.delays,
     )

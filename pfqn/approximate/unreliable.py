@@ -5,8 +5,9 @@ of the line count as failures (Dallery, David and Xie 1989) and as a lower speed
 Repairs of different lengths stay apart, as modes of their own (Levantesi, Matta and Tolio 2003).
 The random part of a cycle time is one more mode, of many short stops.
 
-The constants here and in the kernel were fitted to 950 simulated lines of the families in
-benchmarks/line_families.py, with seeds from 10,000. The manual's errors are from other seeds.
+The constants here and in the kernel were fitted to simulated lines of the families in
+benchmarks/line_families.py, with seeds from 10,000, and to short lines with arrivals or with fixed
+times beside random ones. The manual's errors are from other seeds.
 """
 
 from __future__ import annotations
@@ -31,14 +32,20 @@ _TOLERANCE = 1e-6
 _STEP, _RANGE = 2.5, 1e4
 # Stands for a buffer with no limit.
 _ENDLESS = 1e9
+# The errors are largest with so many stations or more, most of which have at most so many places.
+_MANY, _TINY = 10, 2
+_CAUTION = (
+    "with failures, random cycle times and tiny buffers, the throughput can be more than 5% off;"
+    " simulation is safer"
+)
 _TIMES = [("fixed", float), ("down", float, MOST_MODES)]
 # The kernel's struct.
 _MACHINE = np.dtype(
     [
         *((name, _TIMES) for name in ("own", "calendar")),
-        *((name, float) for name in ("room", "room_after", "noise")),
+        *((name, float) for name in ("noise", "idle_room", "in_use")),
         *((name, _TIMES) for name in ("starved", "blocked")),
-        *((name, float) for name in ("level", "period")),
+        *((name, float) for name in ("room", "room_after", "level", "period")),
     ]
 )
 
@@ -87,7 +94,7 @@ class FluidLine:
         rates = self._spread(
             np.column_stack([self.ratio, noise]), np.column_stack([lengths, stops]), cycles
         )
-        machines["room"][1:] = machines["room_after"][:-1] = self._rooms(servers, places, cycles)
+        machines["idle_room"][1:], machines["in_use"][1:] = self._rooms(servers, places, cycles)
         table = machines.view(float).reshape(len(machines), -1)
         is_long, most = schedule(len(machines))
         if is_long or len(rates) != self._modes:
@@ -123,8 +130,12 @@ class FluidLine:
         rates: Array = 1 / grid[::-1]
         return rates
 
-    def _rooms(self, servers: Array, places: Array, cycles: Array) -> Array:
-        """The fluid's buffers. Parts on the machines give some slack beyond the waiting places."""
+    def _rooms(self, servers: Array, places: Array, cycles: Array) -> tuple[Array, Array]:
+        """The fluid's buffers if nothing flows, and what each unit of flow takes from them.
+
+        A machine holds a part, which a fluid's machine does not. By Little's law, work takes up
+        that place for the flow times the cycle time. For the rest of the time it is a buffer.
+        """
 
         def both(own: Array) -> Array:
             found: Array = own[1:] + own[:-1]
@@ -133,18 +144,41 @@ class FluidLine:
         places, noise, times = places[1:], self.machines["noise"], cycles * self.visits
         unequal = abs(np.diff(times)) / np.maximum(times[1:], times[:-1])
         varied, further = both(np.minimum(self.scvs, 1)), both(servers - 1)
-        slack = further * (0.11 + 0.24 * varied)
+        slack, in_use = further * (0.11 + 0.24 * varied), 0 * varied
         if self.ratio.any():
-            slack += 0.34 + 0.485 * unequal + 0.22 * both(np.log(np.maximum(self.scvs, 1)))
-            slack += np.sqrt(varied) * (0.05 + 0.64 / (1 + places) - 0.56 * unequal)
-            slack -= 0.37 * np.minimum(noise[1:], noise[:-1]) / (1 + 3 * places)
+            noise, root = np.minimum(noise[1:], noise[:-1]), np.sqrt(varied)
+            tight, down = 1 / (1 + places), both(1 - 1 / (1 + self.ratio.sum(axis=1)))
+            slack += 1.480 + 0.160 * down + 0.119 * varied - 0.536 * tight
+            slack += 0.22 * both(np.log(np.maximum(self.scvs, 1)))
+            slack += root * (1.183 * tight + 0.356 * unequal - 1.311)
+            slack += noise * (0.383 - 0.127 * down - 0.703 * unequal - 0.518 / (1 + 3 * places))
+            in_use = 1.961 + 1.958 * noise - 2.924 * root
+            in_use += tight * (2.315 * root - 0.827 - 2.339 * noise)
+            in_use *= np.minimum(times[1:], times[:-1])
+            slack[: self.first] += 0.129
         else:
             slack += 0.02 + 0.05 * unequal - 0.3 * varied - 0.12 * places
             slack += np.sqrt(varied) * (1.17 - 0.09 / (1 + places) - 0.27 * unequal)
         # An arrival that finds no room is lost, and does not wait as a blocked part does.
         slack[: self.first] -= 1
-        rooms: Array = np.maximum(places + slack, 1e-3) / self.visits[1:]
-        return rooms
+        return (places + slack) / self.visits[1:], in_use / self.visits[1:]
+
+    def worths(self) -> Array:
+        """After `solve`, the logarithm of what a place before each station gains, roughly and but
+        for a constant.
+
+        A buffer's own flow gains as far as it both starves the next machine and blocks the one
+        before. That gain fades on its way to the bottleneck, at each buffer that is mostly full
+        before it or mostly empty after it.
+        """
+        starved, blocked = (
+            np.maximum(_total(own), 1e-300)
+            for own in (self.machines["starved"][1:], self.machines["blocked"][:-1])
+        )
+        full, empty = (np.log(own / (starved + blocked)) for own in (blocked, starved))
+        fading = np.append(0, np.cumsum(full[:-1] - empty[1:]))
+        found = np.log(starved) + np.log(blocked) + fading / 2
+        return found if self.first else np.append(found.min(), found)
 
     def totals(self, servers: Array, rooms: Array) -> tuple[Totals, int]:
         """With these servers and capacities, by station; and the sweeps."""
@@ -181,10 +215,16 @@ class FluidLine:
         return {name: own[back] for name, own in totals.items()}, sweeps
 
 
-def decompose_unreliable(view: View, order: list[int]) -> tuple[Totals, str]:
+def decompose_unreliable(view: View, order: list[int]) -> tuple[Totals, str, list[str]]:
+    """The totals, a note on the method, and any caution."""
     require_capacity(view)
-    totals, sweeps = FluidLine(view, order).totals(view.servers, view.room)
-    return totals, f"two-machine lines of continuous flow, {sweeps:,} sweeps"
+    line = FluidLine(view, order)
+    totals, sweeps = line.totals(view.servers, view.room)
+    places = np.minimum(view.room - view.servers, _ENDLESS)[order[1:]]
+    is_tight = len(order) >= _MANY and np.median(places) <= _TINY
+    is_rough = is_tight and line.ratio.any() and line.scvs[line.first :].any()
+    note = f"two-machine lines of continuous flow, {sweeps:,} sweeps"
+    return totals, note, [_CAUTION] * bool(is_rough)
 
 
 def _total(times: Array) -> Array:

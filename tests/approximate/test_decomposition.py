@@ -114,3 +114,19 @@ def test_a_long_line_takes_few_sweeps_to_the_figures_that_many_give(keys, monkey
     assert "146 sweeps" in few.steps[0]
     assert few.system.throughput == pytest.approx(many.system.throughput, rel=0.002)
     assert few.system.jobs == pytest.approx(many.system.jobs, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("count", "places", "mtbf", "mttr", "simulated"),
+    [(20, 0, 6, 2, 0.3173), (20, 1, 30, 10, 0.2627), (100, 0, 50, 50, 0.04812)],
+)
+def test_the_place_on_an_idle_machine_is_a_buffer(count, places, mtbf, mttr, simulated):
+    found = pfqn.solve(machines(count, waiting_room=places, mtbf=mtbf, mttr=mttr), "decomposition")
+    assert found.system.throughput == pytest.approx(simulated, rel=0.03)
+
+
+def test_random_cycles_with_tiny_buffers_are_said_to_be_rough():
+    keys = {"service": {"mean": 1, "scv": 0.03}, "mtbf": 9, "mttr": 3}
+    tight, roomy = (machines(20, waiting_room=own, **keys) for own in (0, 20))
+    assert "5% off" in pfqn.solve(tight, "decomposition").steps[-1]
+    assert "5% off" not in pfqn.solve(roomy, "decomposition").steps[-1]

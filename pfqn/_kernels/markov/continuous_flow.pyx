@@ -15,20 +15,22 @@ cdef enum:
     ROOTS = 2 * MODES
 
 MOST_MODES = MODES
+cdef double LEAST_ROOM = 1e-3
 
 cdef struct Times:
     double fixed
     double[MODES] down
 
 cdef struct Machine:
-    # Given: its own times; MTTR / MTBF of the modes that run by the calendar; the buffers before
-    # and after it; and the share of its service time that is random.
+    # Given: its own times; MTTR / MTBF of the modes that run by the calendar; the share of its
+    # service time that is random; and the buffer before it, which is `idle_room` less `in_use`
+    # times the flow.
     Times own, calendar
-    double room, room_after, noise
+    double noise, idle_room, in_use
     # Found: its waits, by the mode of the failure behind them, or `fixed` for a slower neighbour;
-    # and the mean level of that buffer, and the time between the parts that pass it.
+    # the buffers before and after it; and the first one's mean level and time between parts.
     Times starved, blocked
-    double level, period
+    double room, room_after, level, period
 
 cdef struct Poles:
     # Those of g(x) = offset + Σ weight / (x - place), rising. The first `upstream` are < 0.
@@ -236,6 +238,9 @@ cdef void solve_buffer(Machine* own, const double* rates, int modes) noexcept no
     cdef Times up, down
     equivalent(sender, &sender.starved, sender.room, rates, modes, &up)
     equivalent(own, &own.blocked, own.room_after, rates, modes, &down)
+    own.room = sender.room_after = fmax(
+        own.idle_room - own.in_use / fmax(own.period, fmax(total(&up), total(&down))), LEAST_ROOM
+    )
     if up.fixed <= down.fixed:
         own.level = two_machines(&up, &down, own.room, rates, modes, &sender.blocked, &own.starved)
     else:
