@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections.abc import Iterable
 from itertools import islice
@@ -23,7 +24,7 @@ from pfqn.studies.designs import UNVERIFIED, Design
 from pfqn.studies.designs import Allocation as Allocation
 from pfqn.studies.goals import SIGNS, Goal, waiting_limit
 from pfqn.studies.points import STATUSES, task_of
-from pfqn.studies.scoring import Score, Scorer
+from pfqn.studies.scoring import NO_TIME, Score, Scorer
 from pfqn.studies.service_levels import ServiceLevel
 from pfqn.studies.totals import Search
 from pfqn.studies.workers import Workers
@@ -130,17 +131,21 @@ def allocate(
     if view.is_closed and len(network.classes) < 2:
         jobs = max(populations, default=view.jobs)
         tightest["population"] = min(jobs, _most_jobs(decision, sum(decision.least)))
+    began = time.monotonic()
+    tightest_view = _tightest(network, tightest, budget)
+    # A large model takes a while to build, and so will the proposal.
+    spare = 2 * (time.monotonic() - began)
     with Workers(workers, client, scheduler) as pool:
         scorer = Scorer(
             decision,
-            _tightest(network, tightest, budget),
+            tightest_view,
             task._replace(is_summary=True, service_level=_service_level(decision, wait)),
             populations,
             None if reference is None else view.number(reference, "reference"),
             goal,
             pool,
         )
-        return _decided(Search(scorer), total)
+        return _decided(Search(scorer), total, spare)
 
 
 def _asked(
@@ -213,13 +218,16 @@ def _populations(view: View, given: bool | Iterable[int], room: int) -> list[int
     return sorted({whole_argument("population", own, 1, MAX_JOBS) for own in listed})
 
 
-def _decided(search: Search, total: int | None) -> Allocation:
-    goal, comparison = search.goal, Comparison(search)
+def _decided(search: Search, total: int | None, spare: float) -> Allocation:
+    goal, comparison = search.goal, Comparison(search, spare)
     best, is_proved = search.least(total) if goal.is_set else search.best(total or 0)
     meets: bool | None = best.meets(goal)
     is_cut_short = search.scorer.budget.seconds <= 0 and not (is_proved or search.is_hopeless)
     if is_cut_short and search.scorer.chosen:
         search.notes.append("the search ran out of time, so a higher time limit may find more")
+    if best.outcome is NO_TIME:
+        search.notes.append("the model stays as given")
+        return _allocation(search, Compared(best, best, None), False, True)
     if not goal.is_set:
         best = comparison.chosen(best)
     elif best.is_solved and not (best.outcome.exact or search.is_hopeless):
@@ -283,7 +291,7 @@ def _allocation(
         steps.append(f"the model as given has no figures: {before.outcome.reason.rstrip('.')}")
     elif before.outcome.method != outcome.method and not (before.outcome.exact and outcome.exact):
         steps.append(f"the figures of the model as given are by {before.outcome.method}")
-    if not (is_proved or search.is_hopeless):
+    if best.is_solved and not (is_proved or search.is_hopeless):
         cause = (
             "not every allocation was solved" if outcome.exact else "the figures are approximate"
         )
@@ -291,10 +299,14 @@ def _allocation(
     if meets is None:
         steps.append(f"the target is {UNVERIFIED}")
         warnings.warn(f"The target is {UNVERIFIED}.", PfqnWarning, stacklevel=4)
-    if outcome.reason:
+    if outcome is NO_TIME:
+        cause = "No design was solved within the time limit, so the model stays as given."
+        warnings.warn(cause, PfqnWarning, stacklevel=4)
+    elif outcome.reason:
         warnings.warn(outcome.reason, PfqnWarning, stacklevel=4)
     given = scorer.view.network
-    proposed = given.with_values(scorer.point(best.split, best.population))
+    values = scorer.point(best.split, best.population)
+    proposed = given if outcome is NO_TIME else given.with_values(values)
     return Allocation(
         **_described(scorer, proposed, best),
         met=bool(meets),

@@ -12,9 +12,8 @@ from pfqn.model.network import Network
 from pfqn.studies.decisions import Split
 from pfqn.studies.measuring import is_precise, measured, score_of, simulated
 from pfqn.studies.pairing import Ratio, finite_line, ratio_of, side_by_side
-from pfqn.studies.points import Outcome
 from pfqn.studies.polishing import Polisher
-from pfqn.studies.scoring import Score
+from pfqn.studies.scoring import NO_TIME, Score
 from pfqn.studies.totals import Search
 
 # The shares of the time that is left, for choosing among the best few and for the last comparison.
@@ -26,7 +25,6 @@ _RUNNERS_UP, _MOST_BY_EVENTS = 2, 3
 _MOMENT = 0.3
 # The seconds for a design that only stands as an example, since none can meet the target.
 _FOR_AN_EXAMPLE = 1.0
-_NO_TIME = Outcome("too large", "there was no time left to solve it.")
 
 
 class Gain(NamedTuple):
@@ -44,10 +42,12 @@ class Compared(NamedTuple):
 
 
 class Comparison:
-    """Its steps go to the notes of the search."""
+    """Its steps go to the notes of the search. It leaves so many `spare` seconds."""
 
-    def __init__(self, search: Search) -> None:
-        self.search, self.scorer, self.budget = search, search.scorer, search.scorer.view.budget
+    def __init__(self, search: Search, spare: float) -> None:
+        self.search, self.scorer, budget = search, search.scorer, search.scorer.view.budget
+        self.budget = budget._replace(deadline=budget.deadline - spare)
+        self._networks: dict[tuple[Split, int | None], Network] = {}
         options = search.tasks[0].options
         self.seed, self.precision = options.get("seed") or 0, options.get("precision", 0.01)
         self.simulates = self.scorer.simulates
@@ -58,7 +58,7 @@ class Comparison:
             return best
         self.scorer.budget = self.budget.part(_CHOOSING / 4)
         designs = self._shortlist(best)
-        if len(designs) < 2:
+        if len(designs) < 2 or self.budget.seconds <= 0:
             return best
         how = f"by {best.outcome.method} were simulated with common random numbers"
         if finite_line(self._network(best), self.budget):
@@ -113,11 +113,12 @@ class Comparison:
         scorer, seed = self.scorer, (self.seed + 1) % 2**64
         if self.search.is_hopeless:
             self.budget = self.budget.part(min(1, _FOR_AN_EXAMPLE / max(self.budget.seconds, 1e-9)))
-        given = scorer.score(scorer.decision.given, None, _NO_TIME)
+        given = scorer.score(scorer.decision.given, None, NO_TIME)
         networks = [scorer.view.network, self._network(best)]
         is_same = best.split == given.split and best.population in (None, scorer.view.jobs)
         is_rough = self.simulates and not best.outcome.exact
-        found = self._paired(given, best, networks[is_same:], seed) if is_rough else None
+        may_pair = is_rough and self.budget.seconds > 0
+        found = self._paired(given, best, networks[is_same:], seed) if may_pair else None
         if found is None:
             after = best
             if is_rough and not best.intervals:
@@ -185,11 +186,16 @@ class Comparison:
             return is_precise(self.scorer, found, self._measure(found))
 
         if seconds <= 0:
-            return self.scorer.score(design.split, design.population, _NO_TIME)
+            return self.scorer.score(design.split, design.population, NO_TIME)
         return simulated(self.scorer, design, network, seconds, seed, is_enough)
 
     def _network(self, design: Score) -> Network:
-        return self.scorer.task.network(self.scorer.point(design.split, design.population))
+        scorer, key = self.scorer, (design.split, design.population)
+        if key == (scorer.decision.given, None):
+            return scorer.view.network
+        if key not in self._networks:
+            self._networks[key] = scorer.task.network(scorer.point(*key))
+        return self._networks[key]
 
     def _measure(self, design: Score) -> str:
         """Fewer losses are a gain of throughput, and a higher service level one of time."""

@@ -90,8 +90,9 @@ class Allocation(Shown):
 
     def facts(self) -> list[tuple[str, Any]]:
         """Labels and values, for showing."""
+        accuracy = "exact" if self.exact else "approximate"
         facts = [
-            ("Method", f"{self.method} ({'exact' if self.exact else 'approximate'})"),
+            ("Method", self.method and f"{self.method} ({accuracy})"),
             ("Target", None if self.met else _MISSED if self.verified else UNVERIFIED),
             ("Optimal", "proved" if self.optimal else "not proved"),
             ("Throughput", self.throughput),

@@ -6,6 +6,7 @@ from pfqn.approximate.decomposition import fluid_order
 from pfqn.approximate.unreliable import FluidLine
 from pfqn.errors import NotApplicableError
 from pfqn.model.features import BASIC, CALENDAR_FAILURES
+from pfqn.numerics.arithmetic import Array
 from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.view import View
 from pfqn.studies.decisions import Capacities, Servers, Split
@@ -49,3 +50,13 @@ class FluidDesigns:
         response_time = totals["jobs"].sum() / totals["leaving"][self.line.order[0]]
         values = [*totals["leaving"], *totals["lost"], response_time]
         return Outcome("ok", "", "decomposition", False, self.columns, values)
+
+    def worths(self, more: Array) -> Array:
+        """Those of `FluidLine` at the chosen stations, which have so much `more` than the least."""
+        view, chosen, order = self.view, self.decision.chosen, self.line.order
+        rooms = view.room.astype(float)
+        rooms[chosen] = more + self.decision.capacities(self.decision.least)
+        self.line.solve(view.servers[order], (rooms - view.servers)[order])
+        found: Array = 0 * rooms
+        found[order] = self.line.worths()
+        return found[chosen]

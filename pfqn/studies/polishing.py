@@ -42,8 +42,8 @@ class Polisher:
         """Until the time is up, at the latest."""
         with suppress(TimeLimitError), self.budget.enforced("The search"):
             self._choose(shortlist)
-            idle, has_buffers = 0, not self.scorer.decides_servers
-            for _ in range(_MOST_ROUNDS * has_buffers):
+            idle, has_gradient = 0, not (self.scorer.decides_servers or self.scorer.is_long_line)
+            for _ in range(_MOST_ROUNDS * has_gradient):
                 is_idle = self._choose(self._ahead()) < _RESOLUTION * self.precision
                 idle = (idle + 1) * is_idle
                 if idle == _MOST_IDLE:

@@ -33,6 +33,8 @@ _PLAIN = BASIC | CALENDAR_FAILURES
 _SEARCHING = 0.5
 # A first answer may take this long past the time limit.
 _MOMENT = 0.4
+_LONG = 60
+NO_TIME = Outcome("too large", "there was no time left to solve it.")
 
 
 class Score(NamedTuple):
@@ -183,14 +185,19 @@ class Scorer:
     def _outcomes(
         self, splits: list[Split], jobs: list[int | None]
     ) -> Iterator[list[tuple[int, Outcome]]]:
-        if self.task.options["method"] == "decomposition" and self._fluid:
-            return ([(k, self._fluid.outcome(own))] for k, own in enumerate(splits))
+        if self.task.options["method"] == "decomposition" and self.fluid:
+            return ([(k, self.fluid.outcome(own))] for k, own in enumerate(splits))
         points = [self.point(split, n) for split in splits for n in jobs]
         return outcomes(self.view.network, self.task, points, self.workers)
 
     @cached_property
-    def _fluid(self) -> FluidDesigns | None:
+    def fluid(self) -> FluidDesigns | None:
         return None if self.goal.service_level else FluidDesigns.of(self.decision, self.tightest)
+
+    @property
+    def is_long_line(self) -> bool:
+        """No exact method can solve it, and there is no time to try its buffers one by one."""
+        return self.view.size > _LONG and self.fluid is not None
 
     def _keep(self, method: str, scores: dict[int, Score], is_whole: bool) -> None:
         best = self._best([scores[j] for j in sorted(scores)])

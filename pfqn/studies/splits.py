@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import combinations, islice, pairwise, permutations
 
+import numpy as np
+
 from pfqn.bounding.monotone import MARGIN, ORDERLY, line_throughput, monotone_order
+from pfqn.errors import NotApplicableError, TimeLimitError
 from pfqn.studies.decisions import Split
 from pfqn.studies.scoring import Score, Scorer, best_of
 
@@ -19,6 +23,12 @@ _FEW = 5
 _HOPE = 0.1
 # A smaller gain by an approximation is far within its error, and not worth more steps of that size.
 _NOISE = 2e-5
+# The same, where a search by simulation goes on from the answer.
+_BEFORE_POLISHING = 2e-4
+# The steps along a long line's gradient, and how many lie between two designs that are scored.
+_CLIMBS, _SCORED = 48, 4
+# The first as a share of a buffer, and each later one as a share of the one before.
+_FIRST_STEP, _SHORTER = 0.15, 0.94
 
 
 def splits_of(least: Split, total: int) -> Iterator[Split]:
@@ -52,19 +62,49 @@ class Splitter:
 
     def searched(self, start: Score, until_met: bool = False) -> Score:
         """Move room from one station to another while that helps, in ever smaller steps."""
+        scorer = self.scorer
+        is_rough = start.is_solved and scorer.task.options["method"] == "decomposition"
+        by_flow = not (scorer.decides_servers or scorer.goal.limits_time)
         best, spare = start, sum(start.split) - sum(self.least)
         step = max(1, spare // max(1, 3 * len(self.least)))
+        if is_rough and by_flow and scorer.is_long_line:
+            return self._climbed(start, until_met)
+        is_polished = is_rough and by_flow and scorer.simulates and not scorer.goal.is_set
+        least_gain = _BEFORE_POLISHING if is_polished and scorer.fluid else _NOISE
         while (
             step
             and self.scorer.budget.seconds > 0
             and not (until_met and best.meets(self.scorer.goal))
         ):
             better = best_of([best, *self.scorer.scores(self._transfers(best.split, step))])
-            noise = 0 if better.outcome.exact else _NOISE * abs(better.merit)
+            noise = 0 if better.outcome.exact else least_gain * abs(better.merit)
             gains = better.beats(best) and better.merit - noise > best.merit
             if until_met and gains and self._is_far(best, better):
                 return better
             best, step = better, step if gains else step // 2
+        return best
+
+    def _climbed(self, best: Score, until_met: bool) -> Score:
+        """Move room at all buffers at once, to where one decomposition shows it is worth most.
+
+        A step often only moves the bottleneck, so each is taken whether it gains or not.
+        """
+        scorer, total = self.scorer, sum(best.split)
+        assert scorer.fluid is not None
+        # Fractions of a place are kept, so that small steps add up.
+        spare = np.subtract(best.split, self.least).astype(float)
+        direction, mean = 0 * spare, spare.mean()
+        with suppress(TimeLimitError, NotApplicableError), scorer.budget.enforced("The search"):
+            for k in range(_CLIMBS if mean else 0):
+                if scorer.budget.seconds <= 0 or (until_met and best.meets(scorer.goal)):
+                    break
+                worths, weights = scorer.fluid.worths(spare), spare + mean / 2
+                direction = (direction + np.tanh(worths - np.average(worths, weights=weights))) / 2
+                spare = np.maximum(spare + _FIRST_STEP * _SHORTER**k * weights * direction, 0)
+                spare *= mean / spare.mean()
+                if k % _SCORED == _SCORED - 1:
+                    split = scorer.decision.scaled(spare + self.least, total)
+                    best = best_of([best, *scorer.scores([split])])
         return best
 
     def _is_far(self, before: Score, after: Score) -> bool:

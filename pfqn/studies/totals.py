@@ -15,7 +15,7 @@ from pfqn.structure.stations import UNLIMITED
 from pfqn.structure.tails import range_of
 from pfqn.studies.decisions import Split
 from pfqn.studies.points import UNSOLVED
-from pfqn.studies.scoring import TIE, Score, Scorer, best_of
+from pfqn.studies.scoring import NO_TIME, TIE, Score, Scorer, best_of
 from pfqn.studies.splits import Splitter
 
 # One solve may take this share of the time; beyond that, the search is left too few.
@@ -58,8 +58,15 @@ class Search:
 
         Its neighbours are tried first by the method that the even split needed.
         """
+        even = self.scorer.decision.even(total)
+        if len(self.tasks) > 1 and self.scorer.is_long_line:
+            self.scorer.task = self.tasks[1]
+            # The others go first, in case there is time for only one.
+            found = self.scorer.scores([*others, even])
+            if any(own.is_solved for own in found) or self.scorer.budget.seconds <= 0:
+                return best_of(found) if found else None
         self.scorer.task = self.tasks[0]
-        found = self.scorer.scores([self.scorer.decision.even(total)])
+        found = self.scorer.scores([even])
         if found and not self.scorer.populations:
             method = found[0].outcome.method
             used = (own for own in self.tasks if own.options["method"] == method)
@@ -75,7 +82,16 @@ class Search:
     def best(self, total: int) -> tuple[Score, bool]:
         decision = self.scorer.decision
         given = [decision.given] * decision.admits(decision.given, total)
-        start = self.start(total, *given) or self._known()
+        start = self.start(total, *given)
+        is_unsolved = not (start and (start.is_solved or start.is_certain))
+        if (
+            given
+            and is_unsolved
+            and self.scorer.budget.seconds <= 0
+            and not self.scorer.populations
+        ):
+            return self.scorer.score(decision.given, None, NO_TIME), False
+        start = start or self._known()
         if given and (own := self.scorer.scores(given)) and not start.beats(own[0]):
             start = own[0]  # no change is proposed for no gain
         return self.splitter.exhausted(self.splitter.searched(start))

@@ -11,11 +11,12 @@ import pytest
 import pfqn
 from benchmarks.line_families import network_of
 from pfqn.cli import main
+from pfqn.errors import TimeLimitError
 from pfqn.numerics.budget import Budget
 from pfqn.structure.view import View
 from pfqn.studies.decisions import Places, Servers
 from pfqn.studies.fluid_lines import FluidDesigns
-from pfqn.studies.pairing import finite_line, ratio_of, side_by_side
+from pfqn.studies.pairing import finite_line, ratio_of, side_by_side, throughput_ratios
 
 SHARED = Path(__file__).parents[3] / "shared" / "lines"
 FAILING = network_of(
@@ -338,3 +339,33 @@ def test_the_gain_of_a_line_with_planned_stops_allows_for_the_cycle_that_a_run_c
     found = pfqn.allocate(line, places=1, precision=0.1, workers=1)
     assert found.gain_interval[0] < 0 < found.gain_interval[1]
     assert found.intervals["throughput"][0] < 2 / 3 < found.intervals["throughput"][1]
+
+
+def long_line(size):
+    rng = random.Random(0)
+    return network_of([machine(rng.uniform(0.8, 1.2), 6, mtbf=100, mttr=8) for _ in range(size)])
+
+
+def test_a_long_line_gains_from_few_decompositions():
+    given = long_line(70)
+    found = pfqn.allocate(given, places=True, method="decomposition")
+    assert found.total == 69 * 6
+    assert int(found.steps[0].split()[0]) < 20
+    plans = [finite_line(own, Budget.of()) for own in (given, found.network)]
+    _, ratio = throughput_ratios(plans, 1, 5e7, 2)
+    assert ratio.value - ratio.half_width > 1.005
+
+
+def test_with_no_time_for_any_design_the_model_stays_as_given(monkeypatch):
+    def too_slow(*_):
+        raise TimeLimitError("Too slow.")
+
+    monkeypatch.setattr(FluidDesigns, "outcome", too_slow)
+    given = long_line(70)
+    with pytest.warns(pfqn.PfqnWarning, match="stays as given"):
+        found = pfqn.allocate(given, places=True, time_limit=1e-6)
+    assert set(found.places.values()) == {6}
+    assert (found.throughput, found.gain, found.optimal) == (None, None, False)
+    assert "ran out of time" in str(found)
+    assert "None" not in str(found)
+    assert json.dumps(found.to_dict())
