@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 from pfqn.errors import Fault, ModelError, quote, suggestion
@@ -82,7 +83,8 @@ def _assigned(table: Any, path: str, value: Any, section: str) -> Any:
         return list(_assigned(entries, path, value, "stations").values())
     copy = dict(table) if isinstance(table, Mapping) else {}
     # Names may hold dots, so the longest key that fits wins.
-    fitting = [key for key in copy if path == str(key) or path.startswith(f"{key}.")]
+    starts = {path, *(path[: dot.start()] for dot in islice(re.finditer(r"\.", path), 100))}
+    fitting = [key for key in copy if str(key) in starts]
     key = max(fitting, key=lambda key: len(str(key)), default=path.partition(".")[0])
     if not fitting and section in _NAMED_TABLES:
         fix = suggestion(key, [str(known) for known in copy])
