@@ -21,7 +21,7 @@ def answered(path: Path) -> Call:
             except pfqn.ModelError as error:
                 return f"refused: {error.faults[0].cause}"
         is_short = any("time limit came" in step for step in result.steps)
-        return result.method + ", short of its precision" * is_short
+        return f"{result.method}, short of its precision" if is_short else str(result.method)
 
     return run
 

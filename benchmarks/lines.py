@@ -47,8 +47,8 @@ def line() -> Comparison:
     ours = in_own_process(partial(solved, network, precision=0.003), 3)
     theirs = in_release("solve", network.to_dict(), "simulation", precision=0.003, time_limit=600)
     for measure, within in (("throughput", 0.003), ("queue_length", 0.009)):
-        found = ([own[measure] for own in t.answer["stations"].values()] for t in (ours, theirs))
-        require(*found, within)
+        a, b = ([own[measure] for own in t.answer["stations"].values()] for t in (ours, theirs))
+        require(a, b, within)
     remark = f"20 stations to 0.3%, both on all cores; {ours.memory}"
     return Comparison(ours.seconds, "the release", theirs.seconds, 25, remark)
 

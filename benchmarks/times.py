@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from functools import partial
+from typing import Any, cast
 
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
@@ -18,9 +19,9 @@ END = 40.0
 def follow(ours: bool, room: int = 8, jobs: int = 23) -> Call:
     """Both sides get the same chain. We give 1,000 times, and the peer only the last."""
 
-    def timed() -> tuple[float, float, int]:
+    def timed() -> tuple[float, float, int | None]:
         found = pfqn.cycle_time(pfqn.cyclic(RATES[:6], room, jobs, "BAS"), "s1", exact=True)
-        chain = found._law.absorption
+        chain = cast(Any, found._law).absorption
         generator = None if ours else chain.generator.tocsr() * END
         began = time.perf_counter()
         if generator is None:

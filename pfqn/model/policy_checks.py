@@ -24,7 +24,7 @@ from pfqn.model.mechanisms import (
 from pfqn.model.schema import Region, Specification, Station, Workload
 from pfqn.model.service import IMMEDIATE
 
-_REPEATING = (*REDRAWS, Blocking.RS_FD, Blocking.RECIRCULATE)
+_REPEATING = (*REDRAWS, Blocking.RS_FD, Blocking.RECIRCULATE, Blocking.SKIP)
 _RARER = attrgetter(
     "choice", "join", "patience", "balking", "arrivals", "service_by_load", "weight"
 )
@@ -80,7 +80,7 @@ def _of_workload(
         cause = f"under {mechanism} a destination matters before the job has chosen it."
         yield Fault(f"{key}.choice", cause, "Give this station BAS, Loss or RS blocking.")
     if own.service == IMMEDIATE and is_refused and mechanism in _REPEATING:
-        cause = f"under {mechanism} a refused job would be served again and again in no time."
+        cause = f"under {mechanism} a refused job could be served again and again in no time."
         yield Fault(key, cause, "Give this station BAS or Loss blocking.")
     if own.service == IMMEDIATE and (station.saturated or station.failure_modes):
         cause = "a station that takes no time can neither be saturated nor fail."

@@ -6,8 +6,9 @@ import math
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from pfqn.model.expressions.evaluation import DIGITS, Scope
+from pfqn.model.expressions.evaluation import Scope
 from pfqn.model.expressions.parser import Expression, Value
+from pfqn.numerics.arithmetic import DIGITS
 from pfqn.numerics.stationary import eliminate
 
 # A station gives its service by one of these keys.

@@ -232,3 +232,9 @@ def test_only_the_mean_of_a_normal_or_pareto_time_matters_under_sharing(name):
         mean = (1 + mpmath.npdf(1) / mpmath.ncdf(1)) / 2 if name == "normal" else mpmath.mpf(3) / 5
         found = pfqn.solve(network, digits=30).stations["q"].queue_length
         assert abs(found - 4 * mean / (5 - 4 * mean)) < 1e-29
+
+
+def test_a_station_of_no_time_cannot_let_its_jobs_skip_back_to_it():
+    values = {"stations.s1.rate": None, "stations.s1.service": IMMEDIATE["service"]}
+    with pytest.raises(pfqn.ModelError, match=r"stations\.s1: under Skip"):
+        pfqn.cyclic([1, 1], [None, 1], 4, "Skip").with_values(values)

@@ -48,6 +48,14 @@ cdef inline double snapped(double* seen, double value) noexcept nogil:
     return seen[0]
 
 
+cdef aligned(values):
+    """A copy in which each HEIGHT numbers fill one line of the cache."""
+    room = np.empty(len(values) + HEIGHT)
+    first = -room.ctypes.data // 8 % HEIGHT
+    room[first:first + len(values)] = values
+    return room[first:first + len(values)]
+
+
 @cython.final
 cdef class Stepper:
     """An arc of the `lists` of (sources, targets, weights) is taken with the chance
@@ -76,11 +84,13 @@ cdef class Stepper:
     def __init__(self, start, lists, scales, stays, places, groups, edges, members, int64_t parts):
         self.size, self.parts = len(start), parts
         self.slices = (self.size + HEIGHT - 1) // HEIGHT
-        self.vectors = np.zeros((2, (self.slices + 2) * HEIGHT))  # a diagonal may jut out
+        # A diagonal may jut out at either end.
+        self.vectors = aligned(np.zeros(2 * (self.slices + 2) * HEIGHT)).reshape(2, -1)
         self.mass[:] = start
         self.find_kinds(np.pad(groups, ((0, 0), (0, self.slices * HEIGHT - self.size))))
         self.edges, self.members = edges, members
-        self.sums = np.zeros((parts, len(self.numbers) + len(edges) + 8))
+        width = len(self.numbers) + (len(edges) // HEIGHT + 2) * HEIGHT
+        self.sums = aligned(np.zeros(parts * width)).reshape(parts, width)
         self.lay_out(lists, scales, stays, places)
         self.find_diagonals()
 
@@ -169,7 +179,7 @@ cdef class Stepper:
             watch.tick(500.0)
         if count:
             self.diagonals, self.starts = np.array(diagonals[:count]), starts
-            self.values, self.has_diagonals = hand_over(&table.keys, np.float64), True
+            self.values, self.has_diagonals = aligned(hand_over(&table.keys, np.float64)), True
             self.sources, self.codes, self.code_data = np.zeros(0, np.int32), None, NULL
 
     @property
