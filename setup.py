@@ -30,6 +30,8 @@ def extension(source: Path) -> Extension:
     flags = ["/O2"] if MSVC else ["-O2", "-g0"]
     if source.stem.startswith(("loops", "bicgstab", "events", "simulator", "uniform")) and not MSVC:
         flags += ["-O3", "-fno-trapping-math"]  # changes no result; lets branches vectorize
+    if source.stem == "simulator" and not MSVC:
+        flags += ["--param=inline-unit-growth=150"]  # else GCC calls the smallest helpers
     if source.stem.startswith("line_") and not MSVC:
         flags += ["-O3", "-fno-trapping-math", "-fno-math-errno"]
     if X86:

@@ -133,10 +133,10 @@ def uneven(size: int) -> pfqn.Network:
 
 CASES = {"line": line, "unreliable": beside_simpy, "allocate-line": allocate_line}
 GROWTHS = [
-    Growth(name, "stations", *(partial(run, build(own), *more) for own in (size, 10 * size)))
-    for name, run, build, size, *more in (
+    Growth(name, "stations", partial(run, build(size)), partial(run, build(10 * size)))
+    for name, run, build, size in (
         ("line", fixed_run, reliable, 20),
         ("unreliable", fixed_run, unreliable, 10),
-        ("decomposition-unreliable", solved, uneven, 100, "decomposition"),
+        ("decomposition-unreliable", partial(solved, method="decomposition"), uneven, 100),
     )
 ]

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
 from pfqn.errors import NotApplicableError, TooLargeError
-from pfqn.markov.building import Graph
+from pfqn.markov.building import Arcs, Graph
 from pfqn.numerics.arithmetic import Array, Flags
 from pfqn.numerics.budget import Budget, awaited, timed
 from pfqn.timing.absorption import Absorption
@@ -97,13 +97,11 @@ def _too_far(what: str) -> NotApplicableError:
 
 def leading_to(graph: Graph, ends: Flags) -> Flags:
     """The states from which one of the `ends` can be reached, and those themselves."""
-    sources, targets, _ = graph.joined()
     firsts = np.flatnonzero(ends).astype(np.int32)
-    arcs = (
-        np.append(targets, np.full(len(firsts), graph.size, np.int32)),
-        np.append(sources, firsts),
-    )
+    lists = graph.forward, graph.backward, (firsts, np.full(len(firsts), graph.size, np.int32))
+    arcs = tuple(np.concatenate([own[k] for own in lists]) for k in (1, 0))
     backward = sparse.csr_array((np.ones(len(arcs[0]), bool), arcs), (graph.size + 1,) * 2)
+    del arcs
     found = np.zeros(graph.size + 1, bool)
     found[breadth_first_order(backward, graph.size, return_predecessors=False)] = True
     return found[:-1]
@@ -121,19 +119,33 @@ def absorption_of(
         return None
     size = int(is_running.sum())
     number = np.where(is_running, np.cumsum(is_running) - 1, size + ~counts).astype(np.int32)
-    sources, targets, chances = graph.joined()
-    kept = is_running[sources]
-    sources, targets, chances = sources[kept], number[targets[kept]], chances[kept]
-    start, outflows = np.bincount(number, start, size + 2), graph.outflows[is_running]
-    sources = number[sources]
+    start, inner = np.bincount(number, start, size + 2), _renumbered(graph, is_running, number)
     if speeds is not None and (speeds := speeds[is_running]).min(initial=1) < 1:
+        sources, targets, chances = inner.joined()
         jumps = sparse.csr_array((chances, (sources, targets)), (size + 2,) * 2)
         jumps, start = _without(jumps, start, np.append(speeds == 0, [False, False]), budget)
-        outflows, jumps = outflows[speeds > 0] / speeds[speeds > 0], jumps.tocoo()
+        outflows, jumps = inner.outflows[:-2][speeds > 0] / speeds[speeds > 0], jumps.tocoo()
         kept = (jumps.row != jumps.col) & (jumps.data > 0)
         sources, targets, chances = jumps.row[kept], jumps.col[kept], jumps.data[kept]
-    inner = Graph.of(len(start), sources, targets, chances * outflows[sources])
+        inner = Graph.of(len(start), sources, targets, chances * outflows[sources])
     return Absorption(inner._replace(outflows=inner.outflows.astype(float)), start, budget)
+
+
+def _renumbered(graph: Graph, is_running: Flags, number: Array) -> Graph:
+    """The running states keep their order, and the two ends follow them."""
+    outflows = np.append(graph.outflows[is_running], [0, 0])
+
+    def part(arcs: Arcs, kept: Flags) -> Arcs:
+        kept = kept & is_running[arcs[0]]
+        return number[arcs[0][kept]], number[arcs[1][kept]], arcs[2][kept]
+
+    goes_on = is_running[graph.backward[1]]
+    ending = part(graph.backward, ~goes_on)
+    forward = part(graph.forward, np.ones(1, bool))
+    places = np.searchsorted(forward[0], ending[0])
+    a, b, c = (np.insert(own, places, new) for own, new in zip(forward, ending, strict=True))
+    del forward
+    return Graph(outflows, (a, b, c), part(graph.backward, goes_on))
 
 
 def _without(jumps: Any, start: Array, skipped: Flags, budget: Budget) -> tuple[Any, Array]:

@@ -45,6 +45,8 @@ cdef class Replication:
     cdef const double[::1] laws, chances, numbers, weights
     cdef const int64_t[::1] senders
     cdef double[:, ::1] shares, sharers, histogram
+    cdef double* time_at  # the histogram's numbers, `counted` in each row
+    cdef int64_t counted
     cdef double* times
     cdef int64_t* tree
     cdef int64_t* touched
@@ -94,6 +96,7 @@ cdef class Replication:
         self.swaps, self.is_local, self.is_coupled = plan.swaps, plan.is_local, plan.is_coupled
         self.shares = np.zeros((2, len(plan.arcs)))
         self.histogram = np.zeros((self.size, plan.bins))
+        self.time_at, self.counted = &self.histogram[0, 0], plan.bins
         self.leaves = 1 << int(self.size + self.arrivals.end - self.arrivals.first - 1).bit_length()
         self.memory = []
         self.times, self.tree = <double*>self.taken(self.leaves), self.taken(2 * self.leaves)
@@ -185,17 +188,10 @@ cdef class Replication:
             else:
                 self.arrive(self.arrivals.first + i - self.size)
             self.services += 1
-            work += 1
-            for i in range(self.touches):
-                work += 1 + self.lines[self.touched[i]].count
-                if self.stations[self.touched[i]].is_impatient:
-                    work += self.lines[self.touched[i]].jobs
-            if self.is_coupled:
-                work += self.size
+            work += 1 + self.settle()
             if work > 10000:  # the threads share the watch
                 watch.tick(300.0 * work)
                 work = 0
-            self.settle()
             if self.services == last or self.deadlocked >= 0:
                 end = self.now
         # The clock starts anew, so that it never loses its last digits.
@@ -205,7 +201,7 @@ cdef class Replication:
             self.lines[i].since = 0
             count_holds(self, &self.lines[i].blocked)
         for i in range(self.outside):
-            tally(self, i)
+            tally_all(self, i)
         for i in range(self.leaves):
             self.times[i] -= end
         self.now, self.epoch = 0, self.epoch + end
@@ -255,19 +251,23 @@ cdef class Replication:
             self.is_arriving = False
         return self.time_arrival(a)
 
-    cdef inline int settle(self) except -1 nogil:
-        cdef int64_t i
+    cdef inline int64_t settle(self) except -1 nogil:
+        """Gives a measure of its work."""
+        cdef int64_t i, k, work
         if self.is_coupled:
             self.refresh_arrivals()
             for i in range(self.size):
                 touch(self, i)
-        for i in range(self.touches):
-            if self.stations[self.touched[i]].is_plain:
-                self.resume(self.touched[i])
+        work = self.touches
+        for k in range(self.touches):
+            i = self.touched[k]
+            if self.stations[i].is_plain:
+                self.resume(i)
             else:
-                self.retime(self.touched[i])
+                self.retime(i)
+                work += self.lines[i].jobs if self.stations[i].is_impatient else self.lines[i].count
         self.touches = 0
-        return 0
+        return work
 
     cdef inline int resume(self, int64_t i) except -1 nogil:
         """A plain station's time stands while it serves, so only an idle server needs a look."""
@@ -280,7 +280,10 @@ cdef class Replication:
         if line.count:
             return 0
         if line.jobs and not line.held:
-            work = service_time(&self.stream, pair.time.kind, &self.laws[pair.time.law])
+            if pair.time.kind == EXPONENTIAL:
+                work = exponential(&self.stream) * self.laws[pair.time.law]
+            else:
+                work = service_time(&self.stream, pair.time.kind, &self.laws[pair.time.law])
             job = <Job*>append(&line.serving, sizeof(Job))
             job.pair, job.arc, line.count = p, -1, 1
         self.schedule(i, self.now + work)

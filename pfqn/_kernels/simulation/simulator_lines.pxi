@@ -22,13 +22,18 @@ cdef inline void advance(Replication self, int64_t i) noexcept nogil:
     """Bring a station's work and its integrals up to now."""
     cdef Line* line = self.lines + i
     cdef double span = self.now - line.since
-    cdef Job* job
-    cdef int64_t k, clock
     line.since = self.now
     if self.stations[i].is_plain:
         self.totals[self.stations[i].pair].useful += span * line.count
-        return
-    self.histogram[i, min(line.jobs, self.histogram.shape[1] - 1)] += span
+    else:
+        advance_jobs(self, i, span)
+
+
+cdef void advance_jobs(Replication self, int64_t i, double span) noexcept nogil:
+    cdef Line* line = self.lines + i
+    cdef Job* job
+    cdef int64_t k, clock
+    self.time_at[i * self.counted + min(line.jobs, self.counted - 1)] += span
     for k in range(line.count):
         job = <Job*>line.serving.data + k
         clock = self.pairs[job.pair].clock
@@ -169,41 +174,58 @@ cdef inline int line_up(Replication self, int64_t p) except -1 nogil:
     return 0
 
 
-cdef inline void tally(Replication self, int64_t p) noexcept nogil:
-    """Bring a pair's jobs up to now; and the distribution of a plain station."""
-    cdef int64_t i = self.pairs[p].station
-    cdef double span = self.now - self.totals[p].since
-    self.totals[p].jobs += self.counts[p] * span
-    self.totals[p].since = self.now
-    if self.checks_entry:
-        self.totals[p].surplus += self.memories[p].surplus * span
-    if self.stations[i].is_plain:
-        self.histogram[i, min(self.counts[p], self.histogram.shape[1] - 1)] += span
+cdef inline void tally(Replication self, int64_t p, int64_t i, bint is_plain) noexcept nogil:
+    """Bring a pair's jobs up to now; and the distribution of its station i, if that is plain."""
+    cdef Total* total = self.totals + p
+    cdef int64_t jobs = self.counts[p]
+    cdef double now = self.now, span = now - total.since
+    total.jobs += jobs * span
+    total.since = now
+    if is_plain:
+        self.time_at[i * self.counted + min(jobs, self.counted - 1)] += span
 
 
 cdef inline void count(Replication self, int64_t p, int64_t change) noexcept nogil:
-    cdef int64_t k, i = self.pairs[p].station
+    cdef int64_t i = self.pairs[p].station
     cdef const Station* station = self.stations + i
     cdef Line* line = self.lines + i
     if not (station.is_plain & (line.count + line.held)):
         touch(self, i)
-    if station.senders.first < station.senders.end and (
-        station.is_read or line.jobs + (change > 0) == station.room
-    ):
-        for k in range(station.senders.first, station.senders.end):
-            touch(self, self.senders[k])
-    tally(self, p)
+    if station.senders.first < station.senders.end or self.checks_entry:
+        count_for_others(self, p, change)
+    tally(self, p, i, station.is_plain)
     self.counts[p] += change
     line.jobs += change
+
+
+cdef void count_for_others(Replication self, int64_t p, int64_t change) noexcept nogil:
+    """Before a count changes: the senders that read it, and the jobs that are at no station."""
+    cdef int64_t k, i = self.pairs[p].station
+    cdef const Station* station = self.stations + i
+    if station.is_read or self.lines[i].jobs + (change > 0) == station.room:
+        for k in range(station.senders.first, station.senders.end):
+            touch(self, self.senders[k])
+    if self.checks_entry:
+        tally_surplus(self, p)
     if self.has_forks and self.moving.family >= 0:
         self.memories[p].surplus -= change
+
+
+cdef inline void tally_surplus(Replication self, int64_t p) noexcept nogil:
+    """This goes before `tally`."""
+    self.totals[p].surplus += self.memories[p].surplus * (self.now - self.totals[p].since)
+
+
+cdef inline void tally_all(Replication self, int64_t p) noexcept nogil:
+    tally_surplus(self, p)
+    tally(self, p, self.pairs[p].station, self.stations[self.pairs[p].station].is_plain)
 
 
 cdef inline int join(Replication self, int64_t q) except -1 nogil:
     count(self, q, 1)
     if self.is_timed:
         time_entry(self, q)
-    return line_up(self, q)
+    return 0 if self.stations[self.pairs[q].station].order == UNORDERED else line_up(self, q)
 
 
 cdef inline int shift(Replication self, int64_t p, int64_t q) except -1 nogil:

@@ -87,7 +87,7 @@ cdef inline int take_in(Replication self, int64_t q) except -1 nogil:
 cdef inline void set_apart(Replication self, int64_t p, int64_t change) noexcept nogil:
     """Count the moving job as one that is at no station, unless it is a task."""
     if self.moving.family < 0:
-        tally(self, p)
+        tally_all(self, p)
         self.memories[p].surplus += change
 
 
