@@ -30,7 +30,7 @@ def line(size: int) -> pfqn.Network:
 
 CASES: dict[str, Callable[[float], object]] = {
     "simulation": lambda t: pfqn.solve(loop(9, None, 10**6), "simulation", time_limit=t),
-    "decomposition": lambda t: pfqn.solve(line(3000), "decomposition", time_limit=t),
+    "decomposition": lambda t: pfqn.solve(line(12_000), "decomposition", time_limit=t),
     "digits": lambda t: pfqn.solve(loop(50, None, 20_000), digits=50, time_limit=t),
     "chain with digits": lambda t: pfqn.solve(loop(6, 5, 14), "markov", digits=50, time_limit=t),
     "mva": lambda t: pfqn.solve(loop(50, None, 10**8), "mva", time_limit=t),
@@ -38,7 +38,7 @@ CASES: dict[str, Callable[[float], object]] = {
     "bounds": lambda t: pfqn.bounds(mesh(10, 25, 120), time_limit=t),
     "mem": lambda t: pfqn.solve(mesh(10, 30, 150), "mem", time_limit=t),
     "mmi": lambda t: pfqn.solve(mesh(5, 12, 30), "mmi", time_limit=t),
-    "times": lambda t: pfqn.cycle_time(loop(6, 6, 16), "s1", time_limit=t),
+    "times": lambda t: pfqn.cycle_time(loop(6, 8, 23), "s1", exact=True, time_limit=t),
     "allocation": lambda t: pfqn.allocate(line(9), throughput=0.85, time_limit=t),
     "proof": lambda t: pfqn.discover(pfqn.cyclic(list("abcde"), 3, 8, "BAS"), time_limit=t),
 }

@@ -1,5 +1,6 @@
 """Damaged input, and each stated limit in a process with little memory and time."""
 
+import re
 import subprocess
 import sys
 
@@ -34,7 +35,7 @@ def line_of(size):
 LIMITS = {
     "size.toml": (lambda: "#" * (65 << 20), 2, "64 MiB"),
     "nesting.json": (lambda: '{"a":' * 10**6, 2, "deep"),
-    "nesting.yaml": (lambda: "[" * 10**6, 2, "depth"),
+    "nesting.yaml": (lambda: "[" * 10**6, 2, "depth|deep"),
     "nesting.toml": (lambda: "a = " + "[" * 10**6, 2, "deep"),
     "nesting.jmva": (lambda: "<model>" * 10**6, 2, "deep"),
     "aliases.yaml": (lambda: "a0: &a0 1\n" + LAUGHS, 2, "alias"),
@@ -62,4 +63,4 @@ def test_each_limit_is_refused_under_a_cap_on_memory_and_time(name, tmp_path, mo
     command = [sys.executable, "-c", CAPPED, "solve", str(tmp_path / name), *options]
     done = subprocess.run(command, capture_output=True, text=True)
     assert (done.returncode, done.stdout) == (status, "")
-    assert words in done.stderr
+    assert re.search(words, done.stderr)

@@ -71,7 +71,8 @@ def test_a_corridor_has_no_product_form_and_its_start_matters():
         with pytest.warns(pfqn.PfqnWarning, match="the start matters"):
             result = pfqn.solve(reordered(network, order))
         lengths = [own.queue_length for own in result.stations["a"].classes.values()]
-        assert lengths == pytest.approx([20.77, 0, 8.90], abs=0.005)
+        # The last two classes are alike, so either may start nearer.
+        assert [lengths[0], *sorted(lengths[1:])] == pytest.approx([20.77, 0, 8.90], abs=0.005)
 
 
 def test_a_corridor_that_is_too_large_to_search_is_undecided():

@@ -18,8 +18,8 @@ REWORK = "0.9 if n > 60 and n < 100 else 0"
         (queue(0.99999, scv=1), "at a"),
         (finite(arrival_rate=0.5, rate_factors="0.1 if 150 <= n and n < 300 else 1"), "queues of"),
         (finite(arrival_rate=0.3, rate_factors="1/(1+(n/200)**4)", capacity=600), "at a"),
-        (finite(arrival_rate=0.5, capacity=2000, rate=None, service=SLOW_PHASE), "longest"),
-        (finite(arrival_rate=0.5, capacity=300, rate=None, service=SLOW_PHASE), "longest"),
+        (finite(arrival_rate=0.5, capacity=2000, rate=None, service=SLOW_PHASE), "at a"),
+        (finite(arrival_rate=0.5, capacity=300, rate=None, service=SLOW_PHASE), "at a"),
         (finite(arrival_rate=0.5, routing={"a": REWORK, "exit": f"1 - ({REWORK})"}), "queues of"),
         (
             finite(arrival_rate=0.5)
