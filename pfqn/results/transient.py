@@ -16,13 +16,19 @@ from pfqn.results.flows import flows_by_class
 from pfqn.results.measures import ALL_MEASURES, Totals, by_station, columns_of
 from pfqn.results.process import _Named
 from pfqn.results.system import ratios
-from pfqn.results.waiting import waiting_times
+from pfqn.results.waiting import waiting_jobs, waiting_times
 from pfqn.structure.view import View
 
 STATION_MEASURES = (*ALL_MEASURES, "waiting_time")
+_NOISE = 1e-12
 Interval = tuple[Array, Array]
 # By time and station, or for the system by time alone.
 Columns = dict[str, Array]
+
+
+def _listed(values: Array) -> Any:
+    """JSON has no infinity."""
+    return np.where(np.isfinite(values), values, np.array(None)).tolist()
 
 
 class Series:
@@ -63,12 +69,9 @@ class Series:
         return self._distribution
 
     def to_dict(self) -> dict[str, Any]:
-        entry: dict[str, Any] = {name: own.tolist() for name, own in self.measures.items()}
+        entry: dict[str, Any] = {name: _listed(own) for name, own in self.measures.items()}
         if self.intervals:
-            entry["intervals"] = {
-                name: [np.where(np.isfinite(end), end, np.array(None)).tolist() for end in ends]
-                for name, ends in self.intervals.items()
-            }
+            entry["intervals"] = {k: list(map(_listed, own)) for k, own in self.intervals.items()}
         if self.classes:
             entry["classes"] = {name: own.to_dict() for name, own in self.classes.items()}
         return entry
@@ -211,6 +214,17 @@ def columns_in_time(view: View, totals: Totals, kind: int | None) -> tuple[Colum
     )
 
 
+def _endless(view: View, stations: Columns, system: Columns) -> tuple[Columns, Columns]:
+    """Where there are jobs and no flow, Little's ratio is infinite."""
+    for columns, key in ((stations, "queue_length"), (system, "jobs")):
+        if "response_time" in columns:
+            is_stuck = (columns["response_time"] == 0) & (columns[key] > 0)
+            columns["response_time"] = np.where(is_stuck, np.inf, columns["response_time"])
+    waits = waiting_jobs(view, stations) > _NOISE * stations["queue_length"]
+    stations["waiting_time"][waits & np.isinf(stations["response_time"])] = np.inf
+    return stations, system
+
+
 def series_of(
     view: View,
     totals: Totals,
@@ -223,7 +237,7 @@ def series_of(
     """
     names = list(view.network.classes)
     kinds = [None, *range(len(names) if len(names) > 1 else 0)]
-    found = {r: columns_in_time(view, totals, r) for r in kinds}
+    found = {r: _endless(view, *columns_in_time(view, totals, r)) for r in kinds}
     ranges = {r: intervals(r) if intervals else ({}, {}) for r in kinds}
 
     def series(r: int | None, i: int | None, is_whole: bool = False) -> Series:

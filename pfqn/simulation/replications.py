@@ -91,7 +91,10 @@ def rounds_of(plan: Plan, seed: int, starts: Sequence[Counts]) -> Rounds:
         try:
             began = time.monotonic()
             # A replication that has come to a stop never ends its first round.
-            duration = float(np.median([min(own[0], 1e300) for own in run(1e300, events)]))
+            first = run(1e300, events)
+            duration = float(np.median([min(own[0], 1e300) for own in first]))
+            held = np.sum([own[3] for own in first])
+            growth = max(held - np.sum(starts), 0)
             duration = duration if 0 < duration < 1e300 else 1.0
             wanted = None
             while True:
@@ -101,17 +104,15 @@ def rounds_of(plan: Plan, seed: int, starts: Sequence[Counts]) -> Rounds:
                 if share < min(least, 0.5) or duration > 1e300:
                     return
                 duration *= share
+                size = _BYTES_PER_JOB * (held + share * growth)
+                budget.require(size, "Simulation of these growing queues", "Raise max_memory.")
                 _, totals, histograms, ends = zip(*run(duration, -1), strict=True)
                 named = dict(zip(TOTALS, np.moveaxis(np.array(totals), -1, 0), strict=True))
                 named["busy"] = named["busy"] + named["useful"] + named["wasted"]
                 if plan.timer:
                     bins, left_out = zip(*(own.take_times() for own in runs), strict=True)
                     named |= {"bins": np.array(bins), "left_out": np.array(left_out)}
-                budget.require(
-                    _BYTES_PER_JOB * np.sum(ends),
-                    "Simulation of these growing queues",
-                    "Raise max_memory.",
-                )
+                held, growth = np.sum(ends), max(np.sum(ends) - held, 0)
                 wanted = yield (
                     Round(duration, named, np.sum(histograms, axis=0), np.array(ends)),
                     sum(own.services for own in runs),

@@ -267,3 +267,12 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
     assert json.loads(capsys.readouterr().out)["mean"] == pytest.approx(1.5)
     for wrong in ([], ["--times", "2:1"], ["--times", "x"], ["--times", "1", "--measure", "size"]):
         assert main(["transient", "m.toml", *wrong]) == 2
+
+
+@pytest.mark.parametrize("method", ["markov", "simulation"])
+def test_jobs_that_never_leave_have_no_finite_response_time(method):
+    stuck = pfqn.cyclic([1, 1], capacities=1, population=2, blocking="BAS")
+    found = pfqn.transient(stuck, [1, 10], method=method, precision=0.2)
+    assert np.isinf([found.stations["s1"].response_time, found.system.response_time]).all()
+    assert found.stations["s1"].waiting_time.tolist() == [0, 0]
+    assert found.to_dict()["system"]["response_time"] == [None, None]
