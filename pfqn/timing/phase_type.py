@@ -99,7 +99,7 @@ def leading_to(graph: Graph, ends: Flags) -> Flags:
     """The states from which one of the `ends` can be reached, and those themselves."""
     firsts = np.flatnonzero(ends).astype(np.int32)
     lists = graph.forward, graph.backward, (firsts, np.full(len(firsts), graph.size, np.int32))
-    arcs = tuple(np.concatenate([own[k] for own in lists]) for k in (1, 0))
+    arcs = np.concatenate([own[1] for own in lists]), np.concatenate([own[0] for own in lists])
     backward = sparse.csr_array((np.ones(len(arcs[0]), bool), arcs), (graph.size + 1,) * 2)
     del arcs
     found = np.zeros(graph.size + 1, bool)
@@ -143,9 +143,12 @@ def _renumbered(graph: Graph, is_running: Flags, number: Array) -> Graph:
     ending = part(graph.backward, ~goes_on)
     forward = part(graph.forward, np.ones(1, bool))
     places = np.searchsorted(forward[0], ending[0])
-    a, b, c = (np.insert(own, places, new) for own, new in zip(forward, ending, strict=True))
-    del forward
-    return Graph(outflows, (a, b, c), part(graph.backward, goes_on))
+    forward = (
+        np.insert(forward[0], places, ending[0]),
+        np.insert(forward[1], places, ending[1]),
+        np.insert(forward[2], places, ending[2]),
+    )
+    return Graph(outflows, forward, part(graph.backward, goes_on))
 
 
 def _without(jumps: Any, start: Array, skipped: Flags, budget: Budget) -> tuple[Any, Array]:
