@@ -25,8 +25,8 @@ cdef struct Powers:
     const double* slope
     const index* schedule
 
-# A matrix in slices of LANES rows. Slice s is the sum of the diagonals from starts[s] on. Each is two
-# numbers: its first source, and where its LANES entries stand in `patterns`.
+# A matrix in slices of LANES rows. Slice s is the sum of the diagonals from starts[s] on. Each is
+# two numbers: its first source, and where its LANES entries stand in `patterns`.
 cdef struct Diagonals:
     const int64_t* starts
     const int32_t* diagonals
@@ -54,5 +54,7 @@ cdef struct Loops:
     ) noexcept nogil
     void (*power_product)(double*, double*, const Powers*) noexcept nogil
     void (*over_forms)(double*, const double**, const Powers*) noexcept nogil
-    void (*multiply_diagonals)(double*, const double*, const Diagonals*, index, index) noexcept nogil
+    void (*multiply_diagonals)(
+        double*, const double*, const Diagonals*, index, index
+    ) noexcept nogil
     void (*add_by_kind)(double*, const double*, const int32_t*, index, index) noexcept nogil
