@@ -15,7 +15,7 @@ KERNEL_TESTS := $(addprefix tests/,_kernels productform catalog markov timing ap
 
 # A copy of the sources under build/, for kernels that are compiled in another way.
 copy = rm -rf build/$(1) && mkdir -p build/$(1) && tar -c --exclude='*.so' \
-	pfqn tests benchmarks setup.py pyproject.toml README.md LICENSE | tar -x -C build/$(1)
+	pfqn tests benchmarks docs setup.py pyproject.toml README.md LICENSE | tar -x -C build/$(1)
 
 .PHONY: demo test test-lowest test-clang aarch64 lint cross-check fuzz sanitize benchmark packages docs browser build clean
 
