@@ -217,3 +217,13 @@ def test_a_tail_that_falls_as_a_power_gets_a_labelled_figure():
     result = pfqn.solve(queue(arrival_rate=1, rate_factors="1 + 5/n"))
     assert not result.exact
     assert result.stations.columns["queue_length"][0] == pytest.approx(1 / 3)
+
+
+def test_a_slow_band_is_seen_behind_probabilities_that_underflow():
+    """The weights fall to 1e-399, and then rise to 10."""
+    factors = {"stations.s1.rate_factors": "0.01 if 400 <= n and n < 800 else 1"}
+    result = pfqn.solve(pfqn.tandem([1], None, 0.1).with_values(factors), "markov")
+    powers = [*range(0, -400, -1), *range(-398, 2), *range(0, -60, -1)]
+    weights = [10.0**power for power in powers]
+    mean = sum(n * weight for n, weight in enumerate(weights)) / sum(weights)
+    assert result.stations["s1"].queue_length == pytest.approx(mean, rel=1e-8)

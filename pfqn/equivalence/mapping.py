@@ -128,6 +128,9 @@ def state_by_state(view: View, power: int, result: Result) -> Result:
     if len({chain.jobs(state) for state in chain.recurrent}) < len(chain.recurrent):
         raise NotApplicableError("The rule gives the job counts, and a state here holds more.")
     weights = [result.probability(chain.jobs(state)) ** power for state in chain.recurrent]
+    if result.neglected_mass is not None and not all(weights):
+        doubt = "the rewritten chain was cut off before some states, so small figures are too low"
+        result = replace(result, exact=False, steps=(*result.steps, doubt))
     return _with_weights(chain, weights, result)
 
 

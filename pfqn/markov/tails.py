@@ -35,6 +35,7 @@ from pfqn.structure.tails import growth_of, log_tail, next_residue, period_of, r
 # Stands for a comparison of two queues, which is the same however long both are.
 _RIVALRY = Node("jobs")
 _LEAST = 1e-300
+_FEWEST = 4
 _ALMOST = Decimal("0.999999")
 
 
@@ -49,6 +50,10 @@ class Tail(NamedTuple):
     decay: float
 
 
+def _window(last: int) -> tuple[int, int]:
+    return last // 2, last - max(1, last // 4)
+
+
 class Queue:
     """A station with no limit, and the factors and routing probabilities that read its length."""
 
@@ -57,7 +62,11 @@ class Queue:
         self.view = view = solution.quantities.view
         self.marginal = solution.law.distribution(i)
         self.ceiling = len(self.marginal) - 1
-        self.window = self.ceiling // 2, self.ceiling - max(1, self.ceiling // 4)
+        self.window = _window(self.ceiling)
+        # Probabilities that have underflowed show no decay, so it is measured before them.
+        resolved = np.flatnonzero(self.marginal[: self.window[1] + 1] >= _LEAST)
+        if len(resolved) and _FEWEST <= resolved[-1] < self.window[1]:
+            self.window = _window(int(resolved[-1]))
         own, every = view.at[i], view.pairs
         rising = [g for p in own for g in view.filters[p]]
         rising += [g for p in view.arrivals for g in view.arrival_control(p)]
@@ -193,6 +202,8 @@ class Queue:
         # A rare, slow phase may keep the queue growing for as long as the slowest state lasts.
         jobs = reach * (ceiling + reach) + self.solution.stiffness
         log_top = math.log(max(top, _LEAST))
+        if top > marginal[high] >= marginal[low]:  # however small, it is still rising
+            return Tail(min(1.0, top * reach), max(log_top + math.log(jobs), 0), 1.0)
         if self.is_steady(low) or decay == 1:
             return Tail(
                 min(1.0, top * reach), log_top + math.log(jobs) if top else -math.inf, decay
