@@ -33,12 +33,12 @@ def cycle_program(size: int, room: int, jobs: int, last_line: str) -> Any:
         return stormpy.parse_prism_program(str(path))
 
 
-def storm_cycle(size: int, room: int, jobs: int) -> Call:
-    """Building, and one long-run reward. Parsing is not timed."""
+def storm_cycle(size: int, room: int, jobs: int, when: str = "LRA") -> Call:
+    """Building, and one reward, by default in the long run. Parsing is not timed."""
     import stormpy
 
     program = cycle_program(size, room, jobs, 'rewards "jobs" true: n0; endrewards')
-    query = stormpy.parse_properties('R{"jobs"}=? [LRA]', program)
+    query = stormpy.parse_properties(f'R{{"jobs"}}=? [{when}]', program)
 
     def check() -> float:
         model = stormpy.build_model(program, query)

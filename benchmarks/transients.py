@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 import pfqn
-from benchmarks.chains import RATES, cycle_program
+from benchmarks.chains import RATES, storm_cycle
 from benchmarks.measure import Call, Comparison, Growth, in_own_process, require, verdict
 from pfqn.markov.reached import reached
 from pfqn.markov.stiff import rates_of
@@ -40,20 +40,8 @@ def ours(
 
 
 def storm() -> Call:
-    """Building, and one reward. Parsing is not timed. stormpy cannot ask for more than 1e-6."""
-    import stormpy
-
-    program = cycle_program(SIZE, ROOM, JOBS, 'rewards "jobs" true: n0; endrewards')
-    query = stormpy.parse_properties(f'R{{"jobs"}}=? [I={END}]', program)
-
-    def check() -> float:
-        model = stormpy.build_model(program, query)
-        found = stormpy.model_checking(
-            model, query[0], only_initial_states=True, environment=stormpy.Environment()
-        )
-        return float(found.get_value_vector()[0])
-
-    return check
+    """stormpy cannot ask for more than 1e-6."""
+    return storm_cycle(SIZE, ROOM, JOBS, f"I={END}")
 
 
 def scipy() -> Call:

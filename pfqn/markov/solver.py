@@ -98,6 +98,11 @@ def running_start(view: View) -> Counts | None:
     raise NotApplicableError("No job counts are sure to keep the network running.")
 
 
+def most_states_of(view: View, is_hurried: bool) -> int:
+    """For a chain that the kernel cannot build."""
+    return _QUICK_STATES if is_hurried and not view.is_within(BASIC) else MOST_STATES
+
+
 def solve_chain(
     view: View,
     arithmetic: Arithmetic,
@@ -108,7 +113,7 @@ def solve_chain(
     """If it `is_hurried`, a chain that the kernel cannot build must be small."""
     quantities = quantities_of(view)
     caveats = on_order(quantities.view)
-    most_states = _QUICK_STATES if is_hurried and not view.is_within(BASIC) else MOST_STATES
+    most_states = most_states_of(view, is_hurried)
     found: Truncated[Any] | None = None
     with suppress(NotCompiledError):
         found = None if arithmetic.digits else solve_truncated(quantities, lumps, chain_cache)

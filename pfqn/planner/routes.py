@@ -53,6 +53,11 @@ class Request:
     # Ends a simulation, in the place of `precision`, once its figures answer the caller's question.
     decides: Callable[[Figures], bool] | None = None
 
+    @property
+    def is_hurried(self) -> bool:
+        """Whether an approximation can follow, so that a slow exact route may give up."""
+        return self.method == "auto" and not self.exact
+
     @cached_property
     def view(self) -> View:
         return View(self.network, self.budget)
@@ -64,8 +69,7 @@ class Request:
     def by_chain(self, view: View) -> Result:
         from pfqn.markov.solver import solve_chain
 
-        is_hurried = self.method == "auto" and not self.exact
-        return solve_chain(view, self.arithmetic, self.symmetry, self.chain_cache, is_hurried)
+        return solve_chain(view, self.arithmetic, self.symmetry, self.chain_cache, self.is_hurried)
 
     def routed(self, solve: Callable[[View], Result]) -> Result:
         require_values(self.network)

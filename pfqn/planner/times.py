@@ -85,7 +85,7 @@ def _by_chain(timer_of: TimerOf, request: Request, view: View) -> TimeLaw:
     from pfqn.simulation.line_plan import line_plan
     from pfqn.timing.passages import by_chain
 
-    timer, is_hurried = timer_of(view), request.method == "auto" and not request.exact
+    timer, is_hurried = timer_of(view), request.is_hurried
     if is_hurried and line_plan(view, timer=timer):
         # Its recursion is quicker than a large chain. An endless queue counts as a long one.
         states = sum(math.log(min(most, 100) + 1.5) for most in view.most_at)

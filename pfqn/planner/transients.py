@@ -76,8 +76,8 @@ def transient(
         `stations[NAME].queue_length` and the other measures of `solve`, as arrays over the times,
         and `system`. For a process, `counts[NAME].mean` and `transitions[NAME].rate`. `error`
         bounds the error of any probability. There are also `to_pandas()` and `plot()`.
-        A response or waiting time is the ratio of Little's law at that instant, and 0 where no job
-        leaves. It is the time of a job only in the long run.
+        A response or waiting time is the ratio of Little's law at that instant, and infinite where
+        there are jobs and no flow. It is the time of a job only in the long run.
 
     Example:
         >>> found = pfqn.transient(pfqn.tandem([1], 1, arrival_rate=1), [0, 0.5, 100])  # M/M/1/1

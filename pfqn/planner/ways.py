@@ -16,8 +16,8 @@ from pfqn.errors import (
     suggestion,
 )
 from pfqn.markov.building import advising
-from pfqn.markov.readable import MOST_STATES
-from pfqn.model.features import BASIC, MARKOVIAN, SIMULATED_ONLY, Support
+from pfqn.markov.solver import most_states_of
+from pfqn.model.features import MARKOVIAN, SIMULATED_ONLY, Support
 from pfqn.model.network import Network
 from pfqn.model.unbound import require_values
 from pfqn.planner.routes import Request
@@ -28,8 +28,6 @@ T = TypeVar("T")
 SIMULATED = MARKOVIAN | SIMULATED_ONLY
 # The exact routes leave this share of the time to a simulation.
 RESERVE = 0.4
-# Where a simulation can follow, at most so many states are listed one by one.
-_QUICK_STATES = 6000
 
 
 def request_for(
@@ -57,7 +55,7 @@ def first_that_fits(
 ) -> tuple[T, list[str]]:
     """What the method finds; or for "auto" the first that can, with a step if that is not exact."""
     errors: list[NotApplicableError | TooLargeError] = []
-    may_simulate = request.method == "auto" and not request.exact
+    may_simulate = request.is_hurried
     hurried = replace(request, budget=request.budget.part(1 - RESERVE)) if may_simulate else request
     for name, (find, supports) in ways.items():
         is_exact = name != "simulation"
@@ -81,9 +79,7 @@ def first_that_fits(
 
 
 def most_listed(request: Request) -> int:
-    """The most states of a chain that the kernel cannot build."""
-    is_hurried = request.method == "auto" and not request.exact
-    return _QUICK_STATES if is_hurried and not request.view.is_within(BASIC) else MOST_STATES
+    return most_states_of(request.view, request.is_hurried)
 
 
 def require_exact(request: Request, exact: bool, steps: tuple[str, ...]) -> None:
